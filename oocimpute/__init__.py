@@ -1,0 +1,54 @@
+"""Complete matrices larger than RAM with Soft-Impute."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from oocimpute._errors import OocImputeError, OocImputeWarning
+
+if TYPE_CHECKING:
+    from oocimpute._fit import fit, hard_impute, soft_impute
+    from oocimpute._ingest import ingest
+    from oocimpute._model import Model, load_model
+    from oocimpute._run import Run, open_run
+    from oocimpute._store import Store, open_store
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Model",
+    "OocImputeError",
+    "OocImputeWarning",
+    "Run",
+    "Store",
+    "fit",
+    "hard_impute",
+    "ingest",
+    "load_model",
+    "open_run",
+    "open_store",
+    "soft_impute",
+]
+
+# Imported on first use: Numba, Dask and Arrow take longer to load than `--help` may.
+_HOMES = {
+    "Model": "_model",
+    "Run": "_run",
+    "Store": "_store",
+    "fit": "_fit",
+    "hard_impute": "_fit",
+    "ingest": "_ingest",
+    "load_model": "_model",
+    "open_run": "_run",
+    "open_store": "_store",
+    "soft_impute": "_fit",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'oocimpute' has no attribute {name!r}")
+    return getattr(import_module(f"oocimpute.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,15 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    if "OOCIMPUTE_DATA" not in os.environ:
+        pytest.skip("set OOCIMPUTE_DATA to the folder of public rating files")
+    return Path(os.environ["OOCIMPUTE_DATA"]).resolve()
