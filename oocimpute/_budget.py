@@ -1,0 +1,48 @@
+"""Amounts of memory: reading them, showing them and measuring them."""
+
+import math
+import mmap
+import re
+import sys
+from numbers import Real
+from pathlib import Path
+
+from oocimpute._errors import SettingError
+
+_AMOUNT = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
+
+
+def parse_memory(memory: str | float | None) -> int | None:
+    """Bytes in an amount such as "500MB" (powers of 1000) or "2GiB" (powers of 1024)."""
+    if memory is None:
+        return None
+    amount = 0.0
+    if isinstance(memory, str) and (match := _AMOUNT.fullmatch(memory)):
+        number, prefix, binary = match.groups()
+        power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
+        amount = float(number) * (1024 if binary else 1000) ** power
+    elif isinstance(memory, Real) and not isinstance(memory, bool):
+        amount = float(memory)
+    if not 1 <= amount < math.inf:
+        raise SettingError(f"memory must be an amount such as '500MB' or '2GiB', not {memory!r}")
+    return round(amount)
+
+
+def format_bytes(count: float) -> str:
+    """Three digits and a unit, rounded up so that an amount asked for is enough."""
+    count = math.ceil(count)
+    step = 10 ** max(len(str(count)) - 3, 0)
+    count = -(-count // step) * step
+    power = min((len(str(count)) - 1) // 3, 4)
+    return f"{count / 1000**power:g}{('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def resident_bytes() -> int:
+    """This process's resident memory: now on Linux, at its peak on macOS, 0 on Windows."""
+    if sys.platform == "linux":
+        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+    if sys.platform == "darwin":
+        import resource
+
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 0

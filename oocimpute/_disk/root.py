@@ -1,0 +1,157 @@
+"""The root `zarr.json` of a store, run or model: what it says, and whose folder it is in."""
+
+import json
+import re
+import secrets
+from collections.abc import Collection
+from typing import Any
+
+import google_crc32c
+
+from oocimpute._disk.location import Location
+from oocimpute._errors import ConflictError, DamageError, NotFoundError
+
+FORMAT_VERSION = 1
+METADATA = "zarr.json"
+LOCK = ".oocimpute-lock"
+
+_GENERATION = re.compile(r"([a-z]+)-g[0-9a-f]{16}")
+_CHECKSUM = re.compile(rb'"checksum":"([0-9a-f]{8})"')
+_BLANK = b"00000000"
+
+
+def new_generation(kind: str) -> str:
+    return f"{kind}-g{secrets.token_hex(8)}"
+
+
+def generation_kind(name: str) -> str | None:
+    match = _GENERATION.fullmatch(name)
+    return match[1] if match else None
+
+
+def is_bookkeeping(child: Location) -> bool:
+    """Whether a child is one that `commit` and `lock` keep for themselves."""
+    return child.name in (METADATA, LOCK) or generation_kind(child.name) is not None
+
+
+def group_document(attributes: dict[str, Any]) -> bytes:
+    return to_json({"zarr_format": 3, "node_type": "group", "attributes": attributes})
+
+
+def to_json(document: dict[str, Any]) -> bytes:
+    # `tolist` turns NumPy's scalars and arrays into plain numbers.
+    return json.dumps(document, separators=(",", ":"), default=lambda x: x.tolist()).encode()
+
+
+def encode_root(kind: str, generation: str, attrs: dict[str, Any], manifest: dict) -> bytes:
+    header = {
+        "checksum": _BLANK.decode(),
+        "kind": kind,
+        "format_version": FORMAT_VERSION,
+        "generation": generation,
+    }
+    raw = group_document({"oocimpute": header | manifest} | attrs)
+    return raw.replace(_BLANK, b"%08x" % google_crc32c.value(raw), 1)
+
+
+def read_root(location: Location, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and the attributes of a committed group of this kind."""
+    raw = _read(location)
+    attrs = _our_attributes(raw)
+    if raw is None or attrs is None:
+        raise _not_committed(location, kind, has_metadata=raw is not None)
+    header = attrs.pop("oocimpute")
+    version = header.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise ConflictError(
+            f"{location} has format version {version}, which is newer than this oocimpute reads "
+            f"(version {FORMAT_VERSION}); upgrade oocimpute"
+        )
+    match = _CHECKSUM.search(raw)
+    blanked = match and raw[: match.start(1)] + _BLANK + raw[match.end(1) :]
+    if not match or int(match[1], 16) != google_crc32c.value(blanked):
+        raise damage(location, METADATA, "fails its checksum")
+    if generation_kind(str(header.get("generation"))) != str(header.get("kind")):
+        raise damage(location, METADATA, "does not point to its arrays")
+    if header["kind"] != kind:
+        raise ConflictError(f"{location} is a {header['kind']}, not a {kind}")
+    return header, attrs
+
+
+def damage(location: Location, part: str, fault: str) -> DamageError:
+    return DamageError(
+        f"{location} is damaged: {part} {fault}; restore it from a copy, or make it again"
+    )
+
+
+def kind_of(location: Location) -> str | None:
+    """The kind of thing of ours that was committed here, even if it is now damaged."""
+    raw = _read(location)
+    if raw is None:
+        return None
+    header = (_our_attributes(raw) or {}).get("oocimpute", {})
+    kind = header.get("kind")
+    if isinstance(kind, str) and kind == generation_kind(str(header.get("generation"))):
+        return kind
+    return _kind_of_arrays(location) or (kind if kind in ("store", "run", "model") else None)
+
+
+def claim(location: Location, kind: str, overwrite: bool, parts: Collection[str] = ()) -> None:
+    """Refuse a place that is not free, nor an unfinished `kind`, nor one to be overwritten.
+
+    Changes nothing. `parts` names the children that a `kind` may have before its first commit.
+    """
+    found = kind_of(location)
+    if found is None:
+        if location.is_file() or not all(_is_leftover(c, parts) for c in location.children()):
+            raise ConflictError(
+                f"{location} exists and is not an oocimpute {kind}, so it is left alone, "
+                "even with overwrite; choose another path"
+            )
+    elif found != kind:
+        raise ConflictError(f"{location} holds a {found}, not a {kind}; choose another path")
+    elif not overwrite:
+        raise ConflictError(
+            f"{location} already holds a {kind}; choose another path, "
+            "or replace it with overwrite=True (--overwrite)"
+        )
+
+
+def _is_leftover(child: Location, parts: Collection[str]) -> bool:
+    if child.name not in parts:
+        return child.name != METADATA and is_bookkeeping(child)
+    if child.is_file():
+        return False
+    return kind_of(child) is not None or all(_is_leftover(c, ()) for c in child.children())
+
+
+def _read(location: Location) -> bytes | None:
+    try:
+        return (location / METADATA).read_bytes()
+    except NotFoundError:
+        return None
+
+
+def _our_attributes(raw: bytes | None) -> dict[str, Any] | None:
+    try:
+        attrs = json.loads(raw or b"")["attributes"]
+        return attrs if isinstance(attrs["oocimpute"], dict) else None
+    except (ValueError, LookupError, TypeError, RecursionError):
+        return None
+
+
+def _kind_of_arrays(location: Location) -> str | None:
+    return next(filter(None, (generation_kind(c.name) for c in location.children())), None)
+
+
+def _not_committed(location: Location, kind: str, has_metadata: bool) -> Exception:
+    if _kind_of_arrays(location):
+        if has_metadata:
+            return damage(location, METADATA, "cannot be read")
+        return NotFoundError(
+            f"{location} is not a finished {kind}: it has no {METADATA}; "
+            "if writing it was interrupted, run the same command again"
+        )
+    if location.exists():
+        return NotFoundError(f"{location} is not an oocimpute {kind}")
+    return NotFoundError(f"there is no {kind} at {location}")

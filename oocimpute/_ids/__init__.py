@@ -1,0 +1,6 @@
+"""The user's ids, and the numbers that stand for them."""
+
+from oocimpute._ids.convert import IdArray, as_id_array, as_text, text_buffers, text_from_buffers
+from oocimpute._ids.vocabulary import Ids
+
+__all__ = ["IdArray", "Ids", "as_id_array", "as_text", "text_buffers", "text_from_buffers"]
