@@ -1,5 +1,6 @@
 """Amounts of memory: reading them, showing them and measuring them."""
 
+import ctypes
 import math
 import mmap
 import re
@@ -46,3 +47,9 @@ def resident_bytes() -> int:
 
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return 0
+
+
+def release_freed_memory() -> None:
+    """Hand back what the C library keeps of freed arrays, which would count in the next step."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

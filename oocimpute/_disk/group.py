@@ -3,8 +3,8 @@
 import mmap
 import os
 import sys
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
@@ -31,22 +31,30 @@ class Group:
         header, self.attrs = read_root(location, kind)
         self.generation: str = header["generation"]
         self._checked: dict[tuple[str, int, bool], Hashable] = {}
-        try:
+        with self.parsing():
             self._arrays = {name: ArrayRecord(*line) for name, line in header["arrays"].items()}
             self._documents: dict[str, int] = dict(header["documents"])
             nodes = [key.removesuffix(f"/{METADATA}") for key in self._documents if key != METADATA]
-            sound = all(map(NAME.fullmatch, [*self._arrays, *nodes]))
-            sound = sound and all(record.is_sound() for record in self._arrays.values())
-        except (AttributeError, LookupError, TypeError, ValueError):
-            sound = False
-        if not sound:
-            raise damage(location, METADATA, "has a malformed list of arrays")
+            if not all(map(NAME.fullmatch, [*self._arrays, *nodes])):
+                raise ValueError("an array's name is not allowed")
+            if not all(record.is_sound() for record in self._arrays.values()):
+                raise ValueError("an array's type or shape is not allowed")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _reopen, (self.location, self.kind, self.generation)
 
     def __contains__(self, name: str) -> bool:
         return name in self._arrays
+
+    @contextmanager
+    def parsing(self) -> Iterator[None]:
+        """Report metadata that has the right checksum but makes no sense as damage."""
+        try:
+            yield
+        except OocImputeError:
+            raise
+        except (AttributeError, LookupError, OverflowError, TypeError, ValueError) as error:
+            raise damage(self.location, METADATA, f"is malformed ({error})") from error
 
     def record(self, name: str) -> ArrayRecord:
         if name not in self._arrays:
@@ -100,17 +108,23 @@ class Group:
                 finally:
                     os.close(descriptor)
 
-    def verify(self) -> None:
-        """Read every file again, and raise DamageError at the first that is not as written."""
+    def verify(self, read_first: Callable[[], None] | None = None) -> None:
+        """Read every file again, and raise DamageError at the first that is not as written.
+
+        Chunks that `read_first` reads with checks of its own are not read a second time.
+        """
         self._checked.clear()
         if read_root(self.location, self.kind)[0]["generation"] != self.generation:
             raise _replaced(self.location)
+        if read_first:
+            read_first()
         for key, expected in self._documents.items():
             if checksum(self._load(key, None)[0]) != expected:
                 raise self.damage(key, "fails its checksum")
         for name, record in self._arrays.items():
             for index in range(record.n_chunks):
-                self.chunk(name, index)
+                if (name, index, False) not in self._checked:
+                    self.chunk(name, index)
 
     def damage(self, key: str, fault: str) -> DamageError:
         return damage(self.location, f"{self.generation}/{key}", fault)

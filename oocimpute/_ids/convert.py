@@ -40,11 +40,11 @@ def as_text(ids: IdArray) -> pa.Array:
     return (to_arrow(ids) if isinstance(ids, np.ndarray) else ids).cast(pa.large_string())
 
 
-def text_buffers(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+def text_buffers(ids: IdArray) -> tuple[np.ndarray, np.ndarray]:
     """Id i is `utf8[offsets[i]:offsets[i + 1]]`; returns (offsets, utf8), with offsets from 0."""
-    if len(text) == 0:
+    if len(ids) == 0:
         return np.zeros(1, np.int64), np.empty(0, np.uint8)
-    text = as_text(text)
+    text = as_text(ids)
     _, offsets, utf8 = text.buffers()
     offsets = np.frombuffer(offsets, np.int64, text.offset + len(text) + 1)[text.offset :]
     return offsets - offsets[0], np.frombuffer(utf8 or b"", np.uint8)[offsets[0] : offsets[-1]]

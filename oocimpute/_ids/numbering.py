@@ -3,7 +3,7 @@
 import numpy as np
 
 from oocimpute._errors import DataError
-from oocimpute._ids.convert import IdArray, as_text, text_buffers, text_from_buffers
+from oocimpute._ids.convert import IdArray, text_buffers, text_from_buffers
 from oocimpute._jit import kernel
 
 # A slot holds 32 bits of an id's hash above its number plus one; 0 is a free slot.
@@ -50,7 +50,7 @@ class Numbering:
     def find(self, ids: IdArray) -> np.ndarray:
         """The number of each id in a table of text, or -1."""
         numbers = np.empty(len(ids), np.int64)
-        offsets, utf8 = text_buffers(as_text(ids))
+        offsets, utf8 = text_buffers(ids)
         table = self._slots, self._keys, self._utf8, self._count
         _number_text(*table, offsets, _read_only(utf8), False, numbers)
         return numbers
@@ -68,7 +68,7 @@ class Numbering:
             integers = _read_only(np.ascontiguousarray(ids, np.int64))
             self._count = _number_integers(self._slots, self._keys, self._count, integers, numbers)
         else:
-            offsets, utf8 = text_buffers(as_text(ids))
+            offsets, utf8 = text_buffers(ids)
             self._utf8 = _with_room(self._utf8, self._keys[self._count] + len(utf8))
             table = self._slots, self._keys, self._utf8, self._count
             self._count = _number_text(*table, offsets, _read_only(utf8), True, numbers)

@@ -1,0 +1,123 @@
+"""The public `ingest`: check the call, guard the path, and say what happened."""
+
+import os
+import tempfile
+from collections.abc import Sequence
+from typing import Any
+
+from oocimpute._budget import parse_memory
+from oocimpute._disk import Location, claim, commit, lock, temporary_location
+from oocimpute._errors import SettingError, warn
+from oocimpute._ingest.block import POLICIES
+from oocimpute._ingest.build import Repeats, build
+from oocimpute._ingest.plan import Budget
+from oocimpute._progress import say, showing
+from oocimpute._read import ReadOptions, Source, open_source
+from oocimpute._store import Store, open_store
+
+_KEPT = {"last": "the last value", "first": "the first value", "mean": "the mean"}
+
+
+def ingest(
+    source: Any,
+    path: "str | os.PathLike[str] | Location | None" = None,
+    *,
+    row: str | int | None = None,
+    col: str | int | None = None,
+    value: str | int | None = None,
+    format: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    skip_cols: str | int | Sequence[str | int] | None = None,
+    duplicates: str | None = None,
+    on_bad: str | None = None,
+    compress: bool | None = None,
+    dtype: Any = None,
+    memory: str | int | None = None,
+    overwrite: bool | None = None,
+    progress: bool | None = None,
+) -> Store:
+    """Sort the observed entries of a matrix into a store, in bounded memory.
+
+    Parameters
+    ----------
+    source : path, list of paths, DataFrame, sparse matrix, array or iterable
+        Files or URLs, a frame of triples, a SciPy sparse matrix, an array with NaN for the holes,
+        or an iterable of ``(rows, cols, values)`` batches of arrays.
+    path : str or path-like, optional
+        A folder or fsspec URL for the store. Without it, the store is temporary and lasts as
+        long as the returned object.
+    row, col, value : str or int, optional
+        The columns that hold the triples, by name or by position from 0.
+    format : str, optional
+        The layout of the source, where it is not to be detected.
+    delimiter, encoding : str, optional
+        Those of a text file, where they are not to be detected.
+    missing : str, float or a list of them, optional
+        Values that stand for a hole, besides NaN.
+    skip_cols : str, int or a list of them, optional
+        Columns of a wide table to leave out.
+    duplicates : {"last", "first", "mean", "error"}, default "last"
+        What to do when a (row, column) pair is repeated. Values are never summed.
+    on_bad : {"error", "skip"}, default "error"
+        What to do with a malformed line.
+    compress : bool, default False
+        Make the store smaller, at the cost of decompressing it in every pass.
+    dtype : {"float32", "float64"}, optional
+        By default float32, unless the source holds float64 in memory.
+    memory : str or int, optional
+        A bound on the process's resident memory, such as ``"500MB"``.
+    overwrite : bool, default False
+        Replace a store at `path`. It stays whole until the new one is complete.
+    progress : bool, optional
+        Report on standard error. By default only a terminal gets reports.
+
+    Returns
+    -------
+    Store
+    """
+    duplicates = "last" if duplicates is None else duplicates
+    if duplicates not in POLICIES:
+        raise SettingError(f"duplicates must be one of {', '.join(POLICIES)}, not {duplicates!r}")
+    reading: dict[str, Any] = {
+        "row": row,
+        "col": col,
+        "value": value,
+        "format": format,
+        "delimiter": delimiter,
+        "encoding": encoding,
+        "missing": missing,
+        "skip_cols": skip_cols,
+        "on_bad": on_bad,
+        "dtype": dtype,
+    }
+    options = ReadOptions(**{name: x for name, x in reading.items() if x is not None})
+    budget = Budget(parse_memory(memory))
+    location = temporary_location() if path is None else Location.of(path)
+    is_temporary = location.keepalive is not None
+    # The system's temporary folder may be small or in memory; the store's disk has to be large.
+    scratch = location if location.is_local else Location.of(tempfile.gettempdir())
+
+    with showing(progress):
+        claim(location, "store", bool(overwrite))
+        opened = open_source(source, options)
+        with lock(location):
+            claim(location, "store", bool(overwrite))  # Another writer may just have finished.
+            with commit(location, "store", durable=not is_temporary) as draft:
+                repeats = build(opened, draft, scratch, budget, duplicates, bool(compress))
+            store = open_store(location)
+        _tell(opened, store, repeats, duplicates)
+    return store
+
+
+def _tell(source: Source, store: Store, repeats: Repeats, duplicates: str) -> None:
+    say(source.report.describe())
+    rows, cols = store.shape
+    say(f"Stored {rows:,} rows x {cols:,} columns, {store.nnz:,} entries")
+    if repeats.entries:
+        warn(
+            f"{source.name}: {repeats.entries:,} duplicate entries repeat a pair, such as "
+            f"{repeats.example}; {_KEPT[duplicates]} was kept (choose with duplicates=, "
+            "--duplicates)"
+        )

@@ -1,0 +1,109 @@
+"""The three passes in turn, and what is recorded of the whole store."""
+
+import hashlib
+import json
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from oocimpute._budget import release_freed_memory
+from oocimpute._disk import Draft, Location
+from oocimpute._errors import DataError
+from oocimpute._ingest.block import BlockSummary, BlockWriter
+from oocimpute._ingest.collect import Collector
+from oocimpute._ingest.distribute import distribute, in_order
+from oocimpute._ingest.plan import Budget
+from oocimpute._ingest.records import Spool
+from oocimpute._progress import task
+from oocimpute._read import Source
+from oocimpute._store import Axes, Stats, layout
+
+
+class Repeats(NamedTuple):
+    """The entries that repeated an earlier pair, and one such pair."""
+
+    entries: int
+    example: str | None
+
+
+def build(
+    source: Source,
+    draft: Draft,
+    scratch: Location,
+    budget: Budget,
+    duplicates: str,
+    compress: bool,
+) -> Repeats:
+    """Write all of a store to the draft."""
+    with closing(Collector(budget, scratch)) as collector:
+        collector.collect(source.batches())
+        arrived = collector.spool
+        if arrived is None:
+            raise DataError(f"{source.name} has no observed entries, so there is nothing to store")
+        pa.default_memory_pool().release_unused()
+        rows, cols = collector.rows.finish(source.row_ids), collector.cols.finish(source.col_ids)
+        transposed = len(cols.index) > len(rows.index)
+        long, short = (cols, rows) if transposed else (rows, cols)
+        axes = Axes(rows.ids, cols.ids, transposed, long.index, short.index)
+        bounds = layout.cut(long.counts)
+        threads = budget.threads(min(int(long.counts.max()), len(short.index)))
+        total = len(arrived)
+        capacity = total if total <= budget.buffered_entries else 0
+        if not capacity:
+            release_freed_memory()
+
+        with closing(Spool(arrived.dtype, capacity, scratch)) as grouped:
+            starts = distribute(arrived, grouped, long, short, transposed, bounds, threads)
+            arrived.close()
+            del rows, cols, long, short
+            writer = BlockWriter(
+                draft, grouped, starts, bounds, axes, duplicates, compress, source.name
+            )
+            summaries = _write_blocks(writer, len(bounds) - 1, threads)
+
+    axes.write(draft, compress)
+    draft.write("bounds", bounds)
+    nnz = sum(summary.entries for summary in summaries)
+    draft.attrs.update(
+        n_long=len(axes.long_index),
+        n_short=len(axes.short_index),
+        nnz=nnz,
+        dtype=arrived.dtype.name,
+        stats=_stats(summaries, nnz)._asdict(),
+        fingerprint=_fingerprint(axes, arrived.dtype, summaries),
+    )
+    if not capacity:
+        release_freed_memory()
+    return Repeats(total - nnz, next(filter(None, (s.repeated_pair for s in summaries)), None))
+
+
+def _write_blocks(writer: BlockWriter, n_blocks: int, threads: int) -> list[BlockSummary]:
+    summaries = []
+    with (
+        task("Writing blocks", n_blocks) as progress,
+        in_order(writer.write, range(n_blocks), threads) as written,
+    ):
+        for summary in written:
+            summaries.append(summary)
+            progress.advance()
+    return summaries
+
+
+def _stats(summaries: list[BlockSummary], nnz: int) -> Stats:
+    return Stats(
+        mean=sum(summary.total for summary in summaries) / nnz,
+        min=min(summary.min for summary in summaries),
+        max=max(summary.max for summary in summaries),
+        sum_squares=sum(summary.sum_squares for summary in summaries),
+    )
+
+
+def _fingerprint(axes: Axes, dtype: np.dtype, summaries: list[BlockSummary]) -> str:
+    content = hashlib.sha256(json.dumps([axes.description(), dtype.name]).encode())
+    for name, array in axes.arrays():
+        content.update(f"{name}:{len(array)}".encode())
+        content.update(np.ascontiguousarray(array).data)
+    content.update(np.sum([summary.digest for summary in summaries], axis=0).tobytes())
+    return content.hexdigest()[:32]

@@ -1,0 +1,114 @@
+"""The first pass: give ids provisional numbers, count their entries, and spool the entries."""
+
+from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from oocimpute._disk import Location
+from oocimpute._errors import DataError
+from oocimpute._ids import IdArray, Ids, as_id_array
+from oocimpute._ids.numbering import Numbering
+from oocimpute._ingest.plan import Budget
+from oocimpute._ingest.records import Spool, new_records, values_of
+from oocimpute._jit import kernel
+from oocimpute._read import Batch
+
+
+class Side(NamedTuple):
+    """The rows or the columns. A *line* is an id with entries, counted in the ids' order."""
+
+    ids: Ids
+    index: np.ndarray  # the id number of each line
+    counts: np.ndarray  # the entries of each line, repeats included
+    line_of: np.ndarray  # the line of each provisional number
+
+
+class Tally:
+    """The ids met so far on one side, and how often."""
+
+    def __init__(self) -> None:
+        self.numbering = Numbering()
+        self._counts = np.zeros(0, np.int64)
+
+    def add(self, ids: IdArray, records: np.ndarray, field: int) -> None:
+        numbers = self.numbering.add(ids)
+        if len(self.numbering) > len(self._counts):
+            counts = np.zeros(2 * len(self.numbering), np.int64)
+            counts[: len(self._counts)] = self._counts
+            self._counts = counts
+        _count_and_record(numbers, self._counts, records, field)
+
+    def finish(self, declared: range | IdArray | None) -> Side:
+        """Put the ids in order. `declared` ones are kept even if they have no entries."""
+        met = self.numbering.ids()
+        self.numbering = Numbering()  # Frees the hash table before the sort.
+        if declared is None:
+            ids, order = Ids.sort(met)
+            index = np.arange(len(ids), dtype=np.int64)
+        else:
+            ids = (
+                Ids(declared) if isinstance(declared, range) else Ids.sort(as_id_array(declared))[0]
+            )
+            numbers = ids.lookup(met)
+            order = np.argsort(numbers)
+            index = numbers[order]
+            if index[0] < 0:
+                raise DataError(f"the id {met[int(order[0])]} lies outside the declared shape")
+        line_of = np.empty(len(order), np.uint32)
+        line_of[order] = np.arange(len(order), dtype=np.uint32)
+        counts, self._counts = self._counts[order], np.zeros(0, np.int64)
+        return Side(ids, index, counts, line_of)
+
+
+class Collector:
+    """Takes in batches. Its records hold the provisional numbers of the row and the column."""
+
+    def __init__(self, budget: Budget, scratch: Location) -> None:
+        self.rows, self.cols = Tally(), Tally()
+        self.spool: Spool | None = None
+        self._budget = budget
+        self._scratch = scratch
+
+    def collect(self, batches: Iterable[Batch]) -> None:
+        # The source is read in the caller's thread, to which a generator may be bound.
+        with ThreadPoolExecutor(1) as helper:
+            pending: Future[None] | None = None
+            for rows, cols, values in batches:
+                if values is None or len(values) == 0:
+                    continue
+                if self.spool is None:
+                    self.spool = Spool(values.dtype, self._budget.buffered_entries, self._scratch)
+                # Copies, since a generator may fill the same arrays again for its next batch.
+                records = new_records(len(values), self.spool.dtype)
+                values_of(records)[:] = values
+                ids = [x.copy() if isinstance(x, np.ndarray) else x for x in (rows, cols)]
+                if pending:
+                    pending.result()
+                pending = helper.submit(self._add, self.spool, ids, records)
+            if pending:
+                pending.result()
+
+    def close(self) -> None:
+        if self.spool is not None:
+            self.spool.close()
+
+    def _add(self, spool: Spool, ids: list[IdArray], records: np.ndarray) -> None:
+        tallies = self.rows, self.cols
+        for field, tally in enumerate(tallies):
+            tally.add(ids[field], records, field)
+        self._budget.note_ids(
+            sum(len(tally.numbering) for tally in tallies),
+            sum(tally.numbering.nbytes for tally in tallies),
+        )
+        spool.write(len(spool), records)
+
+
+@kernel
+def _count_and_record(
+    numbers: np.ndarray, counts: np.ndarray, records: np.ndarray, field: int
+) -> None:
+    for i in range(len(records)):
+        counts[numbers[i]] += 1
+        records[i, field] = numbers[i]

@@ -1,0 +1,65 @@
+"""What an ingest may take of the memory, and what it needs of the disk."""
+
+import os
+import shutil
+from contextlib import suppress
+
+import numpy as np
+
+from oocimpute._budget import format_bytes
+from oocimpute._disk import Location
+from oocimpute._errors import ConflictError, warn
+from oocimpute._ingest.records import record_bytes
+from oocimpute._store import layout
+
+_MB = 10**6
+_LIBRARIES = 260 * _MB  # Python, NumPy, Arrow and Numba, the compiler's own work included
+_READING = 110 * _MB  # the reader's buffers and the batches under way
+_PER_ID = 40  # counts, orders and renumbering tables, besides the hash table
+_PER_SORTED_ENTRY = 60  # one thread's copies of a block
+_BUFFERED_ENTRIES = 1 << 21
+_MOST_THREADS = 4  # More would wait for the disk.
+
+
+class Budget:
+    """Shares out `memory` bytes for the whole process, or refuses them. None sets no limit."""
+
+    def __init__(self, memory: int | None) -> None:
+        self._memory = memory
+        self._id_bytes = 0
+        spare = self._spare(_READING, "ingest")
+        # Sorting in memory holds every record twice, in 16 bytes at the most.
+        self.buffered_entries = int(min(_BUFFERED_ENTRIES, spare / 2 / 32))
+
+    def note_ids(self, count: int, table_bytes: int) -> None:
+        self._id_bytes = table_bytes + count * _PER_ID
+        self._spare(_READING, f"ingest, with the {count:,} distinct ids met so far,")
+
+    def threads(self, largest_block: int) -> int:
+        each = max(largest_block, layout.MAX_BLOCK_ENTRIES) * _PER_SORTED_ENTRY
+        spare = self._spare(each, f"sorting a block of {largest_block:,} entries")
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return int(min(1 + spare / 2 / each, cores or 1, _MOST_THREADS))
+
+    def _spare(self, working_bytes: int, work: str) -> float:
+        needed = _LIBRARIES + self._id_bytes + working_bytes
+        if self._memory is None:
+            return np.inf
+        if needed > self._memory:
+            raise ConflictError(
+                f"memory={format_bytes(self._memory)} is too small: {work} needs at least "
+                f"{format_bytes(needed)}; raise memory (--memory)"
+            )
+        return self._memory - needed
+
+
+def warn_if_short_of_space(scratch: Location, entries: int, dtype: np.dtype) -> None:
+    """The sort holds every record twice; the store then takes the place of one copy."""
+    needed = 2 * entries * record_bytes(dtype)
+    with suppress(OSError):
+        free = shutil.disk_usage(scratch.path).free
+        if needed > free:
+            warn(
+                f"about {entries:,} entries need {format_bytes(needed)} of disk space while they "
+                f"are sorted, but {scratch} has only {format_bytes(free)} free"
+            )

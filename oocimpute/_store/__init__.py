@@ -1,0 +1,8 @@
+"""The block store: entries sorted both ways, and the ids that they stand under."""
+
+from oocimpute._store.axes import Axes
+from oocimpute._store.blocks import Blocks
+from oocimpute._store.layout import Sparse
+from oocimpute._store.store import Stats, Store, open_store
+
+__all__ = ["Axes", "Blocks", "Sparse", "Stats", "Store", "open_store"]

@@ -1,0 +1,100 @@
+"""Reading blocks. Kernels index with these arrays unchecked, so they are checked here."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from oocimpute._disk import Group
+from oocimpute._errors import DamageError
+from oocimpute._store.layout import LOCAL_ROW, Sparse, array_name, short_dtype
+
+
+class Blocks:
+    """The entries, in blocks of long rows. Safe to share between threads, small to pickle."""
+
+    def __init__(self, group: Group) -> None:
+        self._group = group
+        with group.parsing():
+            self.n_long = int(group.attrs["n_long"])
+            self.n_short = int(group.attrs["n_short"])
+            self.nnz = int(group.attrs["nnz"])
+            self.dtype = np.dtype({"float32": "f4", "float64": "f8"}[group.attrs["dtype"]])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Blocks, (self._group,)
+
+    def __len__(self) -> int:
+        return self._group.record("bounds").shape[0] - 1
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """Block b holds the long rows `bounds[b]:bounds[b + 1]`."""
+        return self._read("bounds", np.int64, len(self) + 1, _rises_to(self.n_long)).copy()
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.array([self._size(block) for block in range(len(self))], np.int64)
+
+    def by_long(self, block: int) -> Sparse:
+        """Every row of the block, with its short numbers in ascending order."""
+        return self._sparse(block, "by_long")
+
+    def by_short(self, block: int) -> Sparse:
+        """The short lines that have entries in the block, with their rows counted from its start."""
+        return self._sparse(block, "by_short")
+
+    def prefetch(self, block: int) -> None:
+        """Start reading a block from a cold disk, without waiting for it."""
+        for order in ("by_long", "by_short"):
+            for part in ("indices", "values"):
+                self._group.prefetch(array_name(block, order, part))
+
+    def check_all(self) -> None:
+        for block in range(len(self)):
+            self.by_long(block)
+            self.by_short(block)
+
+    def _size(self, block: int) -> int:
+        return self._group.record(array_name(block, "by_long", "values")).shape[0]
+
+    def _sparse(self, block: int, order: str) -> Sparse:
+        n_rows, size = int(self.bounds[block + 1] - self.bounds[block]), self._size(block)
+        name = array_name(block, order, "")
+        try:
+            if order == "by_long":
+                lines, n_lines = None, n_rows
+                index_type, index_end = short_dtype(self.n_short), self.n_short
+            else:
+                n_lines = self._group.record(name + "lines").shape[0]
+                lines = self._read(name + "lines", np.uint32, n_lines, _rises_below(self.n_short))
+                index_type, index_end = LOCAL_ROW, n_rows
+            return Sparse(
+                lines,
+                self._read(name + "indptr", np.int64, n_lines + 1, _rises_to(size)),
+                self._read(name + "indices", index_type, size, lambda a: a.max() < index_end),
+                self._read(name + "values", self.dtype, size, lambda a: np.isfinite(a).all()),
+            )
+        except DamageError as error:
+            raise DamageError(f"block {block} of {error}") from None
+
+    def _read(
+        self, name: str, dtype: Any, length: int, is_valid: Callable[[np.ndarray], Any]
+    ) -> np.ndarray:
+        array = self._group.chunk(name, is_valid=is_valid)
+        if array.dtype != dtype or array.shape != (length,):
+            raise self._group.damage(name, "has the wrong type or length")
+        return array
+
+
+def _rises(array: np.ndarray) -> bool:
+    return array.ndim == 1 and bool(np.all(array[:-1] < array[1:]))
+
+
+def _rises_to(end: int) -> Callable[[np.ndarray], bool]:
+    return lambda array: _rises(array) and array[0] == 0 and array[-1] == end
+
+
+def _rises_below(end: int) -> Callable[[np.ndarray], bool]:
+    return lambda array: _rises(array) and array[-1] < end

@@ -1,0 +1,58 @@
+"""Where the long side is cut, and what a block consists of."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from oocimpute._disk import Draft
+
+MAX_BLOCK_ROWS = 4096  # The block's rows of the tall factor then stay in cache.
+MAX_BLOCK_ENTRIES = 1 << 20
+_MIN_BLOCK_ENTRIES = 40_000  # A smaller block costs more to schedule than a thread gains.
+_FEW_BLOCKS = (1, 2, 4, 8)
+
+LOCAL_ROW = np.dtype(np.uint16)
+
+
+class Sparse(NamedTuple):
+    """Line `lines[i]` (line i if None) holds `indices` and `values` at `indptr[i]:indptr[i + 1]`."""
+
+    lines: np.ndarray | None
+    indptr: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+
+
+def short_dtype(n_short: int) -> np.dtype:
+    return np.dtype(np.uint16 if n_short <= 1 << 16 else np.uint32)
+
+
+def array_name(block: int, order: str, part: str) -> str:
+    return f"blocks/{block}/{order}/{part}"
+
+
+def write_block(draft: Draft, block: int, order: str, sparse: Sparse, compress: bool) -> None:
+    """Write one of a block's two orders, "by_long" or "by_short"."""
+    for part, array in sparse._asdict().items():
+        if array is not None:
+            draft.write(array_name(block, order, part), array, compress)
+
+
+def cut(counts: np.ndarray) -> np.ndarray:
+    """The bounds of blocks of about equal entries, given the entries in each long row."""
+    before = np.concatenate([[0], np.cumsum(counts)])
+    n_rows, total = len(counts), int(before[-1])
+
+    def needed(start: int) -> int:
+        entries = total - int(before[start])
+        return max(-(-entries // MAX_BLOCK_ENTRIES), -(-(n_rows - start) // MAX_BLOCK_ROWS))
+
+    worthwhile = max(n for n in _FEW_BLOCKS if n == 1 or total >= n * _MIN_BLOCK_ENTRIES)
+    planned = next((n for n in _FEW_BLOCKS if n >= max(worthwhile, needed(0))), 0)
+    bounds = [0]
+    while (start := bounds[-1]) < n_rows:
+        left = max(planned - (len(bounds) - 1), needed(start))
+        even = np.searchsorted(before, before[start] - (before[start] - total) // left)
+        fitting = np.searchsorted(before, before[start] + MAX_BLOCK_ENTRIES, side="right") - 1
+        bounds.append(max(min(int(even), int(fitting), start + MAX_BLOCK_ROWS), start + 1))
+    return np.array(bounds, np.int64)
