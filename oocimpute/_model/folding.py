@@ -1,0 +1,87 @@
+"""Score rows that the fit never saw, by solving their share of the objective."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from oocimpute._model.surface import Side, Surface, spans
+from oocimpute._solution import Solution
+
+_RANK_CUTOFF = 1e-11  # of a Gram matrix, so about 3e-6 of the factor's largest singular value
+
+
+@dataclass(frozen=True)
+class Folder:
+    """Holds the column side fixed and fits a row's factor t and offset a.
+
+    With B = v √d, a row x of c entries minimises
+    ½ Σ (x_j − μ − b_j − a − t·B_j)² + ½ w Σ ridge_k t_k² + ½ γ a², where w = (c / mean count)^α.
+    The fit's optimum satisfies this for its own rows, so they fold in to their fitted values.
+    """
+
+    surface: Surface
+    shrunk_d: np.ndarray
+    ridge: np.ndarray
+    offset_ridge: float | None
+    alpha: float
+    mean_count: float
+
+    @classmethod
+    def of(cls, solution: Solution, surface: Surface, transposed: bool) -> "Folder":
+        problem = solution.problem
+        no_rows = Side(0, np.empty(0, np.int64), np.empty((0, len(solution.d))), None)
+        return cls(
+            replace(surface, rows=no_rows),
+            solution.d if solution.shrunk_d is None else solution.shrunk_d,
+            solution.ridge,
+            problem.short_ridge if transposed else problem.long_ridge,
+            problem.alpha,
+            solution.report.entries / len(surface.rows.index),
+        )
+
+    def predict(self, col_numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Predict every column of rows known by `values` (NaN: missing) at distinct columns."""
+        cols = self.surface.cols
+        slots = cols.slots(col_numbers)
+        usable = np.flatnonzero(slots >= 0)
+        width = len(self.ridge) + 1
+        predictions = np.empty((len(values), cols.size))
+        for batch in spans(len(values), width * max(width, min(cols.size, 1024))):
+            u, offsets = self._solve(slots[usable], values[batch][:, usable])
+            for span in spans(cols.size, max(width, len(u))):
+                span_slots = cols.slots(np.arange(span.start, span.stop))
+                predictions[batch, span] = self.surface.tile(u, offsets, span_slots)
+        return self.surface.clip(predictions)
+
+    def _solve(self, slots: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        surface, rank = self.surface, len(self.ridge)
+        root = np.sqrt(np.abs(self.shrunk_d, dtype=np.float64))
+        inverse_root = np.divide(1, root, out=np.zeros(rank), where=root > 0)
+        seen = ~np.isnan(values)
+
+        # The last unknown is the offset; where there is none, its column is zero.
+        gram = np.zeros((len(values), rank + 1, rank + 1))
+        moments = np.zeros((len(values), rank + 1))
+        for span in spans(len(slots), len(values) * (rank + 1)):
+            part = slots[span]
+            design = np.full((len(part), rank + 1), float(self.offset_ridge is not None))
+            design[:, :rank] = surface.cols.factor_at(part) * (self.shrunk_d * inverse_root)
+            known = surface.mean + surface.cols.offsets_at(part)
+            targets = surface.in_solver_units(values[:, span], part) - known
+            gram += (seen[:, None, span] * design.T) @ design
+            moments += np.where(seen[:, span], targets, 0) @ design
+
+        weights = (seen.sum(axis=1).clip(min=1) / self.mean_count) ** self.alpha
+        penalties = np.empty_like(moments)
+        penalties[:, :rank] = weights[:, None] * self.ridge
+        penalties[:, rank] = 1.0 if self.offset_ridge is None else self.offset_ridge
+        solved = _solve_ridge(gram, penalties, moments)
+        return solved[:, :rank] * inverse_root, solved[:, rank]
+
+
+def _solve_ridge(gram: np.ndarray, penalties: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """Solve a stack of normal equations, by least norm where the ridge may leave them singular."""
+    np.einsum("ikk->ik", gram)[...] += penalties
+    if (penalties.min(axis=1) > _RANK_CUTOFF * gram.max(axis=(1, 2))).all():
+        return np.linalg.solve(gram, moments[..., None])[..., 0]
+    return (np.linalg.pinv(gram, _RANK_CUTOFF, hermitian=True) @ moments[..., None])[..., 0]

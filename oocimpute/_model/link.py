@@ -1,0 +1,66 @@
+"""The way back from a run or model to the store that it was fitted on."""
+
+import os
+import posixpath
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from oocimpute._disk import Location
+from oocimpute._errors import ConflictError, NotFoundError
+from oocimpute._store import Store, open_store
+
+
+@dataclass(frozen=True)
+class StoreLink:
+    """Places where a store may be. The fingerprint decides whether one found there is it."""
+
+    fingerprint: str
+    places: tuple[Location, ...]
+
+    @classmethod
+    def to(cls, store: Store) -> "StoreLink":
+        return cls(store._fingerprint, (store._location,))
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any], home: Location) -> "StoreLink":
+        places = []
+        if record["relative"] is not None:
+            scheme, mark, path = str(home / record["relative"]).rpartition("://")
+            places.append(Location.of(scheme + mark + posixpath.normpath(path)))
+        if record["absolute"] is not None:
+            places.append(Location.of(record["absolute"]))
+        return cls(record["fingerprint"], tuple(dict.fromkeys(places)))
+
+    def to_json(self, home: Location) -> dict[str, Any]:
+        """Record both paths, so that `home` may move with its store or without it."""
+        place = next((place for place in self.places if place.exists()), self.places[0])
+        relative = _relative(place, home)
+        is_inside = relative is not None and not relative.startswith("..")
+        absolute = None if is_inside else str(place)
+        return {"fingerprint": self.fingerprint, "relative": relative, "absolute": absolute}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StoreLink, (self.fingerprint, self.places)
+
+    @cached_property
+    def store(self) -> Store:
+        """Raises NotFoundError, with no remedy in its message, if the store is gone."""
+        fault = "is gone"
+        for place in self.places:
+            with suppress(NotFoundError, ConflictError):
+                store = open_store(place)
+                if store._fingerprint == self.fingerprint:
+                    return store
+                fault = "now holds other data"
+        raise NotFoundError(f"the store of the training data, {self.places[-1]}, {fault}")
+
+
+def _relative(place: Location, home: Location) -> str | None:
+    if place.is_local and home.is_local:
+        with suppress(ValueError):  # Windows has no path from one drive to another.
+            return Path(os.path.relpath(place.path, home.path)).as_posix()
+    inside = place.url.removeprefix(f"{home}/")
+    return None if inside == place.url else inside

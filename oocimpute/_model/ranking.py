@@ -1,0 +1,85 @@
+"""The best columns for many rows, a tile of the completed matrix at a time."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from oocimpute._model.surface import Side, Surface, spans
+
+Observed = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+_TILE_COLS = 1 << 12
+
+
+class TopColumns(NamedTuple):
+    """Row k of a batch gets the next `counts[k]` of `cols` and `scores`, best first."""
+
+    batch: slice
+    counts: np.ndarray
+    cols: np.ndarray
+    scores: np.ndarray
+
+
+def top_columns(
+    surface: Surface, row_numbers: np.ndarray, n: int, observed: Observed | None, mean_count: float
+) -> Iterator[TopColumns]:
+    """Rank by the unclipped score, and ties by column number. Row number -1 is an unknown row."""
+    n = min(n, surface.cols.size)
+    candidates = _candidates(surface.cols, n)
+    cells_a_row = n + min(len(candidates), _TILE_COLS) + len(surface.d) + int(2 * mean_count)
+    for batch in spans(len(row_numbers), cells_a_row):
+        numbers = row_numbers[batch]
+        slots = surface.rows.slots(numbers)
+        u, offsets = surface.rows.factor_at(slots), surface.rows.offsets_at(slots)
+        seen_rows, seen_places = _seen(observed, numbers, candidates)
+        best_cols: np.ndarray = np.empty((len(numbers), 0), np.int64)
+        best: np.ndarray = np.empty((len(numbers), 0))
+        for span in spans(len(candidates), max(len(numbers), len(surface.d))):
+            scores = surface.tile(u, offsets, surface.cols.slots(candidates[span]))
+            inside = slice(*np.searchsorted(seen_places, [span.start, span.stop]))
+            scores[seen_rows[inside], seen_places[inside] - span.start] = -np.inf
+            places, scores = _largest(scores, n)
+            kept, best = _largest(np.hstack([best, scores]), n)
+            best_cols = np.take_along_axis(
+                np.hstack([best_cols, candidates[span][places]]), kept, axis=1
+            )
+        order = np.argsort(-best, axis=1, kind="stable")
+        best, best_cols = (np.take_along_axis(a, order, axis=1) for a in (best, best_cols))
+        found = best > -np.inf
+        yield TopColumns(batch, found.sum(axis=1), best_cols[found], surface.clip(best[found]))
+
+
+def _candidates(cols: Side, n: int) -> np.ndarray:
+    """Columns with no entries all score the same, so only the first n of them can be needed."""
+    if len(cols.index) == cols.size:
+        return cols.index
+    first = np.arange(min(cols.size, len(cols.index) + n))
+    return np.union1d(cols.index, first[cols.slots(first) < 0][:n])
+
+
+def _seen(
+    observed: Observed | None, numbers: np.ndarray, candidates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Observed cells as (row of the batch, place among the candidates), by ascending place."""
+    known = np.flatnonzero(numbers >= 0)
+    if observed is None or not len(known):
+        return known[:0], known[:0]
+    indptr, cols = observed(numbers[known])
+    order = np.argsort(cols)
+    return np.repeat(known, np.diff(indptr))[order], np.searchsorted(candidates, cols[order])
+
+
+def _largest(scores: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The places and values of each row's n largest, in their old order; ties go to the left."""
+    height, width = scores.shape
+    if width <= n:
+        return np.broadcast_to(np.arange(width), scores.shape), scores
+    bar = np.partition(scores, width - n, axis=1)[:, width - n, None]
+    chosen = scores >= bar
+    tied = np.flatnonzero(np.count_nonzero(chosen, axis=1) > n)
+    above, level = scores[tied] > bar[tied], scores[tied] == bar[tied]
+    room = n - above.sum(axis=1, keepdims=True)
+    chosen[tied] = above | (level & (level.cumsum(axis=1) <= room))
+    places = (np.flatnonzero(chosen) % width).reshape(height, n)
+    return places, np.take_along_axis(scores, places, axis=1)

@@ -1,0 +1,85 @@
+"""A solution on disk: the same arrays and attributes in a checkpoint and in a saved model."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from oocimpute._disk import Draft, Group
+from oocimpute._solution import Holdout, Problem, Report, Solution
+
+_LOADED_BYTES = 32 << 20  # A larger long factor stays on disk.
+
+
+def write_solution(draft: Draft, solution: Solution) -> None:
+    problem = solution.problem
+    draft.write_rows("long", solution.long)
+    arrays = {
+        "short": solution.short,
+        "long_offsets": solution.long_offsets,
+        "short_offsets": solution.short_offsets,
+        "col_centres": problem.col_centres,
+        "col_scales": problem.col_scales,
+    }
+    for name, array in arrays.items():
+        if array is not None:
+            draft.write(name, array)
+    # Vectors as short as the rank go here: every array costs files to flush.
+    draft.attrs.update(
+        lam=solution.lam,
+        d=solution.d,
+        shrunk_d=solution.shrunk_d,
+        ridge=solution.ridge,
+        mean=solution.mean,
+        clip=solution.clip,
+        report=asdict(solution.report),
+        problem={
+            "has_mean": problem.has_mean,
+            "long_ridge": problem.long_ridge,
+            "short_ridge": problem.short_ridge,
+            "alpha": problem.alpha,
+            "holdout": problem.holdout and asdict(problem.holdout),
+        },
+    )
+
+
+class StoredSolution:
+    """What the attributes tell of a solution. Its arrays are read by `load`."""
+
+    def __init__(self, group: Group) -> None:
+        self.group = group
+        with group.parsing():
+            self.lam = float(group.attrs["lam"])
+            self.d = np.array(group.attrs["d"], np.float64)
+            self.report = Report(**group.attrs["report"])
+
+    def load(self) -> Solution:
+        with self.group.parsing():
+            return self._read()
+
+    def _read(self) -> Solution:
+        attrs, long = self.group.attrs, self.group.rows("long")
+        terms = dict(attrs["problem"])
+        holdout = terms.pop("holdout")
+        is_small = long.shape[0] * long.shape[1] * long.dtype.itemsize <= _LOADED_BYTES
+        return Solution(
+            lam=self.lam,
+            long=long[:] if is_small else long,
+            d=self.d,
+            short=self.group.read("short"),
+            ridge=np.array(attrs["ridge"], np.float64),
+            report=self.report,
+            problem=Problem(
+                **terms,
+                holdout=holdout and Holdout(**holdout),
+                col_centres=self._optional("col_centres"),
+                col_scales=self._optional("col_scales"),
+            ),
+            mean=attrs["mean"],
+            long_offsets=self._optional("long_offsets"),
+            short_offsets=self._optional("short_offsets"),
+            shrunk_d=None if attrs["shrunk_d"] is None else np.array(attrs["shrunk_d"], np.float64),
+            clip=attrs["clip"] and tuple(attrs["clip"]),
+        )
+
+    def _optional(self, name: str) -> np.ndarray | None:
+        return self.group.read(name) if name in self.group else None

@@ -1,0 +1,94 @@
+"""The figures of solutions, as records that print as a table."""
+
+from collections.abc import Callable
+from html import escape
+from typing import Any
+
+from oocimpute._model.stored import StoredSolution
+from oocimpute._solution import Solution
+
+Record = dict[str, Any]
+
+_COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "lam": ("lambda", "{:.6g}".format),
+    "rank": ("rank", str),
+    "objective": ("objective", "{:.8g}".format),
+    "gap": ("gap", "{:.1e}".format),
+    "stationarity": ("stationarity", "{:.1e}".format),
+    "train_rmse": ("train rmse", "{:#.4g}".format),
+    "validation_rmse": ("validation rmse", "{:#.4g}".format),
+    "seconds": ("seconds", "{:.2f}".format),
+    "remark": ("", str),
+}
+
+
+def figures(solution: Solution | StoredSolution) -> Record:
+    report = solution.report
+    return {
+        "lam": float(solution.lam),
+        "rank": len(solution.d),
+        "objective": float(report.objective),
+        "gap": report.gap,
+        "stationarity": report.stationarity,
+        "converged": bool(report.converged),
+        "capped": bool(report.capped),
+        "train_rmse": (max(report.sse, 0) / max(report.entries, 1)) ** 0.5,
+        "validation_rmse": report.validation_rmse,
+        "passes": report.passes,
+        "seconds": report.seconds,
+    }
+
+
+def one_line(record: Record) -> str:
+    keys = [key for key in ("lam", "rank", "objective", "gap") if record[key] is not None]
+    parts = [f"{_COLUMNS[key][0]} {_COLUMNS[key][1](record[key])}" for key in keys]
+    return ", ".join(filter(None, [*parts, _remark(record)]))
+
+
+class Summary(list[Record]):
+    """A list of dicts, one a model, that prints as a table."""
+
+    def __repr__(self) -> str:
+        rows = self._cells()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = (
+            "  ".join(
+                cell.rjust(width) if title else cell
+                for cell, width, title in zip(row, widths, rows[0], strict=True)
+            )
+            for row in rows
+        )
+        return "\n".join(line.rstrip() for line in lines) if self else "(no models)"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))
+
+    def _repr_html_(self) -> str:
+        titles, *rows = self._cells()
+        body = "".join(_html_row("td", row) for row in rows)
+        return f"<table><thead>{_html_row('th', titles)}</thead><tbody>{body}</tbody></table>"
+
+    def _cells(self) -> list[list[str]]:
+        """The titles and then the rows, without the columns that no model fills."""
+        records = [record | {"remark": _remark(record)} for record in self]
+        if all(record["gap"] is not None for record in records):
+            records = [record | {"stationarity": None} for record in records]
+        keys = [key for key in _COLUMNS if any(record[key] is not None for record in records)]
+        rows = [
+            ["" if record[key] is None else _COLUMNS[key][1](record[key]) for key in keys]
+            for record in records
+        ]
+        return [[_COLUMNS[key][0] for key in keys], *rows]
+
+
+def _remark(record: Record) -> str | None:
+    remarks = {
+        "best": record.get("best"),
+        "capped": record["capped"],
+        "not converged": not record["converged"] and not record["capped"],
+    }
+    return ", ".join(remark for remark, applies in remarks.items() if applies) or None
+
+
+def _html_row(tag: str, cells: list[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"

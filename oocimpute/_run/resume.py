@@ -1,0 +1,85 @@
+"""Deciding what an earlier run in the same folder is still good for."""
+
+from contextlib import suppress
+from typing import Any
+
+from oocimpute._disk import Group, Location, open_group
+from oocimpute._errors import ConflictError, DamageError, NotFoundError, warn
+from oocimpute._run import layout
+from oocimpute._store import Axes, Store, open_store
+
+
+def recover(run: Location, overwrite: bool) -> tuple[layout.State, bool]:
+    """The state of the run, which is blank if there is none, and whether its root is sound."""
+    try:
+        root = open_group(run, "run")
+        state = layout.State.read(root)
+    except (NotFoundError, DamageError) as error:
+        fits = layout.fit_folders(run)
+        if not fits:
+            return layout.State(), False
+        for number in sorted(fits, reverse=True):
+            with suppress(NotFoundError, DamageError):
+                attrs = open_group(fits[number], "fit").attrs
+                identity = layout.identity_of(attrs["fingerprint"], attrs["settings"])
+                if not overwrite:
+                    warn(f"the root of {run} is damaged; it is made again from the checkpoints")
+                return layout.State(fits[number].name, identity), False
+        if overwrite:
+            return layout.State(), False
+        raise DamageError(
+            f"{run} is too damaged to resume; start afresh with overwrite=True (--overwrite)"
+        ) from error
+    try:
+        root.verify()
+    except DamageError:
+        return state, False
+    return state, True
+
+
+def check_same(
+    run: Location, state: layout.State, store: Store, settings: dict[str, Any]
+) -> Group | None:
+    """Refuse other data or settings. Gives the fit's group, or None if it must be written again."""
+    is_same = layout.identity_of(store._fingerprint, settings) == state.identity
+    try:
+        group = layout.open_fit(run, state)
+        if is_same:
+            group.verify()
+            return group
+        differences = _differences(group, store, settings)
+    except DamageError:
+        if is_same:
+            warn(f"the ids in {run} are damaged; they are written again")
+            return None
+        differences = ["the data or the settings differ"]
+    raise ConflictError(
+        f"{run} holds another run: {'; '.join(differences)}. To resume it, repeat the first call; "
+        "or choose another path, or replace it with overwrite=True (--overwrite)"
+    )
+
+
+def is_whole_store(location: Location, fingerprint: str) -> bool:
+    try:
+        store = open_store(location)
+        store._verify()
+    except (NotFoundError, DamageError, ConflictError):
+        return False
+    return store._fingerprint == fingerprint
+
+
+def _differences(group: Group, store: Store, settings: dict[str, Any]) -> list[str]:
+    differences = []
+    if group.attrs["fingerprint"] != store._fingerprint:
+        size = "{:,} entries in {:,} x {:,}".format
+        old, new = (
+            size(group.attrs["entries"], *Axes.read(group).shape),
+            size(store.nnz, *store.shape),
+        )
+        detail = "in its values, ids or dtype" if old == new else f"(it had {old}, now {new})"
+        differences.append(f"the data differs {detail}")
+    before = group.attrs["settings"]
+    for name in before | settings:
+        if before.get(name) != settings.get(name):
+            differences.append(f"{name} was {before.get(name)!r}, now {settings.get(name)!r}")
+    return differences

@@ -1,0 +1,199 @@
+"""The one writer of a run: it locks the folder, resumes or refuses, and commits checkpoints."""
+
+import json
+import os
+from contextlib import ExitStack, suppress
+from dataclasses import asdict, replace
+from typing import Any, Self
+
+from oocimpute._disk import (
+    Location,
+    claim,
+    commit,
+    is_bookkeeping,
+    lock,
+    open_group,
+    temporary_location,
+)
+from oocimpute._disk.root import METADATA
+from oocimpute._errors import DamageError, OocImputeError, warn
+from oocimpute._model import Model, StoredSolution, StoreLink, write_solution
+from oocimpute._run import layout
+from oocimpute._run.resume import check_same, is_whole_store, recover
+from oocimpute._run.run import Run
+from oocimpute._solution import Solution
+from oocimpute._store import Axes, Store
+
+
+class RunWriter:
+    """Enter it, `begin` with the data and settings, `save` each model, and `finish`.
+
+    Until `begin` has accepted them, an earlier run is not changed, even with `overwrite`.
+    Without a path the run is temporary, and lives as long as its Run or any of its Models.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str] | Location | None, overwrite: bool = False
+    ) -> None:
+        self.location = temporary_location() if path is None else Location.of(path)
+        self.scratch = self.location / layout.SCRATCH
+        self._durable = path is not None
+        self._overwrite = overwrite
+
+    def __enter__(self) -> Self:
+        fits = [fit.name for fit in layout.fit_folders(self.location).values()]
+        claim(self.location, "run", overwrite=True, parts=fits)
+        with ExitStack() as stack:
+            stack.enter_context(lock(self.location))
+            self._state, self._is_sound = recover(self.location, self._overwrite)
+            self._is_new = self._state.fit is None
+            self._begun = False
+            stack.callback(self._tidy)
+            if self._is_new:  # Marks the folder as ours while the data is read into it.
+                self._commit_root(layout.State())
+            self._sweep()
+            self._resumes = not self._is_new and not self._overwrite
+            number = max(layout.fit_folders(self.location), default=0) + 1
+            self._fit = self.location / (str(self._state.fit) if self._resumes else f"fit-{number}")
+            self._exit = stack.pop_all()
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        self._exit.close()
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        return self._state.notes if self._begun or self._resumes else {}
+
+    def data_location(self, name: str) -> Location:
+        """An unused place to ingest into. Only "store" is kept, and only if the run lacks one."""
+        home = self._fit / layout.STORE
+        if name != layout.STORE:
+            return self.scratch / name
+        if self._resumes and self._state.store:
+            if is_whole_store(home, self._state.store["fingerprint"]):
+                return self.scratch / name
+            home.remove()
+        return home
+
+    def begin(self, store: Store, settings: dict[str, Any]) -> None:
+        """Start the run, or resume it if the data and settings are those it was started with."""
+        settings = _as_json(settings)
+        identity = layout.identity_of(store._fingerprint, settings)
+        group = check_same(self.location, self._state, store, settings) if self._resumes else None
+        if group is None:
+            with commit(self._fit, "fit", self._durable) as draft:
+                store._axes.write(draft)
+                draft.attrs.update(fingerprint=store._fingerprint, entries=store.nnz)
+                draft.attrs["settings"] = settings
+            group = open_group(self._fit, "fit")
+        self._axes = Axes.read(group)
+
+        home = self._fit / layout.STORE
+        is_copy = store._location == self.scratch / layout.STORE
+        keeps_own = is_copy or store._location == home or is_whole_store(home, store._fingerprint)
+        self._link = StoreLink(store._fingerprint, (home if keeps_own else store._location,))
+        state = self._state if self._resumes else layout.State(self._fit.name, identity)
+        self._update(replace(state, store=self._link.to_json(self.location)))
+        self._begun = True
+
+    def note(self, key: str, value: Any) -> None:
+        """Keep a small fact for a later resume."""
+        self._update(replace(self._state, notes=self._state.notes | {key: _as_json(value)}))
+
+    def finished(self, key: str) -> Model | None:
+        """The model saved under this key, if it is there and whole."""
+        stored = self._opened(key, verify=True)
+        return Model(stored, self._axes, self._link) if stored else None
+
+    def save(self, key: str, solution: Solution) -> Model:
+        self._update(replace(self._state, complete=False))
+        self._write(key, solution)
+        (self._fit / (layout.PARTIAL + key)).remove()
+        stored = StoredSolution(open_group(self._fit / key, "checkpoint"))
+        return Model(stored, self._axes, self._link)
+
+    def save_progress(self, key: str, solution: Solution) -> None:
+        self._update(replace(self._state, complete=False))
+        self._write(layout.PARTIAL + key, solution)
+
+    def progress(self, key: str) -> Solution | None:
+        """The last unfinished iterate. A tall factor is readable until this key is next saved."""
+        stored = self._opened(layout.PARTIAL + key, verify=True)
+        return stored.load() if stored else None
+
+    def discard(self, key: str) -> None:
+        if key in self._state.models:
+            others = [other for other in self._state.models if other != key]
+            self._update(replace(self._state, models=others, complete=False))
+        # With its metadata gone first, a half-deleted checkpoint is plainly not one.
+        (self._fit / key / METADATA).remove()
+        (self._fit / key).remove()
+
+    def finish(self) -> Run:
+        keys = [key for key in layout.model_keys(self._fit, self._state) if self._opened(key)]
+        for name in layout.checkpoint_names(self._fit):
+            if name.startswith(layout.PARTIAL):
+                self.discard(name)
+        self._update(replace(self._state, models=keys, complete=True))
+        return Run(open_group(self.location, "run"), self._link)
+
+    def _write(self, name: str, solution: Solution) -> None:
+        with commit(self._fit / name, "checkpoint", self._durable) as draft:
+            draft.attrs.update(key=name, identity=self._state.identity)
+            write_solution(draft, solution)
+
+    def _opened(self, name: str, verify: bool = False) -> StoredSolution | None:
+        try:
+            stored = layout.open_checkpoint(self._fit, name, self._state)
+            if stored and verify:
+                stored.group.verify()
+            return stored
+        except DamageError as error:
+            warn(f"{str(error).partition('; restore')[0]}; it is dropped, to be solved again")
+            self.discard(name)
+            return None
+
+    def _update(self, state: layout.State) -> None:
+        if state != self._state or not self._is_sound:
+            self._commit_root(state)
+
+    def _commit_root(self, state: layout.State) -> None:
+        try:
+            with commit(self.location, "run", self._durable) as draft:
+                draft.attrs.update(asdict(state))
+        except BaseException:
+            self._is_sound = False  # It may or may not have taken effect.
+            raise
+        self._state, self._is_sound = state, True
+
+    def _tidy(self) -> None:
+        with suppress(OocImputeError):  # What cannot be deleted now is left for the next writer.
+            self._sweep()
+            if self._is_new and not self._begun:
+                for fit in layout.fit_folders(self.location).values():
+                    fit.remove()
+                (self.location / METADATA).remove()
+                for child in self.location.children():
+                    if is_bookkeeping(child) and not child.is_file():
+                        child.remove()
+
+    def _sweep(self) -> None:
+        """Delete scratch files, and the fit folders and stores that the root does not point to."""
+        self.scratch.remove()
+        if not self._is_sound:
+            return
+        linked = self._state.store and self._state.store["relative"]
+        for fit in layout.fit_folders(self.location).values():
+            is_current = fit.name == self._state.fit
+            if linked != f"{fit.name}/{layout.STORE}":
+                (fit / layout.STORE if is_current else fit).remove()
+            elif not is_current:  # The run was overwritten by a fit to its own store.
+                for child in fit.children():
+                    if child.name != layout.STORE:
+                        child.remove()
+
+
+def _as_json(value: Any) -> Any:
+    """The value as it will read back: tuples as lists, NumPy's numbers as Python's."""
+    return json.loads(json.dumps(value, default=lambda array: array.tolist()))
