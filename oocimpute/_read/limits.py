@@ -1,0 +1,11 @@
+"""Sizes that bound the readers' memory. Read at call time, so that tests can shrink them."""
+
+CHUNK_BYTES = 2 << 20
+SAMPLE_BYTES = 64 << 10
+BATCH_ENTRIES = 500_000
+
+MAX_LINE_BYTES = 8 << 20
+MAX_FIELDS = 1_000_000
+MAX_ID_BYTES = 4096
+MAX_JSON_DEPTH = 100
+MAX_DECLARED_SIDE = 2**31 - 1

@@ -1,0 +1,137 @@
+"""Recognise the Python object that the caller passed, and read it."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from oocimpute._errors import DataError, SettingError
+from oocimpute._read import limits
+from oocimpute._read.arrays import read_dense, read_sparse
+from oocimpute._read.frames import Frame, frame_of_columns, frame_of_pandas, read_frame
+from oocimpute._read.source import Part, Source
+from oocimpute._read.typed import as_column, is_scalar, typed_part
+
+_FIELDS = ["rows", "cols", "values"]
+
+
+def read_object(data: Any, source: Source) -> Iterator[Part]:
+    where, report = source.name, source.report
+    if frame := _as_frame(data, source):
+        report.format = "wide table" if source.options.format == "wide" else "table of entries"
+        return read_frame(frame, source)
+    if hasattr(data, "tocoo"):
+        report.format = "sparse matrix"
+        source.keep_precision(data.dtype)
+        return read_sparse(data, source, where)
+    if hasattr(data, "shape") and hasattr(data, "dtype"):
+        report.format = "array"
+        source.keep_precision(np.dtype("float64" if data.dtype == object else data.dtype))
+        return read_dense(data, source, where)
+    if _is_batch(data, source):
+        data = [data]
+    if isinstance(data, list | tuple) and data and _is_flat(data[0]):
+        return read_object(_from_nested(data, source), source)
+    if isinstance(data, Iterable) and not isinstance(data, bytes) and not hasattr(data, "read"):
+        report.format = "batches"
+        return _read_batches(data, source)
+    raise SettingError(
+        f"cannot read a {type(data).__name__}: pass a path, a data frame, an array, a sparse "
+        "matrix, or an iterable of (rows, cols, values) batches"
+    )
+
+
+def _as_frame(data: Any, source: Source) -> Frame | None:
+    where, options = source.name, source.options
+    if hasattr(data, "iloc") and hasattr(data, "index"):
+        table = data if hasattr(data, "columns") else data.to_frame(data.name or "value")
+        return frame_of_pandas(table, options.format == "wide", where)
+    if hasattr(data, "get_columns"):
+        return frame_of_columns(data.columns, data.get_columns(), where)
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return frame_of_columns(data.column_names, data.columns, where)
+    if isinstance(data, Mapping):
+        _check_lengths(list(data.values()), where)
+        return frame_of_columns([str(name) for name in data], list(data.values()), where)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        names = list(data.dtype.names)
+        return frame_of_columns(names, [data[name] for name in names], where)
+    if isinstance(data, np.ndarray) and data.ndim == 2 and _wants_entries(source):
+        columns = list(np.asarray(data).T)
+        frame = frame_of_columns([str(at) for at in range(len(columns))], columns, where)
+        frame.named = False
+        return frame
+    return None
+
+
+def _wants_entries(source: Source) -> bool:
+    return source.pairs or source.options.format == "triples" or source.options.names_columns
+
+
+def _is_flat(item: Any) -> bool:
+    return (
+        not is_scalar(item)
+        and not isinstance(item, Mapping)
+        and len(item) > 0
+        and is_scalar(next(iter(item)))
+    )
+
+
+def _is_batch(data: Any, source: Source) -> bool:
+    """A bare (rows, cols, values), as against a matrix written with tuples."""
+    return (
+        isinstance(data, tuple)
+        and len(data) in ((2, 3) if source.pairs else (3,))
+        and source.options.format != "wide"
+        and all(_is_flat(item) and not isinstance(item, tuple) for item in data)
+    )
+
+
+def _from_nested(lines: Any, source: Source) -> Any:
+    _check_lengths(lines, source.name)
+    if _wants_entries(source):
+        return np.array(lines, dtype=object)
+    try:
+        matrix = np.array(lines, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise DataError(
+            f"{source.name} must hold numbers, with NaN or None for holes ({error}); "
+            "for (row, col, value) entries, pass format='triples'"
+        ) from None
+    like_entries = isinstance(lines[0], tuple) and matrix.shape[1] == 3
+    if like_entries and source.options.format is None and (matrix[:, :2] % 1 == 0).all():
+        raise DataError(
+            f"{source.name} may hold (row, col, value) entries or the rows of a matrix; "
+            "pass format='triples' or format='wide'"
+        )
+    return matrix
+
+
+def _check_lengths(items: Any, where: str) -> None:
+    if any(is_scalar(item) or getattr(item, "ndim", 1) != 1 for item in items):
+        raise DataError(f"{where} must be made of one-dimensional arrays or lists")
+    lengths = sorted({len(item) for item in items})
+    if len(lengths) > 1:
+        raise DataError(f"{where} has parts of different lengths: {lengths[0]} and {lengths[-1]}")
+
+
+def _read_batches(batches: Iterable[Any], source: Source) -> Iterator[Part]:
+    width = 2 if source.pairs else 3
+    started = False
+    for number, batch in enumerate(batches):
+        where = f"batch {number}"
+        if not isinstance(batch, tuple | list) or len(batch) not in (width, 3):
+            raise DataError(f"{where} is not a tuple of arrays ({', '.join(_FIELDS[:width])})")
+        _check_lengths(batch[:width], where)
+        sliceable = [getattr(column, "iloc", column) for column in batch[:width]]
+        for start in range(0, len(batch[0]), limits.BATCH_ENTRIES):
+            columns = [as_column(col[start : start + limits.BATCH_ENTRIES]) for col in sliceable]
+            if not started and columns[-1].type == pa.float64():
+                source.keep_precision(np.dtype("float64"))
+            started = True
+
+            def place(index: int, where: str = where, start: int = start) -> str:
+                return f"{where}, entry {start + index}"
+
+            yield typed_part(source, columns, _FIELDS, place)

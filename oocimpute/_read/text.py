@@ -1,0 +1,199 @@
+"""Cut a byte stream into chunks of whole UTF-8 lines that each end in a line feed."""
+
+import codecs
+import os
+import re
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import chain, islice
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from oocimpute._errors import DataError
+from oocimpute._read import limits
+from oocimpute._read.source import Source
+from oocimpute._read.streams import Stream
+
+NEWLINE = ord("\n")
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+# Windows-1252, with Latin-1 for the five bytes that it leaves undefined.
+_WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+_STRAY_BYTES = {0xDC00 + byte: _WESTERN[byte] for byte in range(128, 256)}
+_MAX_THREADS = 4
+_SAMPLE_LINES = 8
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Chunk(NamedTuple):
+    data: bytes
+    line: int  # Of its first byte, counted from 1.
+
+
+class Text:
+    """A text file: a `sample` of its first lines to study, then one traversal in `chunks`."""
+
+    def __init__(self, stream: Stream, source: Source, encoding: str | None) -> None:
+        self.name = stream.name
+        self._stream = stream
+        self._report = source.report
+        self._encoding = _detect_encoding(stream.peek(1024), encoding)
+        self._line = 1
+        self._rest = self._cut()
+        self._head: deque[Chunk] = deque()
+        size = 0
+        for chunk in self._rest:
+            self._head.append(chunk)
+            size += len(chunk.data)
+            if size > limits.SAMPLE_BYTES and (
+                self._line > _SAMPLE_LINES or size > limits.MAX_LINE_BYTES
+            ):
+                break
+        head = b"".join(chunk.data for chunk in self._head)
+        end = max(head.find(b"\n", limits.SAMPLE_BYTES) + 1 or size, _skip(head, _SAMPLE_LINES))
+        self.sample = head[:end]
+
+    def chunks(self, first_line: int = 1) -> Iterator[Chunk]:
+        taken = (self._head.popleft() for _ in range(len(self._head)))
+        for data, line in chain(taken, self._rest):
+            if line < first_line:
+                data, line = data[_skip(data, first_line - line) :], first_line
+            if data:
+                yield Chunk(data, line)
+
+    def _cut(self) -> Iterator[Chunk]:
+        pending = b""
+        for block in self._blocks():
+            # Carriage returns at the very end may belong to a line feed that is still to come.
+            end = block.rfind(b"\n") + 1 or block.rstrip(b"\r").rfind(b"\r") + 1
+            first_end = re.search(rb"[\r\n]", block) if end else None
+            if len(pending) + (first_end.start() if first_end else len(block)) > (
+                limits.MAX_LINE_BYTES
+            ):
+                raise DataError(
+                    f"{self.name}, line {self._line}: the line is longer than the limit of "
+                    f"{limits.MAX_LINE_BYTES >> 20} MiB; is this a text file with a record a line?"
+                )
+            if end:
+                yield self._finish(b"".join((pending, memoryview(block)[:end])))
+                pending = block[end:]
+            else:
+                pending += block
+        if pending := pending.rstrip(b"\x1a"):  # The end-of-file mark of DOS.
+            yield self._finish(pending + b"\n")
+
+    def _blocks(self) -> Iterator[bytes]:
+        blocks = iter(lambda: self._stream.read(limits.CHUNK_BYTES), b"")
+        if self._encoding in (None, "utf-8"):
+            yield from blocks
+            return
+        decoder = codecs.getincrementaldecoder(self._encoding)()
+        try:
+            for block in blocks:
+                yield decoder.decode(block).encode()
+            yield decoder.decode(b"", final=True).encode()
+        except UnicodeError as error:
+            raise self._undecodable(error) from None
+
+    def _finish(self, data: bytes) -> Chunk:
+        if b"\r" in data:
+            data = _unify_line_ends(data)
+        if not data.isascii():
+            data = self._as_utf8(data)
+            data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
+        chunk = Chunk(data, self._line)
+        self._line += int(np.count_nonzero(np.frombuffer(data, np.uint8) == NEWLINE))
+        return chunk
+
+    def _as_utf8(self, data: bytes) -> bytes:
+        try:
+            data.decode()
+        except UnicodeDecodeError as error:
+            if self._encoding or not _looks_western(data):
+                raise self._undecodable(error) from None
+        else:
+            return data
+        self._report.note("bytes that are not UTF-8 were read as Windows-1252 (see --encoding)")
+        text = data.decode(errors="surrogateescape")
+        if len(text) == len(data):
+            return codecs.charmap_decode(data, "strict", _WESTERN)[0].encode()  # type: ignore[arg-type]
+        return text.translate(_STRAY_BYTES).encode()
+
+    def _undecodable(self, error: UnicodeError) -> DataError:
+        line = self._line
+        if isinstance(error, UnicodeDecodeError):
+            line += error.object[: error.start].count(b"\n")
+        return DataError(
+            f"{self.name}, line {line}: this is not {self._encoding or 'UTF-8 or Western'} text; "
+            "name its encoding with --encoding (such as cp1252, cp1251, gbk or cp932)"
+        )
+
+
+def _detect_encoding(head: bytes, stated: str | None) -> str | None:
+    """A byte-order mark outranks the user's word. None is UTF-8, forgiving Western bytes."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return None if encoding == "utf-8" and not stated else encoding
+    if stated in (None, "utf-16"):
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) * 4 > len(head) and min(even, odd) * 8 < max(even, odd):
+            return "utf-16-be" if even > odd else "utf-16-le"
+    return stated
+
+
+def _looks_western(data: bytes) -> bool:
+    """Accented Latin letters come in ones and twos; other scripts come in runs."""
+    stray = np.frombuffer(
+        data.decode(errors="surrogateescape").encode("utf-16-le", "surrogatepass"), "<u2"
+    )
+    stray = (stray >= 0xDC80) & (stray <= 0xDCFF)
+    in_runs = np.count_nonzero(stray[2:] & stray[1:-1] & stray[:-2])
+    return bool(in_runs * 5 <= np.count_nonzero(stray))
+
+
+def _unify_line_ends(data: bytes) -> bytes:
+    codes = np.frombuffer(data, np.uint8)
+    returns = codes == ord("\r")
+    if not (returns[-1] or (returns[:-1] & (codes[1:] != NEWLINE)).any()):
+        return codes[~returns].tobytes()
+    return data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def _skip(data: bytes, lines: int) -> int:
+    """The offset after so many lines, or the end."""
+    offset = 0
+    for _ in range(lines):
+        offset = data.find(b"\n", offset) + 1
+        if offset == 0:
+            return len(data)
+    return offset
+
+
+def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Map in order on a few threads, reading only a few items ahead."""
+    items = iter(items)
+    first = list(islice(items, 2))
+    if len(first) < 2:
+        yield from map(work, first)
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = min(cores or 1, _MAX_THREADS)
+    with ThreadPoolExecutor(threads, "oocimpute-read") as pool:
+        running: deque[Future[Result]] = deque(pool.submit(work, item) for item in first)
+        del first
+        for item in items:
+            running.append(pool.submit(work, item))
+            if len(running) > threads + 1:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
