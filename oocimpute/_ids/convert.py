@@ -89,6 +89,9 @@ def as_id_array(ids: Any) -> IdArray:
         return as_text(array)
     if array.dtype.kind in "iu" or (array.dtype.kind == "f" and _all_whole(array)):
         return array.astype(np.int64, copy=False)
+    if array.dtype.kind == "f":
+        distinct, places = np.unique(array, return_inverse=True)
+        return _spell_each(list(distinct)).take(to_arrow(places))
     return _from_objects(array)
 
 

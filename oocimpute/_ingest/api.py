@@ -11,6 +11,7 @@ from oocimpute._errors import SettingError, warn
 from oocimpute._ingest.block import POLICIES
 from oocimpute._ingest.build import Repeats, build
 from oocimpute._ingest.plan import Budget
+from oocimpute._ingest.space import warn_if_short_of_space
 from oocimpute._progress import say, showing
 from oocimpute._read import ReadOptions, Source, open_source
 from oocimpute._store import Store, open_store
@@ -80,19 +81,18 @@ def ingest(
     duplicates = "last" if duplicates is None else duplicates
     if duplicates not in POLICIES:
         raise SettingError(f"duplicates must be one of {', '.join(POLICIES)}, not {duplicates!r}")
-    reading: dict[str, Any] = {
-        "row": row,
-        "col": col,
-        "value": value,
-        "format": format,
-        "delimiter": delimiter,
-        "encoding": encoding,
-        "missing": missing,
-        "skip_cols": skip_cols,
-        "on_bad": on_bad,
-        "dtype": dtype,
-    }
-    options = ReadOptions(**{name: x for name, x in reading.items() if x is not None})
+    options = ReadOptions(
+        row=row,
+        col=col,
+        value=value,
+        format=format,
+        delimiter=delimiter,
+        encoding=encoding,
+        missing=missing,
+        skip_cols=skip_cols,
+        on_bad=on_bad,
+        dtype=dtype,
+    )
     budget = Budget(parse_memory(memory))
     location = temporary_location() if path is None else Location.of(path)
     is_temporary = location.keepalive is not None
@@ -104,6 +104,7 @@ def ingest(
         opened = open_source(source, options)
         with lock(location):
             claim(location, "store", bool(overwrite))  # Another writer may just have finished.
+            warn_if_short_of_space(source, scratch)
             with commit(location, "store", durable=not is_temporary) as draft:
                 repeats = build(opened, draft, scratch, budget, duplicates, bool(compress))
             store = open_store(location)
@@ -116,8 +117,9 @@ def _tell(source: Source, store: Store, repeats: Repeats, duplicates: str) -> No
     rows, cols = store.shape
     say(f"Stored {rows:,} rows x {cols:,} columns, {store.nnz:,} entries")
     if repeats.entries:
+        entries = "entry" if repeats.entries == 1 else "entries"
         warn(
-            f"{source.name}: {repeats.entries:,} duplicate entries repeat a pair, such as "
-            f"{repeats.example}; {_KEPT[duplicates]} was kept (choose with duplicates=, "
-            "--duplicates)"
+            f"{source.name} has {repeats.entries:,} duplicate {entries}, such as "
+            f"{repeats.example}; for a repeated pair {_KEPT[duplicates]} is kept, "
+            "unless duplicates (--duplicates) says otherwise"
         )

@@ -1,20 +1,17 @@
-"""What an ingest may take of the memory, and what it needs of the disk."""
+"""What an ingest may take of the memory."""
 
 import os
-import shutil
-from contextlib import suppress
 
 import numpy as np
 
 from oocimpute._budget import format_bytes
-from oocimpute._disk import Location
-from oocimpute._errors import ConflictError, warn
-from oocimpute._ingest.records import record_bytes
+from oocimpute._errors import ConflictError
 from oocimpute._store import layout
 
 _MB = 10**6
 _LIBRARIES = 260 * _MB  # Python, NumPy, Arrow and Numba, the compiler's own work included
 _READING = 110 * _MB  # the reader's buffers and the batches under way
+_FIRST_IDS = 20 * _MB  # so that the least budget named at the start does for most data
 _PER_ID = 40  # counts, orders and renumbering tables, besides the hash table
 _PER_SORTED_ENTRY = 60  # one thread's copies of a block
 _BUFFERED_ENTRIES = 1 << 21
@@ -26,13 +23,13 @@ class Budget:
 
     def __init__(self, memory: int | None) -> None:
         self._memory = memory
-        self._id_bytes = 0
+        self._id_bytes = _FIRST_IDS
         spare = self._spare(_READING, "ingest")
         # Sorting in memory holds every record twice, in 16 bytes at the most.
         self.buffered_entries = int(min(_BUFFERED_ENTRIES, spare / 2 / 32))
 
     def note_ids(self, count: int, table_bytes: int) -> None:
-        self._id_bytes = table_bytes + count * _PER_ID
+        self._id_bytes = max(table_bytes + count * _PER_ID, _FIRST_IDS)
         self._spare(_READING, f"ingest, with the {count:,} distinct ids met so far,")
 
     def threads(self, largest_block: int) -> int:
@@ -51,15 +48,3 @@ class Budget:
                 f"{format_bytes(needed)}; raise memory (--memory)"
             )
         return self._memory - needed
-
-
-def warn_if_short_of_space(scratch: Location, entries: int, dtype: np.dtype) -> None:
-    """The sort holds every record twice; the store then takes the place of one copy."""
-    needed = 2 * entries * record_bytes(dtype)
-    with suppress(OSError):
-        free = shutil.disk_usage(scratch.path).free
-        if needed > free:
-            warn(
-                f"about {entries:,} entries need {format_bytes(needed)} of disk space while they "
-                f"are sorted, but {scratch} has only {format_bytes(free)} free"
-            )

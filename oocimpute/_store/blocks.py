@@ -42,7 +42,7 @@ class Blocks:
         return self._sparse(block, "by_long")
 
     def by_short(self, block: int) -> Sparse:
-        """The short lines that have entries in the block, with their rows counted from its start."""
+        """The short lines with entries in the block, and their rows counted from its start."""
         return self._sparse(block, "by_short")
 
     def prefetch(self, block: int) -> None:
