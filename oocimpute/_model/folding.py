@@ -39,6 +39,12 @@ class Folder:
             solution.report.entries / len(surface.rows.index),
         )
 
+    def in_memory(self) -> "Folder":
+        """A copy that needs no file."""
+        cols = self.surface.cols
+        loaded = replace(cols, factor=cols.factor[0 : len(cols.index)])
+        return replace(self, surface=replace(self.surface, cols=loaded))
+
     def predict(self, col_numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Predict every column of rows known by `values` (NaN: missing) at distinct columns."""
         cols = self.surface.cols

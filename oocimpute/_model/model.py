@@ -309,7 +309,10 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     group = open_group(location, "model")
     record = group.attrs.get("store")
     link = StoreLink.from_json(record, location) if record else None
-    return Model(StoredSolution(group), Axes.read(group), link)
+    model = Model(StoredSolution(group), Axes.read(group), link)
+    # Read now all but a tall factor, so that damage shows here and a later overwrite does no harm.
+    _ = model._surface, model._axes.rows, model._axes.cols
+    return model
 
 
 def _is_single(ids: Any) -> bool:

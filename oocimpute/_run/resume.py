@@ -5,6 +5,7 @@ from typing import Any
 
 from oocimpute._disk import Group, Location, open_group
 from oocimpute._errors import ConflictError, DamageError, NotFoundError, warn
+from oocimpute._model import StoreLink
 from oocimpute._run import layout
 from oocimpute._store import Axes, Store, open_store
 
@@ -24,7 +25,8 @@ def recover(run: Location, overwrite: bool) -> tuple[layout.State, bool]:
                 identity = layout.identity_of(attrs["fingerprint"], attrs["settings"])
                 if not overwrite:
                     warn(f"the root of {run} is damaged; it is made again from the checkpoints")
-                return layout.State(fits[number].name, identity), False
+                link = StoreLink(attrs["fingerprint"], (fits[number] / layout.STORE,))
+                return layout.State(fits[number].name, identity, store=link.to_json(run)), False
         if overwrite:
             return layout.State(), False
         raise DamageError(

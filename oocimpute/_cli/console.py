@@ -1,0 +1,107 @@
+"""How errors, warnings and signals reach a person at a shell."""
+
+import codecs
+import io
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from types import FrameType
+from typing import Any, NoReturn
+
+import click
+
+from oocimpute._errors import OocImputeError, OocImputeWarning, SettingError
+from oocimpute._progress import write_line
+
+_INTERRUPTED, _TERMINATED = 128 + signal.SIGINT, 128 + signal.SIGTERM
+_SPELLINGS = {"λ": "lambda", "γ": "gamma", "δ": "delta", "α": "alpha", "μ": "mu", "…": "..."}
+
+
+def tolerate_any_encoding() -> None:
+    """Spell out what the console cannot show, rather than fail on it."""
+    codecs.register_error("oocimpute", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="oocimpute")
+
+
+@contextmanager
+def plain_reporting() -> Iterator[None]:
+    """Turn each warning or failure into one message with no traceback."""
+    try:
+        with warnings.catch_warnings(), _unwinding_on_sigterm():
+            warnings.simplefilter("always", OocImputeWarning)
+            warnings.showwarning = _show_warning
+            yield
+            sys.stdout.flush()  # A full disk must show here, not as Python shuts down.
+    except KeyboardInterrupt as stop:
+        _leave("Interrupted.", stop, _INTERRUPTED)
+    except SystemExit as stop:
+        if stop.code != _TERMINATED:
+            raise
+        _leave("Terminated.", stop, _TERMINATED)
+    except (click.ClickException, click.Abort, click.exceptions.Exit):
+        raise
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        _settle_stdout()
+        if isinstance(error, BrokenPipeError) or isinstance(error.__cause__, BrokenPipeError):
+            sys.exit(0)  # The reader, `head` say, has all that it wants.
+        _leave(f"Error: {_explain(error)}", error, 2 if isinstance(error, SettingError) else 1)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OocImputeError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory; set a budget with --memory, or lower --max-rank"
+    return (
+        f"unexpected {type(error).__name__}: {error}\n"
+        "This is a bug. For the traceback, run again with PYTHONDEVMODE=1."
+    )
+
+
+def _leave(message: str, cause: BaseException, status: int) -> NoReturn:
+    write_line("\n".join([message, *getattr(cause, "__notes__", [])]))
+    sys.exit(status)
+
+
+def _settle_stdout() -> None:
+    """Drop output that cannot be written, or Python would complain of it at exit."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    """Let SIGTERM clean up scratch files and locks, as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def unwind(number: int, frame: FrameType | None) -> None:
+        raise SystemExit(_TERMINATED)
+
+    previous = signal.signal(signal.SIGTERM, unwind)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+    write_line(f"Warning: {message}")
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    letters = error.object[error.start : error.end]
+    return "".join(_SPELLINGS.get(letter, ascii(letter)[1:-1]) for letter in letters), error.end

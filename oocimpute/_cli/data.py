@@ -1,0 +1,90 @@
+"""Commands on what is stored: ingest, export, info, verify."""
+
+import json
+import math
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import oocimpute
+from oocimpute._cli import options
+from oocimpute._cli.opening import open_any
+from oocimpute._progress import task
+
+if TYPE_CHECKING:
+    from oocimpute import Store
+
+
+@click.command()
+@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+@click.option("-o", "--output", metavar="STORE", required=True, help="The folder or URL to make.")
+@options.reading
+@options.storing
+@click.option("--overwrite", is_flag=True, help="Replace a store that is already there.")
+@options.progress
+def ingest(sources: tuple[str, ...], output: str, **keywords: Any) -> None:
+    """Sort the entries of a matrix into a store.
+
+    A SOURCE is a file, folder, glob or URL, or - for standard input. Its format is detected.
+    """
+    store = oocimpute.ingest(options.one_or_many(sources), output, **options.given(keywords))
+    click.echo(_describe(store))
+
+
+@click.command()
+@click.argument("path", metavar="STORE")
+@options.csv_output
+@options.progress
+def export(path: str, output: str | None) -> None:
+    """Write a store's entries as CSV: row,col,value."""
+    from oocimpute._cli.tables import write_triples
+
+    store = oocimpute.open_store(path)
+    row_ids, col_ids = store._axes.rows, store._axes.cols
+    batches = ((row_ids.text(i), col_ids.text(j), values) for i, j, values in store._entries())
+    write_triples(output, "value", batches, total=store.nnz)
+
+
+@click.command()
+@click.argument("path")
+@options.as_json
+def info(path: str, as_json: bool) -> None:
+    """Describe a store, run or model."""
+    found = open_any(path)
+    if isinstance(found, oocimpute.Store):
+        click.echo(to_json(_store_info(found)) if as_json else _describe(found))
+    else:
+        click.echo(to_json(found._info()) if as_json else repr(found))
+
+
+@click.command()
+@click.argument("path")
+@options.progress
+def verify(path: str) -> None:
+    """Check every file of a store, run or model."""
+    found = open_any(path)
+    with task(f"Checking {path}"):
+        found._verify()
+    unfinished = isinstance(found, oocimpute.Run) and not found._state.complete
+    remark = ", though its fit has not finished" if unfinished else ""
+    click.echo(f"OK: the {type(found).__name__.lower()} {path} is whole{remark}")
+
+
+def to_json(facts: dict[str, Any]) -> str:
+    """Strict JSON, which has no NaN or infinity."""
+    return json.dumps(json.loads(json.dumps(facts), parse_constant=lambda name: None), indent=2)
+
+
+def _store_info(store: "Store") -> dict[str, Any]:
+    (rows, cols), stats = store.shape, store._stats
+    sizes = {"rows": rows, "cols": cols, "entries": store.nnz, "dtype": store.dtype.name}
+    return {"kind": "store", **sizes, "mean": stats.mean, "min": stats.min, "max": stats.max}
+
+
+def _describe(store: "Store") -> str:
+    (rows, cols), stats = store.shape, store._stats
+    return (
+        f"Store of {rows:,} rows x {cols:,} columns, at {store.path}\n"
+        f"{store.nnz:,} entries ({100 * store.nnz / math.prod(store.shape):.3g}% of the cells), "
+        f"{store.dtype}: mean {stats.mean:g}, min {stats.min:g}, max {stats.max:g}"
+    )

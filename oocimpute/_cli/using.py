@@ -1,0 +1,108 @@
+"""Commands on a fitted model: predict, evaluate, recommend, plot."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+import oocimpute
+from oocimpute._cli import options
+from oocimpute._cli.data import to_json
+from oocimpute._cli.opening import open_model
+from oocimpute._progress import say
+
+
+@click.command()
+@click.argument("run")
+@click.argument("pairs", metavar="PAIRS", nargs=-1, required=True)
+@options.csv_output
+@click.option(
+    "--unknown",
+    type=click.Choice(["fallback", "nan", "error"]),
+    default="fallback",
+    show_default=True,
+    help="For an id that was not in the training data.",
+)
+@options.reading
+@options.progress
+def predict(
+    run: str, pairs: tuple[str, ...], output: str | None, unknown: str, **reading: Any
+) -> None:
+    """Predict pairs, as CSV: row,col,prediction.
+
+    RUN is a run, whose best model is used, or a saved model. PAIRS has row and column ids, in any
+    format that ingest reads; its order is kept.
+    """
+    from oocimpute._cli.tables import write_triples
+    from oocimpute._model import Predictor
+    from oocimpute._read import ReadOptions, open_pairs
+
+    model = open_model(run)
+    source = open_pairs(options.one_or_many(pairs), ReadOptions(**reading))
+    predictor, dtype = Predictor(model, unknown), model._solution.long.dtype
+    batches = ((i, j, predictor(i, j).astype(dtype)) for i, j, _ in source.batches())
+    write_triples(output, "prediction", batches)
+    say(source.report.describe())
+    predictor.finish()
+
+
+@click.command()
+@click.argument("run")
+@click.argument("test", metavar="TEST", nargs=-1, required=True)
+@options.as_json
+@options.reading
+@options.progress
+def evaluate(run: str, test: tuple[str, ...], as_json: bool, **reading: Any) -> None:
+    """Measure the error on held-out entries.
+
+    RUN is a run, whose best model is used, or a saved model. TEST is in any format that ingest
+    reads.
+    """
+    from oocimpute import _model
+    from oocimpute._read import ReadOptions, open_source
+
+    model = open_model(run)
+    reading["dtype"] = reading["dtype"] or model._solution.long.dtype
+    source = open_source(options.one_or_many(test), ReadOptions(**reading))
+    scores = _model.evaluate(model, source.batches())
+    say(source.report.describe())
+    lines = "rmse     {rmse:.6g}\nmae      {mae:.6g}\nentries  {entries}"
+    click.echo(to_json(scores) if as_json else lines.format(**scores))
+
+
+@click.command()
+@click.argument("run")
+@click.argument("row_ids", metavar="[ROW_ID]...", nargs=-1)
+@click.option("-n", type=click.IntRange(1), default=10, show_default=True, help="Columns a row.")
+@options.csv_output
+@click.option("--include-observed", is_flag=True, help="Rank all columns; needs no store.")
+@options.progress
+def recommend(
+    run: str, row_ids: tuple[str, ...], n: int, output: str | None, include_observed: bool
+) -> None:
+    """List the best new columns, as CSV: row,col,score.
+
+    RUN is a run, whose best model is used, or a saved model. With no ROW_ID, every row is listed.
+    """
+    import numpy as np
+
+    from oocimpute._cli.tables import write_triples
+
+    model = open_model(run)
+    axes, asked = model._axes, np.array(row_ids, object)
+
+    def batches() -> Iterator[tuple[Any, ...]]:
+        for top in model._top_columns(row_ids or None, n, include_observed):
+            places = np.repeat(np.arange(top.batch.start, top.batch.stop), top.counts)
+            rows = asked[places] if row_ids else axes.rows.text(places)
+            yield rows, axes.cols.text(top.cols), top.scores.astype(model._solution.long.dtype)
+
+    write_triples(output, "score", batches(), total=n * (len(row_ids) or axes.shape[0]))
+
+
+@click.command()
+@click.argument("run")
+@click.option("-o", "--output", metavar="FILE", required=True, help="A .png, .svg or .pdf.")
+def plot(run: str, output: str) -> None:
+    """Draw errors, rank and singular values along the path."""
+    oocimpute.open_run(run).plot(output)

@@ -1,0 +1,134 @@
+"""Soft-Impute as a scikit-learn transformer."""
+
+from typing import Any, Self
+
+import numpy as np
+
+import oocimpute
+from oocimpute._errors import import_extra
+
+import_extra("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+from oocimpute._model import spans  # noqa: E402
+
+__all__ = ["SoftImputer"]
+
+
+class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Fill the NaNs of a table from a low-rank model of it.
+
+    `fit` runs `oocimpute.fit`. `transform` folds each row into the model, whether or not the fit
+    saw it, and keeps observed cells exactly. No row or column is dropped.
+
+    Parameters
+    ----------
+    lam : float, optional
+        The penalty. By default it is chosen by validation.
+    max_rank : int, optional
+        The highest rank allowed.
+    tol : float, optional
+        The relative duality gap to reach.
+    scale : bool, default True
+        Standardise the columns, as they may have different units.
+    threads : int, optional
+        By default, all cores.
+    random_state : int or RandomState, default 0
+        The seed of the validation split and of the solver.
+
+    Attributes
+    ----------
+    lam_ : float
+        The penalty that was used.
+    rank_ : int
+        The rank that was found.
+    n_features_in_ : int
+        The number of columns.
+    feature_names_in_ : ndarray of str
+        The names of the columns, if they had any.
+    """
+
+    def __init__(
+        self,
+        lam: float | None = None,
+        *,
+        max_rank: int | None = None,
+        tol: float | None = None,
+        scale: bool = True,
+        threads: int | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.lam = lam
+        self.max_rank = max_rank
+        self.tol = tol
+        self.scale = scale
+        self.threads = threads
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array_like of shape (n_samples, n_features)
+            NaN marks a missing cell.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        X = self._validated(X, reset=True)
+        model = oocimpute.fit(
+            X,
+            lams=None if self.lam is None else [self.lam],
+            max_rank=self.max_rank,
+            tol=self.tol,
+            scale=self.scale,
+            clip=False,
+            threads=self.threads,
+            seed=self._seed(),
+            progress=False,
+        ).best
+        self.lam_, self.rank_ = model.lam, model.rank
+        self._folder = model._folder.in_memory()
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Fill the missing cells.
+
+        Parameters
+        ----------
+        X : array_like of shape (n_samples, n_features)
+            NaN marks a missing cell.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_features)
+            A filled copy.
+        """
+        check_is_fitted(self)
+        X = self._validated(X, reset=False, copy=True, force_writeable=True)
+        columns = np.arange(X.shape[1])
+        for span in spans(*X.shape):
+            holed = span.start + np.flatnonzero(np.isnan(X[span]).any(axis=1))
+            rows = X[holed]
+            X[holed] = np.where(np.isnan(rows), self._folder.predict(columns, rows), rows)
+        return X
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _validated(self, X: Any, **settings: Any) -> np.ndarray:
+        dtypes = [np.float64, np.float32]
+        return validate_data(self, X, dtype=dtypes, ensure_all_finite="allow-nan", **settings)
+
+    def _seed(self) -> int | None:
+        if isinstance(self.random_state, np.random.RandomState):
+            return self.random_state.randint(2**31 - 1)
+        return self.random_state
