@@ -14,7 +14,7 @@ _SPECTRUM_DECAY = 0.6
 _MEAN, _OFFSET_SD, _SIGNAL_SD, _NOISE_SD = 3.6, 0.42, 0.55, 0.78
 # Counts are log-normal with these widths, which lie between MovieLens's and Netflix's.
 _ROW_SKEW, _COL_SKEW, _LARGEST_DEVIATION = 1.05, 1.5, 2.8
-_TRIES = 4
+_REDRAWS = 3
 
 
 def ratings(
@@ -40,10 +40,11 @@ def ratings(
     popularity = _log_normal(rng, cols, _COL_SKEW)
     lottery = np.repeat(np.arange(cols, dtype=np.int32), _allot(popularity, 64 * cols, 64 * cols))
     favourites = np.argsort(-popularity, kind="stable")
-    spectrum = np.arange(1, _RANK + 1) ** -_SPECTRUM_DECAY
+    # The first two terms carry the offsets: (mean + the row's) x 1, and 1 x the column's.
+    spectrum = np.arange(1, _RANK - 1) ** -_SPECTRUM_DECAY
     col_factor = rng.standard_normal((cols, _RANK), dtype=np.float32)
-    col_factor *= _SIGNAL_SD * spectrum / np.linalg.norm(spectrum)
-    col_offsets = rng.normal(0, _OFFSET_SD, cols)
+    col_factor *= (0, _OFFSET_SD, *(_SIGNAL_SD * spectrum / np.linalg.norm(spectrum)))
+    col_factor[:, 0] = 1
 
     step = min(max(_BATCH_ENTRIES * rows // entries, 1), _BATCH_ROWS)
     for start in range(0, rows, step):
@@ -52,13 +53,13 @@ def ratings(
         if total == 0:
             continue
         counts = _allot(_log_normal(rng, stop - start, _ROW_SKEW), total, cols)
-        local = np.repeat(np.arange(stop - start), counts)
-        chosen = _choose_columns(counts, lottery, favourites, rng)
+        tickets = lottery.take(rng.integers(len(lottery), size=total, dtype=np.uint32))
+        chosen = _without_repeats(tickets, counts, lottery, favourites, rng)
         row_factor = rng.standard_normal((stop - start, _RANK), dtype=np.float32)
-        stars = _dots(row_factor, col_factor, local, chosen)
-        stars += rng.normal(_MEAN, _OFFSET_SD, stop - start)[local] + col_offsets[chosen]
-        stars += _NOISE_SD * rng.standard_normal(total, dtype=np.float32)
-        yield local + start, chosen, np.rint(stars).clip(1, 5)
+        row_factor[:, :2] = row_factor[:, :2] * (_OFFSET_SD, 0) + (_MEAN, 1)
+        noise = rng.standard_normal(total, dtype=np.float32)
+        stars = _stars(counts, chosen, row_factor, col_factor, noise)
+        yield np.repeat(np.arange(start, stop), counts), chosen, stars
 
 
 def _log_normal(rng: np.random.Generator, size: int, skew: float) -> np.ndarray:
@@ -76,36 +77,45 @@ def _allot(weights: np.ndarray, total: int, most: int) -> np.ndarray:
 
 
 @kernel
-def _choose_columns(
-    counts: np.ndarray, lottery: np.ndarray, favourites: np.ndarray, rng: np.random.Generator
+def _without_repeats(
+    tickets: np.ndarray,
+    counts: np.ndarray,
+    lottery: np.ndarray,
+    favourites: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    chosen = np.empty(counts.sum(), np.int64)
+    chosen = np.empty(len(tickets), np.int64)
     taken_by = np.full(len(favourites), -1, np.int32)
-    position = 0
+    entry = 0
     for row in range(len(counts)):
         next_favourite = 0
         for _ in range(counts[row]):
-            for _ in range(_TRIES):
-                col = lottery[int(rng.random() * len(lottery))]
+            col = tickets[entry]
+            for _ in range(_REDRAWS):
                 if taken_by[col] != row:
                     break
+                col = lottery[int(rng.random() * len(lottery))]
             # A nearly full row would draw for ever: it takes the most popular column left.
             while taken_by[col] == row:
                 col = favourites[next_favourite]
                 next_favourite += 1
             taken_by[col] = row
-            chosen[position] = col
-            position += 1
+            chosen[entry] = col
+            entry += 1
     return chosen
 
 
 @kernel
-def _dots(left: np.ndarray, right: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-    dots = np.empty(len(rows), np.float32)
-    for entry in range(len(rows)):
-        a, b = left[rows[entry]], right[cols[entry]]
-        total = np.float32(0)
-        for k in range(_RANK):
-            total += a[k] * b[k]
-        dots[entry] = total
-    return dots
+def _stars(
+    counts: np.ndarray, cols: np.ndarray, left: np.ndarray, right: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    stars = np.empty_like(noise)
+    entry = 0
+    for row in range(len(counts)):
+        for _ in range(counts[row]):
+            col, rating = cols[entry], np.float32(_NOISE_SD) * noise[entry]
+            for k in range(_RANK):
+                rating += left[row, k] * right[col, k]
+            stars[entry] = min(max(np.rint(rating), 1), 5)
+            entry += 1
+    return stars

@@ -1,0 +1,52 @@
+import os
+import random
+import signal
+import subprocess
+import sys
+
+import pytest
+
+if sys.platform != "linux":
+    pytest.skip("the drill forks a process that has threads", allow_module_level=True)
+
+from tools import _faults
+from tools._harness import ROOT
+
+
+def drill(*options, prelude=""):
+    # Not in this process, where other tests' threads would make forking unsafe.
+    code = f"{prelude}\nfrom tools.fault_drill import main; main()"
+    command = [sys.executable, "-c", code, *options]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+
+
+def test_a_seeded_share_of_the_drill_passes():
+    done = drill("--kills=8", "--damages=12")
+    assert "20 trials, 0 failures" in done.stdout, done.stderr
+    assert done.returncode == 0
+
+
+def test_the_drill_fails_a_library_that_does_not_verify():
+    sabotage = "import oocimpute; oocimpute.Store._verify = lambda store: None"
+    done = drill("--kills=0", "--damages=2", prelude=sabotage)
+    assert "verifying noticed nothing" in done.stderr
+    assert done.returncode == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_crash_is_a_failure():
+    with pytest.raises(_faults.DrillError, match="crashed"):
+        _faults.isolated(lambda: os.kill(os.getpid(), signal.SIGKILL))
+
+
+@pytest.mark.parametrize("how", _faults.DAMAGES)
+def test_every_damage_changes_the_file_that_it_names(tmp_path, how):
+    for seed in range(10):
+        originals = {}
+        for number in range(4):
+            path = tmp_path / str(number) / ("0", "zarr.json")[number % 2]
+            path.parent.mkdir(exist_ok=True)
+            originals[path] = bytes([number]) * 8
+            path.write_bytes(originals[path])
+        path = _faults.damage(tmp_path, how, random.Random(seed))
+        assert not path.exists() or path.read_bytes() != originals[path]

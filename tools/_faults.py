@@ -1,0 +1,121 @@
+"""Ways to hurt a process or a folder, and a way to watch the result from a safe distance."""
+
+import multiprocessing
+import os
+import random
+import re
+import time
+import traceback
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+from oocimpute._run import RunWriter
+
+DAMAGES = ("flipped bit", "truncated", "missing", "swapped")
+_PATIENCE = 120  # seconds before a trial counts as hung
+
+# Forking a process that has loaded its kernels makes a trial cost milliseconds.
+_FORK = multiprocessing.get_context("fork")
+
+
+class DrillError(Exception):
+    """The library did not come through a fault as it promises."""
+
+
+def require(condition: object, complaint: str) -> None:
+    if not condition:
+        raise DrillError(complaint)
+
+
+def isolated(check: Callable[[], str]) -> str:
+    """What `check` returns in a child process. Raising, crashing and hanging are failures."""
+
+    def answer(pipe: Connection) -> None:
+        try:
+            pipe.send((True, check()))
+        except Exception as error:
+            pipe.send((False, str(error) if type(error) is DrillError else traceback.format_exc()))
+
+    child, pipe = _start(answer)
+    try:
+        require(pipe.poll(_PATIENCE), "it hung")
+        passed, text = pipe.recv()
+    except EOFError:
+        child.join()
+        raise DrillError(f"it crashed with exit code {child.exitcode}") from None
+    finally:
+        child.kill()
+        child.join()
+    require(passed, text)
+    return text
+
+
+def kill_after(delay: float, work: Callable[[], object]) -> tuple[bool, list[float]]:
+    """SIGKILL `work` in a child. Gives whether it was still going, and the λs it had finished."""
+
+    def victim(pipe: Connection) -> None:
+        save = RunWriter.save
+
+        # A witness that does not rest on the disk, whose word is the thing on trial.
+        def save_and_tell(writer, key, solution):  # type: ignore[no-untyped-def]
+            model = save(writer, key, solution)
+            if key != "best":
+                pipe.send(model.lam)
+            return model
+
+        RunWriter.save = save_and_tell  # type: ignore[method-assign,assignment]
+        work()
+        os._exit(0)
+
+    child, pipe = _start(victim)
+    time.sleep(delay)
+    child.kill()
+    child.join()
+    require(child.exitcode in (0, -9), f"it failed by itself, with exit code {child.exitcode}")
+    finished = []
+    while True:
+        try:
+            finished.append(pipe.recv())
+        except EOFError:
+            return child.exitcode != 0, finished
+
+
+def _start(target: Callable[[Connection], None]) -> tuple[multiprocessing.Process, Connection]:
+    ours, theirs = _FORK.Pipe(duplex=False)
+    child = _FORK.Process(target=target, args=(theirs,))
+    child.start()
+    theirs.close()
+    return child, ours  # type: ignore[return-value]
+
+
+def damage(folder: Path, how: str, rng: random.Random) -> Path:
+    """Damage one file (or swap two) and give its path. Three times in four it is a chunk."""
+    files = sorted((path for path in folder.rglob("*") if path.is_file()), key=_stable_name)
+    is_chunk = rng.random() < 0.75
+    files = [path for path in files if (path.name != "zarr.json") == is_chunk]
+    target = rng.choice(files)
+    content = bytearray(target.read_bytes())
+    if how == "flipped bit":
+        content[rng.randrange(len(content))] ^= 1 << rng.randrange(8)
+        target.write_bytes(content)
+    elif how == "truncated":
+        target.write_bytes(content[: rng.randrange(len(content))])
+    elif how == "missing":
+        target.unlink()
+    else:
+        others = [path for path in files if path.read_bytes() != content]
+        # One of the same size is the hardest to notice: it even carries a sound checksum.
+        other = rng.choice([p for p in others if p.stat().st_size == len(content)] or others)
+        target.write_bytes(other.read_bytes())
+        other.write_bytes(content)
+    return target
+
+
+def listing(folder: Path) -> list[str]:
+    """Every file and folder inside, named alike in any two sound copies."""
+    return sorted(_stable_name(path.relative_to(folder)) for path in folder.rglob("*"))
+
+
+def _stable_name(path: Path) -> str:
+    return re.sub(r"-g[0-9a-f]{16}|(?<=fit)-\d+", "", str(path))

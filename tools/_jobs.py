@@ -1,0 +1,99 @@
+"""Calls of the library that the benchmarks measure, each in a process of its own."""
+
+import statistics
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import oocimpute as oi
+from tools._harness import timed
+
+
+@dataclass(frozen=True)
+class Step:
+    """One model of a path."""
+
+    lam: float
+    rank: int
+    objective: float
+    gap: float | None
+    passes: int
+    seconds: float
+
+    @classmethod
+    def of(cls, model: "oi.Model") -> "Step":
+        report = model._solution.report
+        return cls(model.lam, model.rank, model.objective, model.gap, report.passes, report.seconds)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    seconds: float  # of the whole call
+    steps: list[Step]
+    save_seconds: float | None = None
+
+    @property
+    def last(self) -> Step:
+        return self.steps[-1]
+
+    @property
+    def passes(self) -> int:
+        return sum(step.passes for step in self.steps)
+
+    @property
+    def seconds_a_pass(self) -> float:
+        return sum(step.seconds for step in self.steps) / self.passes
+
+
+def ingest(source: Any, store: Path, keywords: dict[str, Any]) -> float:
+    """Seconds to ingest a file, or what the function `source` returns."""
+    return timed(oi.ingest, source() if callable(source) else source, store, **keywords)[0]
+
+
+def fit(
+    method: str, store: Path, keywords: dict[str, Any], keep: Path | None = None, repeats: int = 1
+) -> Fitted:
+    """Time a fit (the median of the repeats) with its kernels loaded, and keep its last model."""
+    load_kernels(method, keywords.get("scheduler"))
+    times = []
+    for _ in range(repeats):
+        seconds, run = timed(getattr(oi, method), store, progress=False, **keywords)
+        times.append(seconds)
+    save_seconds = timed(run[-1].save, keep)[0] if keep else None
+    return Fitted(statistics.median(times), [Step.of(model) for model in run], save_seconds)
+
+
+def load_kernels(method: str, scheduler: Any = None) -> None:
+    """Compile, or load from the cache, by fitting a small matrix."""
+    rng = np.random.default_rng(0)
+    matrix = (rng.normal(size=(400, 3)) @ rng.normal(size=(3, 250))).astype(np.float32)
+    matrix[rng.random(matrix.shape) < 0.1] = np.nan
+    getattr(oi, method)(matrix, lams=[50.0], max_passes=12, scheduler=scheduler, progress=False)
+
+
+def unshrink(run: Path) -> float:
+    return timed(oi.open_run(run)[-1].unshrink)[0]
+
+
+def verify(store: Path) -> float:
+    return timed(oi.open_store(store)._verify)[0]
+
+
+def pandas_to_csr(source: Path) -> float:
+    import pandas as pd
+    import scipy.sparse
+
+    def load() -> scipy.sparse.csr_array:
+        frame = pd.read_csv(source, dtype={"user": "int32", "item": "int32", "rating": "float32"})
+        numbers = (pd.factorize(frame["user"])[0], pd.factorize(frame["item"])[0])
+        return scipy.sparse.coo_array((frame["rating"].to_numpy(), numbers)).tocsr()
+
+    return timed(load)[0]
+
+
+def sgemm() -> float:
+    """GFlop/s of a dense float32 product, the best of five."""
+    square = np.ones((2500, 2500), np.float32)
+    return 2 * len(square) ** 3 / 1e9 / min(timed(np.matmul, square, square)[0] for _ in range(5))

@@ -1,0 +1,146 @@
+"""Other solvers of the plain problem, each run in a process of its own.
+
+This module is also imported by the interpreter that has fancyimpute, which may lack oocimpute.
+"""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from tools._harness import ROOT, ChildError, Measured, measure, measure_command, timed
+from tools._triples import Triples, write_factors
+
+
+class Peer(Protocol):
+    name: str
+    passes_an_iteration: int
+
+    def is_installed(self) -> bool: ...
+
+    def rank_cap(self, rank: int) -> int:
+        """The cap that was fastest in trials, for a solution of this rank."""
+
+    def solve(self, triples: Triples, lam: float, cap: int, iterations: int, out: Path) -> Measured:
+        """Write the factors to `out`. The result is the solver's seconds, without loading."""
+
+
+def _succeeds(*command: str) -> bool:
+    try:
+        measure_command(command, threads=1)
+    except ChildError:
+        return False
+    return True
+
+
+@dataclass
+class Cmfrec:
+    """Alternating least squares by conjugate gradients, in float32."""
+
+    threads: int
+    cg_steps: int = 3
+    name: str = "cmfrec"
+    passes_an_iteration: int = 2
+
+    def is_installed(self) -> bool:
+        return _succeeds(sys.executable, "-c", "import cmfrec")
+
+    def rank_cap(self, rank: int) -> int:
+        return rank
+
+    def solve(self, triples: Triples, lam: float, cap: int, iterations: int, out: Path) -> Measured:
+        settings = {"k": cap, "lambda_": lam, "niter": iterations}
+        settings |= {"nthreads": self.threads, "max_cg_steps": self.cg_steps}
+        return measure(_cmfrec, triples, settings, out, threads=self.threads)
+
+
+def _cmfrec(triples: Triples, settings: dict[str, float], out: Path) -> float:
+    import cmfrec
+    import scipy.sparse
+
+    rows, cols, values = triples.read()
+    matrix = scipy.sparse.coo_matrix((values, (rows, cols)))
+    extras = ("user_bias", "item_bias", "center", "finalize_chol", "precompute_for_predictions")
+    solver = cmfrec.CMF(use_float=True, verbose=False, **dict.fromkeys(extras, False), **settings)
+    seconds, _ = timed(solver.fit, matrix)
+    write_factors(out, solver.A_, solver.B_)
+    return seconds
+
+
+@dataclass
+class RSoftImpute:
+    """The type "als", which is much the faster of its two on sparse input."""
+
+    threads: int
+    name: str = "R softImpute"
+    passes_an_iteration: int = 2
+
+    def is_installed(self) -> bool:
+        return _succeeds("Rscript", "-e", "library(softImpute)")
+
+    def rank_cap(self, rank: int) -> int:
+        return max(rank, 2)
+
+    def solve(self, triples: Triples, lam: float, cap: int, iterations: int, out: Path) -> Measured:
+        cost = self.path(triples, [lam], [cap], out, iterations=iterations, thresh=0)
+        Path(f"{out}0").replace(out)
+        return replace(cost, result=cost.result[0])
+
+    def path(
+        self,
+        triples: Triples,
+        lams: Sequence[float],
+        caps: Sequence[int],
+        out: Path,
+        *,
+        iterations: int = 100,
+        thresh: float = 1e-5,
+        limit: float = 3600,
+    ) -> Measured:
+        """Seconds for each λ, whose factors go to `out` + its position. The defaults are R's."""
+        lists = [",".join(map(str, numbers)) for numbers in (lams, caps)]
+        script = ROOT / "tools" / "softimpute.R"
+        command = ["Rscript", script, triples.folder, out, *lists, iterations, thresh]
+        cost = measure_command(command, self.threads, limit)
+        return replace(cost, result=[float(word) for word in cost.result.split()])
+
+
+@dataclass
+class Fancyimpute:
+    """The paper's iteration on a dense matrix, with a randomized SVD."""
+
+    threads: int
+    python: str
+    name: str = "fancyimpute"
+    passes_an_iteration: int = 1
+
+    def is_installed(self) -> bool:
+        return _succeeds(self.python, "-c", "import fancyimpute")
+
+    def rank_cap(self, rank: int) -> int:
+        return rank * 3 // 2
+
+    def solve(self, triples: Triples, lam: float, cap: int, iterations: int, out: Path) -> Measured:
+        arguments = (triples, lam, cap, iterations, out)
+        return measure(_fancyimpute, *arguments, threads=self.threads, python=self.python)
+
+
+def _fancyimpute(triples: Triples, lam: float, cap: int, iterations: int, out: Path) -> float:
+    import fancyimpute
+
+    rows, cols, values = triples.read()
+    matrix = np.full((rows.max() + 1, cols.max() + 1), np.nan)
+    matrix[rows, cols] = values
+    np.random.seed(0)
+    solver = fancyimpute.SoftImpute(
+        lam, convergence_threshold=0, max_iters=iterations, max_rank=cap, verbose=False
+    )
+    seconds, filled = timed(solver.fit_transform, matrix)
+    # It returns the filled matrix and not Z, so it is given one exact step for free.
+    u, d, vt = np.linalg.svd(filled, full_matrices=False)
+    kept = d > lam
+    write_factors(out, u[:, kept] * (d[kept] - lam), vt[kept].T)
+    return seconds

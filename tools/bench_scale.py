@@ -1,0 +1,263 @@
+"""Speed and peak memory of ingest and fit on generated ratings, up to a billion entries.
+
+Every figure comes from a process of its own, and peak RSS includes mapped pages. Fits stop after
+--passes passes for each λ. The cases share their stores, so run them in the order listed.
+"""
+
+import os
+import shutil
+import sys
+import threading
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tools import _inputs, _jobs
+from tools._harness import (
+    Measured,
+    Table,
+    measure,
+    measure_command,
+    megabytes,
+    parser_of,
+    run_cases,
+    timed,
+)
+from tools._inputs import NETFLIX, TEN_MILLION, Size, cleared, disk_bytes, stored, text_file
+from tools._peers import Cmfrec
+from tools._referee import Referee
+from tools._triples import read_factors
+
+RANK = 100
+FIT_HEADINGS = ("rank", "passes", "seconds", "seconds a pass", "peak RSS")
+INGEST_HEADINGS = ("seconds", "million entries a second", "peak RSS")
+
+
+def fit(options: Namespace, size: Size, method: str = "soft_impute", **changes: Any) -> Measured:
+    """Fit at a binding rank cap. `store` and `keep` are the job's; None drops a keyword."""
+    store = changes.pop("store", None) or stored(options.work, size)
+    keep = changes.pop("keep", None)
+    keywords = {"lams": [size.lam], "max_rank": RANK, "max_passes": options.passes}
+    keywords |= {"threads": options.threads} | changes
+    keywords = {name: value for name, value in keywords.items() if value is not None}
+    return measure(_jobs.fit, method, store, keywords, keep, threads=keywords["threads"])
+
+
+def fit_cells(cost: Measured) -> tuple[object, ...]:
+    done = cost.result
+    return done.last.rank, done.passes, done.seconds, done.seconds_a_pass, megabytes(cost.peak)
+
+
+def ingest(options: Namespace, source: Any, store: Path, **keywords: Any) -> Measured:
+    return measure(_jobs.ingest, source, cleared(store), keywords, threads=options.threads)
+
+
+def ingest_cells(cost: Measured, size: Size) -> tuple[object, ...]:
+    return cost.result, size.entries / 1e6 / cost.result, megabytes(cost.peak)
+
+
+def start_up(options: Namespace) -> None:
+    table = Table("Start-up, the best of three", "command", "seconds", "peak RSS")
+    tiny, run = text_file(options.work, Size(40, 30, 400)), options.work / "run"
+    for words in (["--help"], ["fit", tiny, "-o", run]):
+        costs = []
+        for _ in range(3):
+            cleared(run)
+            costs.append(measure_command([sys.executable, "-m", "oocimpute", *words], 2))
+        best = min(costs, key=lambda cost: cost.seconds)
+        table.row(f"oocimpute {words[0]}", best.seconds, megabytes(best.peak))
+
+
+def ten_million(options: Namespace) -> None:
+    size, run = TEN_MILLION.scaled(options.scale), cleared(options.work / "run")
+    table = Table(f"Every method at rank 50: {size}", "step", *FIT_HEADINGS)
+    cost = ingest(options, text_file(options.work, size), _inputs.store_path(options.work, size))
+    table.row("ingest of CSV", None, None, cost.result, None, megabytes(cost.peak))
+    table.row("soft_impute", *fit_cells(fit(options, size, max_rank=50, path=run)))
+    cost = measure(_jobs.unshrink, run, threads=options.threads)
+    table.row("unshrink", None, None, cost.result, None, megabytes(cost.peak))
+    table.row("hard_impute", *fit_cells(fit(options, size, "hard_impute", max_rank=50)))
+
+
+def threads(options: Namespace) -> None:
+    size = TEN_MILLION.scaled(options.scale)
+    table = Table(f"Two threads against one: {size}", "work", "one thread", "two", "speed-up")
+    one, two = (fit(options, size, threads=count).result.seconds_a_pass for count in (1, 2))
+    table.row("seconds a pass", one, two, one / two)
+    one, two = (measure(_jobs.sgemm, threads=count).result for count in (1, 2))
+    table.row("SGEMM, GFlop/s", one, two, two / one)
+
+
+def compressed(options: Namespace) -> None:
+    size = TEN_MILLION.scaled(options.scale)
+    table = Table(f"Compression: {size}", "store", "bytes an entry", *FIT_HEADINGS)
+    for name, compress in (("mapped", False), ("compressed", True)):
+        store = stored(options.work, size, compress)
+        cells = fit_cells(fit(options, size, store=store))
+        table.row(name, disk_bytes(store) / size.entries, *cells)
+
+
+def layouts(options: Namespace) -> None:
+    size = Size(1_000_000, 17_770, 20_000_000).scaled(options.scale)
+    table = Table(f"Ingest by layout: {size}", "layout", *INGEST_HEADINGS, "times CSV's time")
+    seconds = {}
+    for layout in ("csv", "colons", "netflix", "text-ids"):
+        cost = ingest(options, text_file(options.work, size, layout), options.work / "layout.zarr")
+        seconds[layout] = cost.result
+        table.row(layout, *ingest_cells(cost, size), cost.result / seconds["csv"])
+    cleared(options.work / "layout.zarr")
+
+
+def ingest_netflix(options: Namespace) -> None:
+    size = NETFLIX.scaled(options.scale)
+    table = Table(f"Ingest of shuffled CSV: {size}", "reader", *INGEST_HEADINGS)
+    source = text_file(options.work, size, shuffle=True)
+    cost = ingest(options, source, _inputs.store_path(options.work, size))
+    table.row("oocimpute.ingest, to disk", *ingest_cells(cost, size))
+    cost = measure(_jobs.pandas_to_csr, source, threads=options.threads)
+    table.row("read_csv, factorize and tocsr, in memory", *ingest_cells(cost, size))
+
+
+def netflix(options: Namespace) -> None:
+    size = NETFLIX.scaled(options.scale)
+    store, keep = stored(options.work, size), cleared(options.work / "model")
+    table = Table(f"Netflix size: {size}", "case", *FIT_HEADINGS, "read from disk")
+
+    def report(name: str, cost: Measured) -> Measured:
+        table.row(name, *fit_cells(cost), megabytes(cost.disk_read))
+        return cost
+
+    evict(store)
+    disk_rate = disk_bytes(store) / timed(read_through, store)[0]
+    warm = report("warm page cache", fit(options, size, keep=keep))
+    with kept_cold(store):
+        cold = report("page cache emptied every second", fit(options, size))
+    tenth = report("a tenth of the entries", fit(options, size.times(0.1)))
+    read_through(store)
+    checksums = measure(_jobs.verify, store, threads=options.threads).result
+    ratios = Table("Netflix size, in ratios", "figure", "value")
+    ratios.row("cold over warm, time", cold.result.seconds / warm.result.seconds)
+    ratios.row("the disk alone, read in sequence", f"{megabytes(disk_rate)} a second")
+    growth = warm.result.seconds_a_pass / tenth.result.seconds_a_pass
+    ratios.row("ten times the entries, time a pass", growth)
+    ratios.row("ten times the entries, peak RSS", warm.peak / tenth.peak)
+    save = warm.result.save_seconds
+    ratios.row("writing one model, as a checkpoint does", f"{save:.2f} s, {save / 60:.1%} a minute")
+    share = checksums / warm.result.seconds
+    ratios.row("checking the whole store once", f"{checksums:.2f} s, {share:.1%} of this fit")
+
+
+def netflix_default(options: Namespace) -> None:
+    size = NETFLIX.scaled(options.scale)
+    table = Table(f"The full problem at Netflix size: {size}", "call", *FIT_HEADINGS)
+    table.row("fit, one λ", *fit_cells(fit(options, size, "fit", max_rank=None)))
+
+
+def netflix_cmfrec(options: Namespace) -> None:
+    """Our fit gets ever more passes, until it is as low as cmfrec's after --iterations."""
+    size, peer = NETFLIX.scaled(options.scale), Cmfrec(options.threads)
+    headings = ("solver", "passes", "seconds", "objective", "peak RSS", "cmfrec's time over ours")
+    table = Table(f"To cmfrec's objective: {size}, λ = {size.lam}, rank {RANK}", *headings)
+    if not peer.is_installed():
+        table.row(peer.name, "not installed", *[None] * 4)
+        return
+    triples = _inputs.triples_of(options.work / size.name, size.batches)
+    out, referee = options.work / "factors", Referee(triples)
+    theirs = peer.solve(triples, size.lam, RANK, options.iterations, out)
+    goal = referee.objective(*read_factors(out), size.lam)
+    passes = options.iterations * peer.passes_an_iteration
+    table.row(peer.name, passes, theirs.result, goal, megabytes(theirs.peak), None)
+    for passes in (round(options.passes * 1.5**step) for step in range(6)):
+        keep = cleared(options.work / "model")
+        ours = fit(options, size, keep=keep, max_passes=passes)
+        objective = referee.objective(*referee.factors_of(keep), size.lam)
+        ratio = theirs.result / ours.result.seconds if objective <= goal else "not there yet"
+        cells = (ours.result.passes, ours.result.seconds, objective, megabytes(ours.peak))
+        table.row("oocimpute", *cells, ratio)
+        if objective <= goal or ours.result.seconds > theirs.result / 2:
+            break
+
+
+def tall(options: Namespace) -> None:
+    size = Size(5_000_000, 17_770, 25_000_000).scaled(options.scale)
+    _ingest_and_fit(options, "With memory=1GB", size, memory="1GB")
+
+
+def billion(options: Namespace) -> None:
+    size = NETFLIX.scaled(options.scale).times(10)
+    if (free := shutil.disk_usage(options.work).free) < 32 * size.entries:
+        size = size.times(free / (32 * size.entries))
+    _ingest_and_fit(options, "The largest case", size)
+
+
+def _ingest_and_fit(options: Namespace, title: str, size: Size, **budget: str) -> None:
+    table, store = Table(f"{title}: {size}", "step", *FIT_HEADINGS), options.work / "large.zarr"
+    try:
+        cost = ingest(options, size.batches, store, **budget)
+        name = f"generate and ingest, to {megabytes(disk_bytes(store))}"
+        table.row(name, None, None, cost.result, None, megabytes(cost.peak))
+        run = cleared(options.work / "run")
+        table.row("soft_impute", *fit_cells(fit(options, size, store=store, path=run, **budget)))
+    finally:
+        cleared(store)
+        cleared(options.work / "run")
+
+
+def read_through(store: Path) -> None:
+    for path in sorted(filter(Path.is_file, store.rglob("*"))):
+        np.fromfile(path, np.uint8)
+
+
+def evict(store: Path) -> None:
+    for path in filter(Path.is_file, store.rglob("*")):
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+@contextmanager
+def kept_cold(store: Path) -> Iterator[None]:
+    """Every pass finds the cache empty, as it would with a store far larger than RAM."""
+    done = threading.Event()
+
+    def keep_evicting() -> None:
+        while not done.wait(1):
+            evict(store)
+
+    evict(store)
+    evictor = threading.Thread(target=keep_evicting)
+    evictor.start()
+    try:
+        yield
+    finally:
+        done.set()
+        evictor.join()
+
+
+CASES = {
+    "start-up": start_up,
+    "ten-million": ten_million,
+    "threads": threads,
+    "compressed": compressed,
+    "layouts": layouts,
+    "ingest": ingest_netflix,
+    "netflix": netflix,
+    "netflix-default": netflix_default,
+    "netflix-cmfrec": netflix_cmfrec,
+    "tall": tall,
+    "billion": billion,
+}
+
+
+def main() -> None:
+    parser = parser_of(__doc__, CASES)
+    parser.add_argument("--passes", type=int, default=12, help="at most, for each λ")
+    parser.add_argument("--iterations", type=int, default=5, help="of cmfrec")
+    run_cases(CASES, parser.parse_args())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,225 @@
+"""Kill ingests and fits at seeded moments, damage stores and runs, and check what comes of it.
+
+After a kill, what is on disk must be whole or plainly unfinished, every finished λ must be there,
+and the same call again must end with the right answer and leave no scratch files. After damage,
+every read must give the right answer or one of the library's own errors, and verifying must fail.
+"""
+
+import argparse
+import random
+import shutil
+import sys
+import tempfile
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import oocimpute as oi
+from tools import generate
+from tools._faults import DAMAGES, DrillError, damage, isolated, kill_after, listing, require
+from tools._harness import Table, timed
+
+TOL = 1e-4
+KILLED = ("ingest", "overwriting ingest", "soft_impute", "fit")
+DAMAGED = ("ingest", "compressed ingest", "soft_impute")
+
+
+def contents(store: "oi.Store") -> list[np.ndarray]:
+    return [store.to_scipy().toarray(), store.row_ids, store.col_ids]
+
+
+def numbers(model: "oi.Model") -> list[Any]:
+    rows, cols = model.row_ids[:100], model.col_ids[:100]
+    return [model.u, model.d, model.v, model.row_ids, model.col_ids, model.predict(rows, cols)]
+
+
+def same(found: list[Any], expected: list[Any]) -> bool:
+    return len(found) == len(expected) and all(map(np.array_equal, found, expected))
+
+
+def check_close(model: "oi.Model", expected: "oi.Model") -> None:
+    """Two solves of one λ agree only to their tolerance."""
+    allowed = max(TOL, model.gap or 0, expected.gap or 0)
+    difference = abs(model.objective / expected.objective - 1)
+    require(difference <= 2 * allowed, f"at λ = {model.lam} the objective is off by {difference}")
+    error = np.abs(numbers(model)[-1] - numbers(expected)[-1]).mean()
+    require(error < 0.02, f"at λ = {model.lam} the predictions are off by {error}")
+
+
+class Drill:
+    """Does each job once undisturbed, for its right answer and its duration."""
+
+    def __init__(self, work: Path) -> None:
+        self.work, self.arena = work, work / "arena"
+        self.target = self.arena / "target"
+        source, old = work / "ratings.csv", work / "old.csv"
+        generate.write(source, 1000, 300, 90_000, layout="text-ids", shuffle=True)  # two blocks
+        generate.write(old, 50, 40, 500)
+        self.old_store = oi.ingest(old, work / "old")
+        self.jobs: dict[str, Callable[..., Any]] = {
+            "ingest": partial(oi.ingest, source),
+            "overwriting ingest": partial(oi.ingest, source, overwrite=True),
+            "compressed ingest": partial(oi.ingest, source, compress=True),
+            "soft_impute": partial(oi.soft_impute, source, lams=[400, 200, 100, 60, 45], tol=TOL),
+            "fit": partial(oi.fit, source),
+        }
+        self.right: dict[str, Any] = {}
+        self.seconds: dict[str, float] = {}
+        for name, job in self.jobs.items():
+            self.right[name] = job(work / name, progress=False)
+        self.right_objective = self._objective_on(self.right["ingest"])
+        for name in KILLED:
+            self._prepare(name)
+            self.seconds[name] = float(isolated(lambda: str(timed(self._do, name)[0])))  # noqa: B023
+
+    def kill(self, name: str, rng: random.Random) -> str:
+        self._prepare(name)
+        in_time, finished = kill_after(rng.uniform(0, self.seconds[name]), partial(self._do, name))
+        check = self._after_ingest if "ingest" in name else partial(self._after_fit, finished)
+        outcome = isolated(partial(check, name))
+        left = Counter(listing(self.target)) - Counter(listing(self.work / name))
+        beside = set(self.arena.iterdir()) - {self.target}
+        require(not left and not beside, f"scratch files were left: {[*left, *beside]}")
+        return outcome if in_time else "ended before the kill"
+
+    def hurt(self, name: str, rng: random.Random) -> str:
+        self._prepare(name)
+        shutil.copytree(self.work / name, self.target)
+        how = rng.choice(DAMAGES)
+        path = damage(self.target, how, rng).relative_to(self.target)
+        check = self._damaged_store if "ingest" in name else self._damaged_run
+        try:
+            return f"{how}: {isolated(partial(check, name))}"
+        except DrillError as error:
+            raise DrillError(f"{path} {how}: {error}") from None
+
+    def _prepare(self, name: str) -> None:
+        shutil.rmtree(self.arena, ignore_errors=True)
+        self.arena.mkdir()
+        if name == "overwriting ingest":
+            shutil.copytree(self.work / "old", self.target)
+
+    def _do(self, name: str) -> Any:
+        """Only ever in a child, whose temporary files are thus kept where they can be counted."""
+        tempfile.tempdir = str(self.arena)
+        return self.jobs[name](self.target, progress=False)
+
+    def _after_ingest(self, name: str) -> str:
+        right = contents(self.right[name])
+        try:
+            store = oi.open_store(self.target)
+        except oi.OocImputeError as error:
+            require(isinstance(error, FileNotFoundError), f"it is not plainly unfinished: {error}")
+            require(name != "overwriting ingest", "the old store was lost")
+            outcome = "unfinished, then done again"
+        else:
+            store._verify()
+            is_new = same(contents(store), right)
+            require(is_new or same(contents(store), contents(self.old_store)), "a mixed store")
+            outcome = "the new store was whole" if is_new else "the old store was whole"
+            name = "overwriting ingest"
+        require(same(contents(self._do(name)), right), "the second try gave a wrong store")
+        return outcome
+
+    def _after_fit(self, finished: list[float], name: str) -> str:
+        kept = {}
+        with suppress(FileNotFoundError):
+            kept = {model.lam: self._identity(model) for model in oi.open_run(self.target)}
+        require(set(finished) <= set(kept), f"of the finished λs {finished}, only {[*kept]} remain")
+        for model in self._resume(name):
+            untouched = model.lam not in kept or same(self._identity(model), kept[model.lam])
+            require(untouched, f"the finished λ = {model.lam} was solved again")
+        return "resumed, with finished λs kept" if kept else "resumed from before the first λ"
+
+    @staticmethod
+    def _identity(model: "oi.Model") -> list[Any]:
+        return [*numbers(model), model._solution.report.seconds]
+
+    def _resume(self, name: str) -> "oi.Run":
+        run, right = self._do(name), self.right[name]
+        lams = [[model.lam for model in models] for models in (run, right)]
+        require(same(*lams), f"the λs are {lams[0]} and not {lams[1]}")
+        for model, expected in zip([*run, run.best], [*right, right.best], strict=True):
+            check_close(model, expected)
+        oi.open_run(self.target)._verify()
+        return run
+
+    @staticmethod
+    def _objective_on(store: "oi.Store") -> float:
+        return oi.soft_impute(store, lams=[100], tol=TOL, progress=False)[0].objective
+
+    def _damaged_store(self, name: str) -> str:
+        reopen, answers = partial(oi.open_store, self.target), 0
+        with suppress(oi.OocImputeError):
+            require(same(contents(reopen()), contents(self.right[name])), "wrong entries or ids")
+            answers += 1
+        with suppress(oi.OocImputeError):
+            require(self._objective_on(reopen()) == self.right_objective, "a wrong fit")
+            answers += 1
+        self._check_noticed(reopen)
+        return "reported; reads and fits were right" if answers == 2 else "reported and refused"
+
+    def _damaged_run(self, name: str) -> str:
+        reopen = partial(oi.open_run, self.target)
+        for place, expected in enumerate(self.right[name]):
+            with suppress(oi.OocImputeError):
+                require(len(reopen()) == len(self.right[name]), "a model went missing in silence")
+                require(same(numbers(reopen()[place]), numbers(expected)), "a wrong model")
+        self._check_noticed(reopen)
+        try:
+            self._resume(name)
+        except oi.OocImputeError as error:
+            return f"reported; resuming raised {type(error).__name__}"
+        return "reported; resuming repaired it"
+
+    @staticmethod
+    def _check_noticed(reopen: Callable[[], Any]) -> None:
+        with suppress(oi.OocImputeError):
+            reopen()._verify()
+            raise DrillError("verifying noticed nothing")
+
+
+def trials(
+    drill: Drill, kills: int, damages: int, first: int = 0
+) -> Iterator[tuple[str, str, DrillError | None]]:
+    """Each trial's subject, outcome and failure. A trial's number is its seed."""
+    plans = [("killed", drill.kill, KILLED, kills), ("damaged", drill.hurt, DAMAGED, damages)]
+    for verb, trial, names, count in plans:
+        for seed in range(first, first + count):
+            name = names[seed % len(names)]
+            try:
+                yield f"{name}, {verb}", trial(name, random.Random(seed)), None
+            except DrillError as error:
+                yield f"{name}, {verb}", "FAILED", DrillError(f"{name}, {verb}, {seed=}: {error}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--damages", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0, help="of the first trial of each kind")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    tally: Counter[tuple[str, str]] = Counter()
+    with tempfile.TemporaryDirectory() as work:
+        drill = Drill(Path(work))
+        for subject, outcome, error in trials(drill, options.kills, options.damages, options.seed):
+            tally[subject, outcome] += 1
+            if error or tally.total() % 50 == 0:
+                print(error or f"{tally.total()} trials done", file=sys.stderr)
+    table = Table("Fault drill", "what", "outcome", "trials")
+    for (subject, outcome), count in sorted(tally.items()):
+        table.row(subject, outcome, count)
+    failures = sum(count for (_, outcome), count in tally.items() if outcome == "FAILED")
+    print(f"\n{tally.total()} trials, {failures} failures")
+    sys.exit(failures > 0)
+
+
+if __name__ == "__main__":
+    main()
