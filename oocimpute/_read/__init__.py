@@ -3,5 +3,19 @@
 from oocimpute._read.dispatch import open_pairs, open_source
 from oocimpute._read.options import FORMATS, ReadOptions
 from oocimpute._read.source import Batch, Report, Source
+from oocimpute._read.table import Table, open_table
+from oocimpute._read.wide import Rows, parse_rows
 
-__all__ = ["FORMATS", "Batch", "ReadOptions", "Report", "Source", "open_pairs", "open_source"]
+__all__ = [
+    "FORMATS",
+    "Batch",
+    "ReadOptions",
+    "Report",
+    "Rows",
+    "Source",
+    "Table",
+    "open_pairs",
+    "open_source",
+    "open_table",
+    "parse_rows",
+]

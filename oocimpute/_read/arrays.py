@@ -50,6 +50,8 @@ def read_dense(array: Any, source: Source, where: str) -> Iterator[Part]:
     """Read a NumPy, Zarr or Dask array, loading each of its chunks once."""
     if any(side != side for side in array.shape):
         raise DataError(f"{where} has an unknown shape; call compute_chunk_sizes() on it first")
+    if source.row_ids is not None:
+        raise DataError(f"{where} would overwrite the cells of the file before it; join the arrays")
     declare_shape(source, tuple(array.shape), where)
     for (top, bottom), (left, right) in product(*map(pairwise, _chunk_edges(array))):
         chunk = array[top:bottom, left:right]

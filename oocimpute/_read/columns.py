@@ -27,6 +27,7 @@ _RANKED = {
     for role, names in _USUAL_NAMES.items()
 }
 _RANKS = {role: {name: names.index(name) for name in names} for role, names in _RANKED.items()}
+_LABEL_NAMES = {"id", "index", "row", "user", "userid", "customer", "name", "sample", "gene"}
 _TIME_NAME = re.compile(r"time|date|^ts$|^created|^updated")
 _DATE = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}|[0-9]{9}|(19|20)[0-9]{6}$")
 _SETTLE = (
@@ -44,6 +45,13 @@ def _plain(name: str) -> str:
 
 def is_unnamed(name: str) -> bool:
     return not name or name.startswith(("Unnamed: ", "__index_level_"))
+
+
+def is_label_name(name: str) -> bool:
+    """Whether a wide table's first column, so named, says which row it is."""
+    plain = _plain(name)
+    ends_in_id = re.search(r"([\W_][iI][dD]|[a-z]I[dD])$", name) is not None
+    return ends_in_id or plain in _LABEL_NAMES or name.startswith("Unnamed: ")
 
 
 def find_column(key: str | int, names: Sequence[str] | None, width: int) -> int | None:
@@ -78,15 +86,19 @@ def recognise(names: Sequence[str], options: ReadOptions) -> dict[str, int]:
             position = find_column(key, names, 0)
             if position is not None:
                 found[role] = position
-    plain = [_plain(name) for name in names]
+    # A nested field may go by its last name, if no whole name fits.
+    plain = [(0, at, _plain(name)) for at, name in enumerate(names)]
+    plain += [
+        (1, at, _plain(name.rpartition(".")[2])) for at, name in enumerate(names) if "." in name
+    ]
     for role in ROLES:
         ranked = [
-            (_RANKS[role][name], at)
-            for at, name in enumerate(plain)
+            (nested, _RANKS[role][name], at)
+            for nested, at, name in plain
             if name in _RANKS[role] and at not in found.values()
         ]
         if ranked and role not in found:
-            found[role] = min(ranked)[1]
+            found[role] = min(ranked)[2]
     return found
 
 
@@ -170,11 +182,10 @@ def _candidates(
 ) -> list[int]:
     """The columns that may fill the roles which no name settled, if they leave no choice."""
     told = options.format == "triples" or options.names_columns
-    if is_unnamed(names[0]) and 0 in free:
-        if not (chosen or told):
-            raise DataError(f"{where} may be a wide table: its first column has no name. {_SETTLE}")
-        if len(free) > len(open_roles):
-            free = free[1:]
+    if is_unnamed(names[0]) and 0 in free and not (chosen or told):
+        raise DataError(f"{where} may be a wide table: its first column has no name. {_SETTLE}")
+    if len(free) > len(open_roles):
+        free = [at for at in free if not is_unnamed(names[at])]
     if open_roles == ["value"] or len(free) > len(open_roles):
         free = [at for at in free if not _TIME_NAME.search(_plain(names[at]))]
     if open_roles == ["value"] and len(free) > 1:

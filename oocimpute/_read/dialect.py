@@ -11,6 +11,8 @@ from oocimpute._read.cells import is_number
 from oocimpute._read.records import Records
 from oocimpute._read.text import Text
 
+MAX_TITLE_LINES = 30
+
 _SAMPLE_RECORDS = 1000
 _VOTING_RECORDS = 100
 _DELIMITER_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", " ": "space"}
@@ -32,6 +34,7 @@ class Sampled(NamedTuple):
     delimiter: str
     records: Records
     lines: list[Line]
+    first_line: int  # After any hint of the delimiter.
 
     def line_after(self, line: Line) -> int:
         """The number of the line in the file that follows this record."""
@@ -54,7 +57,17 @@ def sample_lines(text: Text, delimiter: str | None, needed: int) -> Sampled:
     comments = sum(line.comment for line in lines)
     if comments == len(lines):
         raise DataError(f"{text.name} is empty, or begins with nothing but blank and comment lines")
-    return Sampled(delimiter, records, lines[: comments + _SAMPLE_RECORDS])
+    return Sampled(delimiter, records, lines[: comments + _SAMPLE_RECORDS], 2 if hint else 1)
+
+
+def uncommented(line: Line) -> Line:
+    """A header as numpy.savetxt writes it, after a comment mark."""
+    if not line.marked:
+        return line
+    first = line.cells[0].lstrip("#% \t")
+    if first or not line.comment:
+        return line._replace(cells=[first, *line.cells[1:]])
+    return line._replace(cells=line.cells[1:], used=line.used - 1)
 
 
 def describe_delimiter(delimiter: str) -> str:

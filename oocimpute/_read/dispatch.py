@@ -7,7 +7,7 @@ from typing import Any
 from oocimpute._read.files import read_files
 from oocimpute._read.objects import read_object
 from oocimpute._read.options import ReadOptions
-from oocimpute._read.paths import STDIN, File, list_files
+from oocimpute._read.paths import File, list_files
 from oocimpute._read.source import Source
 
 
@@ -22,11 +22,12 @@ def open_pairs(source: Any, options: ReadOptions | None = None) -> Source:
 
 
 def _open(data: Any, options: ReadOptions, pairs: bool) -> Source:
+    if isinstance(data, Source):
+        return data
     items = data if isinstance(data, list | tuple) and data else [data]
     if not all(isinstance(item, str | os.PathLike) for item in items):
-        return Source(
-            f"the {type(data).__name__}", options, partial(read_object, data), pairs=pairs
-        )
+        read = partial(read_object, data)
+        return Source(f"the {type(data).__name__}", options, read, pairs=pairs, in_memory=True)
     names = [os.fsdecode(item) for item in items]
     files: list[File] = []
     passed_over: list[str] = []
@@ -34,7 +35,7 @@ def _open(data: Any, options: ReadOptions, pairs: bool) -> Source:
         found, others = list_files(name)
         files += found
         passed_over += others
-    title = "standard input" if names[0] == STDIN else names[0]
+    title = File(names[0]).title
     if len(names) > 1:
         title += f" and {len(names) - 1} more"
     source = Source(title, options, partial(read_files, files), pairs=pairs)

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from oocimpute._errors import DataError
 from oocimpute._read import limits
-from oocimpute._read.buffers import text_array, whole
+from oocimpute._read.buffers import text_array
 from oocimpute._read.cells import narrow_ids
 from oocimpute._read.columns import (
     choose_columns,
@@ -19,7 +19,7 @@ from oocimpute._read.columns import (
     require_column,
 )
 from oocimpute._read.grid import Grid
-from oocimpute._read.sieve import Sieve
+from oocimpute._read.sieve import Sieve, numbered
 from oocimpute._read.source import Part, Source
 from oocimpute._read.typed import as_column, is_numeric, typed_ids, typed_part, typed_values
 
@@ -34,7 +34,6 @@ class Frame:
     names: list[str]
     slices: Callable[[Sequence[int], int], Iterator[list[pa.Array]]]
     index: int | None = None  # The column that holds a pandas index.
-    in_memory: bool = True
     named: bool = True
 
 
@@ -76,9 +75,8 @@ def read_frame(frame: Frame, source: Source) -> Iterator[Part]:
 def _read_triples(frame: Frame, source: Source) -> Iterator[Part]:
     width = len(frame.names)
     head = next(frame.slices(range(width), min(1000, _SAMPLE_CELLS // width + 2)), [])
-    texts = [["" if cell is None else str(cell) for cell in cells.to_pylist()] for cells in head]
     names = frame.names if frame.named else None
-    sample = list(zip(*texts, strict=True))
+    sample = list(zip(*map(_sample_cells, head), strict=True))
     positions = choose_columns(
         names, width, sample, source.options, pairs=source.pairs, where=frame.where
     )
@@ -86,14 +84,22 @@ def _read_triples(frame: Frame, source: Source) -> Iterator[Part]:
     fields = [field_name(names, at) for at in positions]
     start = 0
     for columns in frame.slices(positions, limits.BATCH_ENTRIES):
-        if start == 0 and frame.in_memory and columns[-1].type == pa.float64():
+        if start == 0 and columns[-1].type == pa.float64():
             source.keep_precision(np.dtype("float64"))
-        yield typed_part(source, columns, fields, _place(frame, start))
+        yield typed_part(
+            source,
+            columns,
+            fields,
+            Sieve(source, len(columns[0]), numbered(f"{frame.where}, row", start)),
+        )
         start += len(columns[0])
 
 
-def _place(frame: Frame, start: int) -> Callable[[int], str]:
-    return lambda index: f"{frame.where}, row {start + index}"
+def _sample_cells(column: pa.Array) -> list[str]:
+    try:
+        return [cell or "" for cell in column.cast(pa.string()).to_pylist()]
+    except pa.ArrowException:
+        return [str(column.type)] * len(column)
 
 
 def _read_wide(frame: Frame, source: Source) -> Iterator[Part]:
@@ -115,19 +121,19 @@ def _read_wide(frame: Frame, source: Source) -> Iterator[Part]:
     elif first is not None and (is_unnamed(names[first]) or not is_numeric(head[first].type)):
         label = first
     data = [at for at in range(width) if at not in skipped and at not in (label, frame.index)]
-    if frame.in_memory and any(head[at].type == pa.float64() for at in data):
+    if any(head[at].type == pa.float64() for at in data):
         source.keep_precision(np.dtype("float64"))
     grid = Grid(source, frame.where, narrow_ids(text_array(names[at] for at in data)), len(data))
     start = 0
     wanted = data if label is None else [*data, label]
     for columns in frame.slices(wanted, limits.BATCH_ENTRIES // len(data) + 1):
-        sieve = Sieve(source, len(columns[0]), _place(frame, start))
+        sieve = Sieve(source, len(columns[0]), numbered(f"{frame.where}, row", start))
         cells = np.empty((len(columns[0]), len(data)), source.dtype, order="F")
         for number, at in enumerate(data):
             field = field_name(names, at)
-            values = typed_values(whole(columns[number]), source, sieve, field)
+            values = typed_values(columns[number], source, sieve, field)
             cells[:, number] = sieve.check_values(values, field)
         labels = None if label is None else typed_ids(columns[-1], f"{frame.where}: the index")
-        yield grid.part(sieve, labels, cells)
+        yield grid.part(sieve, labels, cells[sieve.alive])
         start += len(cells)
     grid.finish()

@@ -33,15 +33,16 @@ class Grid:
         self._height = 0
 
     def part(self, sieve: Sieve, labels: IdArray | None, cells: np.ndarray) -> Part:
-        """The observed cells of the rows that are alive in the sieve."""
+        """`cells` has a line for each row that is alive in the sieve; `labels` covers them all."""
         if labels is not None:
+            given = sieve.alive.copy()
             sieve.check_ids(labels, "the label")
+            cells = cells[sieve.alive[given]]
             labels = select(labels, sieve.alive)
             self._row_labels.append(ids_as_text(labels))
             labels = narrow_ids(self._row_labels[-1])
         numbers = self._height + np.cumsum(sieve.counted) - 1
         self._height += int(np.count_nonzero(sieve.counted))
-        cells = cells[sieve.alive]
         rows, cols = np.nonzero(~np.isnan(cells))
         batch = Batch(
             select(numbers[sieve.alive] if labels is None else labels, rows),

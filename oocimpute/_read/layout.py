@@ -6,11 +6,17 @@ from dataclasses import dataclass
 from oocimpute._read.buffers import text_array
 from oocimpute._read.cells import WHOLE_FLOAT, decimal_mark, is_number, is_value
 from oocimpute._read.columns import choose_columns, find_column, recognise
-from oocimpute._read.dialect import Line, Sampled, commonest, sample_lines
+from oocimpute._read.dialect import (
+    MAX_TITLE_LINES,
+    Line,
+    Sampled,
+    commonest,
+    sample_lines,
+    uncommented,
+)
 from oocimpute._read.options import ReadOptions
 from oocimpute._read.text import Text
 
-_MAX_TITLE_LINES = 30
 _INTEGER = re.compile(r"-?[0-9]+")
 
 
@@ -27,12 +33,15 @@ class Layout:
     numbered: bool = True  # Lines begin with a number, so #12 is hardly an id.
 
 
-def find_layout(text: Text, options: ReadOptions, pairs: bool) -> Layout:
+def find_layout(
+    text: Text, options: ReadOptions, pairs: bool, earlier_names: list[str] | None
+) -> Layout:
+    """A file without a header takes that of the file before it, if it fits."""
     sampled = sample_lines(text, options.delimiter, 2 if pairs else 3)
     header, body, first_line = _find_header(sampled, options, pairs)
     body = [line for line in body if not line.marked] or body
     fields = commonest(len(line.cells) for line in body)
-    names = None
+    names = earlier_names if earlier_names and len(earlier_names) == fields else None
     if header:
         names = header.cells
         if fields == len(names) + 1 and _has_row_names(sampled, body):
@@ -74,15 +83,6 @@ def _has_row_names(sampled: Sampled, body: list[Line]) -> bool:
     return full and len(set(labels)) == len(labels) and (quoted or counting)
 
 
-def _uncommented(line: Line) -> Line:
-    """A header as numpy.savetxt writes it, after a comment mark."""
-    if not line.marked:
-        return line
-    first = line.cells[0].lstrip("#% \t")
-    keep_first = bool(first) or not line.comment
-    return line._replace(cells=[first, *line.cells[1:]] if keep_first else line.cells[1:])
-
-
 def _find_header(
     sampled: Sampled, options: ReadOptions, pairs: bool
 ) -> tuple[Line | None, list[Line], int]:
@@ -100,9 +100,7 @@ def _find_header(
     titles = 0
     while start and titles < start and _is_title(records[titles], sampled.delimiter):
         titles += 1
-    first_line = sampled.line_after(records[titles - 1]) if titles else 1
-    if sampled.records.data.startswith((b"sep=", b'"sep=')):
-        first_line = max(first_line, 2)
+    first_line = sampled.line_after(records[titles - 1]) if titles else sampled.first_line
     return None, records[titles:], first_line
 
 
@@ -115,7 +113,7 @@ def _is_title(line: Line, delimiter: str) -> bool:
 def _first_entry(records: list[Line], options: ReadOptions, pairs: bool) -> int | None:
     """The first record that has the usual length and a number where its value should be."""
     usual = commonest(len(line.cells) for line in reversed(records))
-    for at, line in enumerate(records[:_MAX_TITLE_LINES]):
+    for at, line in enumerate(records[:MAX_TITLE_LINES]):
         cells = line.cells
         if len(cells) < min(usual, 2 if pairs else 3) or line.used < 2:
             continue
@@ -134,10 +132,10 @@ def _known_header(above: list[Line], records: list[Line], options: ReadOptions) 
     usual = commonest(len(line.cells) for line in reversed(records))
     best, most = None, 1
     for line in map(
-        _uncommented,
-        above[-2 * _MAX_TITLE_LINES :]
+        uncommented,
+        above[-2 * MAX_TITLE_LINES :]
         if len(above) < len(records)
-        else above[: 2 * _MAX_TITLE_LINES],
+        else above[: 2 * MAX_TITLE_LINES],
     ):
         if line.comment and len(line.cells) != usual:
             continue
@@ -156,7 +154,7 @@ def _unknown_header(records: list[Line], start: int | None, pairs: bool) -> Line
         return records[0] if _numbers_are_names(records) else None
     if start == 0:
         return None
-    header, body = _uncommented(records[start - 1]), records[start:]
+    header, body = uncommented(records[start - 1]), records[start:]
     if header.used < (2 if pairs else 3) or len(header.cells) < body[0].used - 1:
         return None
     if header.marked and len(header.cells) != len(body[0].cells):

@@ -10,6 +10,7 @@ from oocimpute._errors import DataError, SettingError
 from oocimpute._read import limits
 from oocimpute._read.arrays import read_dense, read_sparse
 from oocimpute._read.frames import Frame, frame_of_columns, frame_of_pandas, read_frame
+from oocimpute._read.sieve import Sieve, numbered
 from oocimpute._read.source import Part, Source
 from oocimpute._read.typed import as_column, is_scalar, typed_part
 
@@ -27,8 +28,7 @@ def read_object(data: Any, source: Source) -> Iterator[Part]:
         return read_sparse(data, source, where)
     if hasattr(data, "shape") and hasattr(data, "dtype"):
         report.format = "array"
-        source.keep_precision(np.dtype("float64" if data.dtype == object else data.dtype))
-        return read_dense(data, source, where)
+        return read_array(data, source, where)
     if _is_batch(data, source):
         data = [data]
     if isinstance(data, list | tuple) and data and _is_flat(data[0]):
@@ -54,15 +54,21 @@ def _as_frame(data: Any, source: Source) -> Frame | None:
     if isinstance(data, Mapping):
         _check_lengths(list(data.values()), where)
         return frame_of_columns([str(name) for name in data], list(data.values()), where)
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        names = list(data.dtype.names)
-        return frame_of_columns(names, [data[name] for name in names], where)
-    if isinstance(data, np.ndarray) and data.ndim == 2 and _wants_entries(source):
-        columns = list(np.asarray(data).T)
+    return None
+
+
+def read_array(array: Any, source: Source, where: str) -> Iterator[Part]:
+    """An array is a matrix, unless it has named fields or the caller asks for its columns."""
+    if isinstance(array, np.ndarray) and array.dtype.names and array.ndim == 1:
+        names = list(array.dtype.names)
+        return read_frame(frame_of_columns(names, [array[name] for name in names], where), source)
+    if isinstance(array, np.ndarray) and array.ndim == 2 and _wants_entries(source):
+        columns = list(array.T if np.ma.isMaskedArray(array) else np.asarray(array).T)
         frame = frame_of_columns([str(at) for at in range(len(columns))], columns, where)
         frame.named = False
-        return frame
-    return None
+        return read_frame(frame, source)
+    source.keep_precision(np.dtype("float64" if array.dtype == object else array.dtype))
+    return read_dense(array, source, where)
 
 
 def _wants_entries(source: Source) -> bool:
@@ -130,8 +136,5 @@ def _read_batches(batches: Iterable[Any], source: Source) -> Iterator[Part]:
             if not started and columns[-1].type == pa.float64():
                 source.keep_precision(np.dtype("float64"))
             started = True
-
-            def place(index: int, where: str = where, start: int = start) -> str:
-                return f"{where}, entry {start + index}"
-
-            yield typed_part(source, columns, _FIELDS, place)
+            sieve = Sieve(source, len(columns[0]), numbered(f"{where}, entry", start))
+            yield typed_part(source, columns, _FIELDS, sieve)

@@ -33,6 +33,11 @@ class File:
 
     name: str
     is_zarr: bool = False
+    alias: str | None = None
+
+    @property
+    def title(self) -> str:
+        return self.alias or ("standard input" if self.name == STDIN else self.name)
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:

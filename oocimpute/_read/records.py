@@ -137,3 +137,8 @@ class Records:
         first, counts = self.first[:limit].tolist(), self.counts[:limit].tolist()
         cells = self.cells(np.arange(sum(counts))).to_pylist()
         return [cells[start : start + count] for start, count in zip(first, counts, strict=True)]
+
+
+def wrong_length(found: int, expected: int) -> str:
+    hint = " (a field that holds the delimiter needs quotes)" if found > expected else ""
+    return f"the line has {found} field(s) where {expected} were expected{hint}"

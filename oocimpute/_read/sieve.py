@@ -27,6 +27,10 @@ class Sieve:
         self.counted &= ~(mask & self.alive)
         self.alive &= ~mask
 
+    def pass_over(self, mask: np.ndarray) -> None:
+        """Drop lines that are part of the format, and so no loss to report."""
+        self.alive &= ~mask
+
     def reject(self, mask: np.ndarray, why: Explain, field: str = "") -> None:
         if not mask.any():
             return
@@ -66,6 +70,10 @@ class Sieve:
         examples = tuple(text for _, text in sorted(self._examples)[:SHOWN_BAD_LINES])
         ignored = len(self.counted) - int(np.count_nonzero(self.counted))
         return Part(batch, missing, ignored, self._skipped, examples)
+
+
+def numbered(prefix: str, first: int) -> Explain:
+    return lambda index: f"{prefix} {first + index}"
 
 
 def to_stored(values: np.ndarray, source: Source) -> np.ndarray:

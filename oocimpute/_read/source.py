@@ -79,6 +79,7 @@ class Source:
         read: Callable[["Source"], Iterator[Part]],
         *,
         pairs: bool = False,
+        in_memory: bool = False,
     ) -> None:
         self.name = name
         self.options = options
@@ -87,7 +88,9 @@ class Source:
         self.row_ids: Declared | None = None
         self.col_ids: Declared | None = None
         self.report = Report()
+        self.header: list[str] | None = None  # For later parts of a file that was split.
         self._read = read
+        self._in_memory = in_memory
 
     def batches(self) -> Iterator[Batch]:
         report = self.report
@@ -107,7 +110,7 @@ class Source:
 
     def keep_precision(self, dtype: np.dtype) -> None:
         """Let float64 data in memory stay float64, unless the user chose."""
-        if self.options.dtype is None and dtype.kind == "f" and dtype.itemsize >= 8:
+        if self._in_memory and not self.options.dtype and dtype.kind == "f" and dtype.itemsize >= 8:
             self.dtype = np.dtype("float64")
 
     def declare(self, rows: Declared, cols: Declared) -> None:

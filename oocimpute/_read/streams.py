@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import re
 import shutil
@@ -67,9 +68,10 @@ class Stream:
             ) from error
 
     @contextmanager
-    def seekable(self) -> Iterator[IO[bytes]]:
+    def random_access(self, mappable: bool = False) -> Iterator[IO[bytes]]:
         """The whole content with random access; pipes and packed data go through a scratch file."""
-        if self._packing is None and self._raw.seekable():
+        local = isinstance(self._raw, io.BufferedReader)
+        if self._packing is None and self._raw.seekable() and (local or not mappable):
             self._raw.seek(0)
             yield self._raw
             return

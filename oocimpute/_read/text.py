@@ -43,11 +43,14 @@ class Chunk(NamedTuple):
 class Text:
     """A text file: a `sample` of its first lines to study, then one traversal in `chunks`."""
 
-    def __init__(self, stream: Stream, source: Source, encoding: str | None) -> None:
+    def __init__(self, stream: Stream, source: Source) -> None:
         self.name = stream.name
         self._stream = stream
         self._report = source.report
-        self._encoding = _detect_encoding(stream.peek(1024), encoding)
+        start = stream.peek(limits.SAMPLE_BYTES)
+        self._encoding = _detect_encoding(start[:1024], source.options.encoding)
+        self.has_mark = start.startswith(tuple(mark for mark, _ in _MARKS))
+        self.has_returns = b"\r" in start
         self._line = 1
         self._rest = self._cut()
         self._head: deque[Chunk] = deque()
@@ -62,6 +65,10 @@ class Text:
         head = b"".join(chunk.data for chunk in self._head)
         end = max(head.find(b"\n", limits.SAMPLE_BYTES) + 1 or size, _skip(head, _SAMPLE_LINES))
         self.sample = head[:end]
+        self.is_empty = size <= limits.SAMPLE_BYTES and not head.strip()
+
+    def lines_before(self, line: int) -> bytes:
+        return self.sample[: _skip(self.sample, line - 1)]
 
     def chunks(self, first_line: int = 1) -> Iterator[Chunk]:
         taken = (self._head.popleft() for _ in range(len(self._head)))

@@ -26,14 +26,15 @@ from oocimpute._read.dialect import describe_delimiter
 from oocimpute._read.formula import unescape_formulas
 from oocimpute._read.layout import Layout, find_layout
 from oocimpute._read.quotes import Piece, whole_records
-from oocimpute._read.records import COMMENT_MARKS, Records
+from oocimpute._read.records import COMMENT_MARKS, Records, wrong_length
 from oocimpute._read.sieve import Sieve
 from oocimpute._read.source import Part, Source
 from oocimpute._read.text import Text, in_parallel
 
 
 def read_triples(text: Text, source: Source) -> Iterator[Part]:
-    layout = find_layout(text, source.options, source.pairs)
+    layout = find_layout(text, source.options, source.pairs, source.header)
+    source.header = layout.names
     report = source.report
     report.format = (
         f"{describe_delimiter(layout.delimiter)} {'pairs' if source.pairs else 'triples'}, "
@@ -45,10 +46,10 @@ def read_triples(text: Text, source: Source) -> Iterator[Part]:
     if layout.float_ids:
         report.note("ids written like 12.0 were read as whole numbers")
     pieces = whole_records(text.chunks(layout.first_line), layout.delimiter)
-    return in_parallel(partial(parse_piece, layout, source, text.name), pieces)
+    return in_parallel(partial(_parse_piece, layout, source, text.name), pieces)
 
 
-def parse_piece(layout: Layout, source: Source, name: str, piece: Piece) -> Part:
+def _parse_piece(layout: Layout, source: Source, name: str, piece: Piece) -> Part:
     return _parse_clean(layout, source, piece) or _parse_any(layout, source, name, piece)
 
 
@@ -142,11 +143,6 @@ def _parse_any(layout: Layout, source: Source, name: str, piece: Piece) -> Part:
         sieve.reject(unparsed, lambda at: not_a_number(columns[2][at].as_py()), fields[2])
         values = sieve.check_values(values, fields[2])
     return sieve.part(rows, cols, values)
-
-
-def wrong_length(found: int, expected: int) -> str:
-    hint = " (a field that holds the delimiter needs quotes)" if found > expected else ""
-    return f"the line has {found} field(s) where {expected} were expected{hint}"
 
 
 def _repeats_header(ids: list[IdArray], layout: Layout) -> np.ndarray:

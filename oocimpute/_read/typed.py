@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from oocimpute._errors import DataError
 from oocimpute._read.buffers import text_array, to_arrow, to_floats, to_numpy, whole
 from oocimpute._read.cells import IdArray, ids_as_text, not_a_number, parse_numbers, trim
-from oocimpute._read.sieve import Explain, Sieve
+from oocimpute._read.sieve import Sieve
 from oocimpute._read.source import Part, Source
 
 _TEXT_CHECKS = (pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view)
@@ -103,9 +103,8 @@ def is_scalar(item: Any) -> bool:
     return item is None or isinstance(item, str | bytes | Real) or not hasattr(item, "__len__")
 
 
-def typed_part(source: Source, columns: list[pa.Array], fields: list[str], place: Explain) -> Part:
+def typed_part(source: Source, columns: list[pa.Array], fields: list[str], sieve: Sieve) -> Part:
     """The entries in a row-id, a column-id and (unless reading pairs) a value column."""
-    sieve = Sieve(source, len(columns[0]), place)
     rows, cols = (typed_ids(columns[at], f"{source.name}: {fields[at]}") for at in (0, 1))
     sieve.check_ids(rows, fields[0])
     sieve.check_ids(cols, fields[1])

@@ -1,0 +1,64 @@
+"""A wide table that is read twice: for its entries by position, then to fill its holes."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from oocimpute._errors import DataError
+from oocimpute._read.files import open_text, unpack
+from oocimpute._read.grid import Grid
+from oocimpute._read.options import ReadOptions
+from oocimpute._read.paths import File, list_files
+from oocimpute._read.source import Part, Source
+from oocimpute._read.streams import Stream
+from oocimpute._read.text import Text
+from oocimpute._read.wide import describe_wide, parse_rows
+from oocimpute._read.wide_layout import WideLayout, find_wide_layout
+
+
+class Table:
+    """`source` numbers rows and columns from 0, so labels may repeat or be absent."""
+
+    def __init__(self, file: File, options: ReadOptions) -> None:
+        self._file = file
+        self.source = Source(file.title, replace(options, format="wide"), self._read_entries)
+        self.decimal = "."
+
+    @contextmanager
+    def open(self) -> Iterator[tuple[Text, WideLayout]]:
+        name = self._file.title
+        with closing(unpack(self._file, self.source)) as contents:
+            content, several = next(contents)
+            if several or not isinstance(content, Stream):
+                raise DataError(f"{name} must hold one table, as delimited text or an Excel sheet")
+            text = open_text(content, self.source)
+            yield text, find_wide_layout(text, self.source.options)
+
+    def _read_entries(self, source: Source) -> Iterator[Part]:
+        with self.open() as (text, layout):
+            describe_wide(layout, source)
+            grid = Grid(source, text.name, None, len(layout.data))
+            for rows in parse_rows(text, layout, source):
+                self.decimal = rows.decimal or self.decimal
+                yield grid.part(rows.sieve, None, rows.cells)
+            grid.finish()
+
+
+@contextmanager
+def open_table(name: str, options: ReadOptions) -> Iterator[Table]:
+    files, _ = list_files(name)
+    if len(files) > 1 or files[0].is_zarr:
+        raise DataError(f"{name} must be one table, as delimited text or an Excel sheet")
+    file = files[0]
+    if Path(file.name).is_file():
+        yield Table(file, options)
+        return
+    # A pipe can be read only once, and a URL might change in between.
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "table")
+        with file.open() as raw, copy.open("wb") as out:
+            shutil.copyfileobj(Stream(raw, file.title), out)
+        yield Table(File(str(copy), alias=file.title), options)
