@@ -9,7 +9,7 @@ import numpy as np
 from oocimpute._solution import Rows, Solution
 from oocimpute._store import Axes
 
-WORK_CELLS = 1 << 21  # the most values in one temporary array
+WORK_CELLS = 1 << 20  # the most values in one temporary array
 _CACHE_CELLS = 1 << 16  # gathered factor rows are multiplied while they are still in cache
 
 
@@ -47,13 +47,18 @@ class Side:
         factor: Any = self.factor
         if isinstance(factor, np.ndarray):
             return gather(factor, slots)
-        picked = np.zeros((len(slots), factor.shape[1]), factor.dtype)
-        if picked.size and (slots >= 0).any():
-            picked[slots >= 0] = factor.take(slots[slots >= 0])
+        if len(slots) and slots[0] >= 0 and (np.diff(slots) == 1).all():
+            return factor[int(slots[0]) : int(slots[-1]) + 1]
+        picked = factor.take(slots.clip(min=0))
+        picked[slots < 0] = 0
         return picked
 
     def offsets_at(self, slots: np.ndarray) -> np.ndarray:
-        return np.zeros(len(slots)) if self.offsets is None else gather(self.offsets, slots)
+        return (
+            np.zeros(len(slots))
+            if self.offsets is None
+            else gather(self.offsets, slots).astype(np.float64, copy=False)
+        )
 
     def whole_factor(self) -> np.ndarray:
         whole = np.zeros((self.size, self.factor.shape[1]), self.factor.dtype)
@@ -95,8 +100,8 @@ class Surface:
 
     def tile(self, u: np.ndarray, offsets: np.ndarray, col_slots: np.ndarray) -> np.ndarray:
         """Score rows, given by their factors and offsets, on some columns, without clipping."""
-        scores = (u * self.d).astype(np.float64, copy=False) @ self.cols.factor_at(col_slots).T
-        scores += (self.mean + offsets)[:, None]
+        v = self.cols.factor_at(col_slots)
+        scores = (u * self.d).astype(v.dtype, copy=False) @ v.T + (self.mean + offsets)[:, None]
         scores += self.cols.offsets_at(col_slots)
         return self._in_user_units(scores, col_slots)
 

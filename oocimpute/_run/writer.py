@@ -109,7 +109,7 @@ class RunWriter:
     def save(self, key: str, solution: Solution) -> Model:
         self._update(replace(self._state, complete=False))
         self._write(key, solution)
-        (self._fit / (layout.PARTIAL + key)).remove()
+        self.discard(layout.PARTIAL + key)
         stored = StoredSolution(open_group(self._fit / key, "checkpoint"))
         return Model(stored, self._axes, self._link)
 

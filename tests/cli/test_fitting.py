@@ -1,0 +1,77 @@
+"""From a file to predictions, with the real solver."""
+
+import inspect
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import oocimpute as oi
+from oocimpute._cli import main
+from tests.dense import low_rank_with_holes
+
+
+def test_fit_prints_the_path_and_resumes(cli):
+    first = cli("fit ratings.csv -o run --method soft --lam 6 --tol 1e-6").stdout
+    assert re.search(r"lambda +rank +objective +gap .*seconds\n +6 +1 +40.445", first)
+    cli("fit ratings.csv -o run --method soft --lam 6 --lam 1 --tol 1e-6")
+    models = json.loads(cli("info run --json").stdout)["models"]
+    assert [model["objective"] for model in models] == approx([40.445152, 12.146262], rel=1e-5)
+    assert float(cli("recommend run ann").stdout.split(",")[-1]) == approx(1.222207, abs=1e-2)
+    assert "max_rank" in cli("fit ratings.csv -o run --method soft --max-rank 1", 1).stderr
+    cli("fit ratings.csv -o run --method hard --ranks 1 --overwrite")
+    assert [(model.rank, model.gap) for model in oi.open_run("run")] == [(1, None)]
+
+
+def test_a_warm_start_may_come_from_the_run_that_is_overwritten(cli):
+    cli("fit ratings.csv -o run --method soft --lam 1")
+    with Path("ratings.csv").open("a") as file:
+        file.write("new,c,2\n")
+    cli("fit ratings.csv -o run --method soft --lam 1 --warm-start run --overwrite")
+    assert "new" in oi.open_run("run").best.row_ids
+
+
+@pytest.mark.parametrize("flags", ["--delta 3", "--method soft --ranks 2", "--method hard --scale"])
+def test_a_flag_of_another_method_is_a_wrong_call(cli, flags):
+    assert "needs --method" in cli(f"fit ratings.csv -o run {flags}", 2).stderr
+    assert not Path("run").exists()
+
+
+@pytest.mark.parametrize(
+    ("command", "function"),
+    [
+        ("ingest", "ingest"),
+        ("fit", "ingest"),
+        ("fit", "fit"),
+        ("fit", "soft_impute"),
+        ("fit", "hard_impute"),
+    ],
+)
+def test_every_keyword_is_a_flag(command, function):
+    flags = {flag for option in main.commands[command].params for flag in option.opts}
+    parameters = inspect.signature(getattr(oi, function)).parameters.values()
+    keywords = {one.name for one in parameters if one.kind is one.KEYWORD_ONLY}
+    assert {"--" + keyword.replace("_", "-") for keyword in keywords} <= flags
+
+
+def test_impute_fills_holes_and_keeps_the_rest(cli):
+    whole = low_rank_with_holes((60, 8), 1, seed=0, observed=1, noise=0.01) * 10.0 ** np.arange(8)
+    holes = np.random.default_rng(0).random(whole.shape) < 0.15
+    table = pd.DataFrame(np.where(holes, np.nan, whole), columns=list("abcdefgh"))
+    table.insert(0, "name", [f"n{i}" for i in range(60, 0, -1)])
+    table.insert(3, "remark", "a, b")
+    table.to_csv("table.csv", index=False)
+    cli("impute table.csv -o filled.csv --skip-cols remark")
+    filled = pd.read_csv("filled.csv")
+    pd.testing.assert_frame_equal(filled.where(table.notna()), table)
+    errors = (filled[list("abcdefgh")].to_numpy() - whole) / whole.std(axis=0)
+    assert np.sqrt(np.mean(errors[holes] ** 2)) < 0.3
+
+
+def test_the_demo_beats_its_baselines(cli):
+    *baselines, ours = map(float, re.findall(r"(?m)^  [bo].* (\d\.\d{4})$", cli("demo").stdout))
+    assert ours < 0.95 * min(baselines)
