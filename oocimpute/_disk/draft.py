@@ -27,7 +27,8 @@ from oocimpute._errors import NotFoundError, OocImputeError
 from oocimpute._solution import Rows
 
 _ROW_CHUNK_BYTES = 4 << 20
-_SYNC_THREADS = 8  # A file system serves waiting flushes together.
+_EARLY_SYNC_BYTES = 1 << 19  # Larger files are flushed while the next ones are being made.
+_SYNC_THREADS = 4  # A file system serves waiting flushes together.
 
 
 class Draft:
@@ -38,7 +39,7 @@ class Draft:
         self._location = arrays_location
         self._syncer = syncer
         self._syncs: list[Future[None]] = []
-        self._folders: set[Path] = set()
+        self._unsynced: set[str] = set()  # keys of files and folders
         self._arrays: dict[str, ArrayRecord] = {}
         self._documents: dict[str, int] = {}
         self._guard = threading.Lock()
@@ -60,8 +61,7 @@ class Draft:
         record = ArrayRecord(rows.dtype.name, list(map(int, rows.shape)), chunk_rows, compress, [])
         with self._guard:
             self._arrays[name] = record
-            parents = [name[: at + 1] for at, letter in enumerate(name) if letter == "/"]
-            for parent in parents:
+            for parent in _prefixes(name):
                 if parent + METADATA not in self._documents:
                     self._write_document(parent, group_document({}))
         self._write_document(f"{name}/", record.document())
@@ -79,9 +79,13 @@ class Draft:
     def _write_file(self, key: str, *parts: Any) -> None:
         file = self._location / key
         file.write_bytes(*parts)
-        if self._syncer:
+        if not self._syncer:
+            return
+        if len(parts[0]) >= _EARLY_SYNC_BYTES:
             self._syncs.append(self._syncer.submit(_sync, file.path))
-            self._folders.update(file.path.parents[: key.count("/") + 1])
+        else:
+            self._unsynced.add(key)
+        self._unsynced.update(_prefixes(key))
 
     def _publish(self, location: Location, kind: str) -> None:
         manifest = {
@@ -95,7 +99,9 @@ class Draft:
             return
         self._write_file("root.partial", root)
         if self._syncer:
-            list(self._syncer.map(_sync, [*self._folders, location.path]))
+            paths = [location.path, *(self._location.path / key for key in self._unsynced)]
+            for share in range(_SYNC_THREADS):
+                self._syncs.append(self._syncer.submit(_sync_all, paths[share::_SYNC_THREADS]))
             for sync in self._syncs:
                 sync.result()
         (self._location / "root.partial").path.replace(location.path / METADATA)
@@ -140,6 +146,16 @@ def _remove_other_generations(location: Location, kind: str) -> None:
         for child in generations:
             if child.name != current:
                 child.remove()
+
+
+def _prefixes(key: str) -> list[str]:
+    """The folders that lead to a key: "", "a/" and "a/b/" for "a/b/c"."""
+    return ["", *(key[: at + 1] for at, letter in enumerate(key) if letter == "/")]
+
+
+def _sync_all(paths: list[Path]) -> None:
+    for path in paths:
+        _sync(path)
 
 
 def _sync(path: Path) -> None:

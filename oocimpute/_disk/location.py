@@ -118,8 +118,9 @@ class Location:
         """Write the buffers one after another, making folders as needed. Not atomic on a disk."""
         with storage_errors("write", self):
             if self.is_local:
-                self.path.parent.mkdir(parents=True, exist_ok=True)
-                with self.path.open("wb") as file:
+                local = self.path
+                local.parent.mkdir(parents=True, exist_ok=True)
+                with local.open("wb") as file:
                     file.writelines(parts)
                 return
             filesystem, path = self.filesystem()

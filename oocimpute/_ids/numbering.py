@@ -12,6 +12,7 @@ _LOW = np.uint64(2**32 - 1)
 _ONE = np.uint64(1)
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 _MAX_IDS = 2**31
+_SHORTCUTS_PER_ID, _MOST_SHORTCUTS = 8, 1 << 22
 _STRIDE = 1 << 16  # Room is made for this many new ids at a time.
 
 
@@ -23,6 +24,8 @@ class Numbering:
         self._slots = np.zeros(16, np.uint64)
         self._keys = np.zeros(1, np.int64)  # the integers, or offsets into `_utf8`
         self._utf8: np.ndarray | None = None
+        # The number plus one of each small integer that was met, which spares it the search.
+        self._shortcuts = np.zeros(0, np.uint32)
 
     def __len__(self) -> int:
         return self._count
@@ -30,7 +33,7 @@ class Numbering:
     @property
     def nbytes(self) -> int:
         text = 0 if self._utf8 is None else int(self._keys[self._count])
-        return self._slots.nbytes + 8 * self._count + text
+        return self._slots.nbytes + self._shortcuts.nbytes + 8 * self._count + text
 
     def ids(self) -> IdArray:
         """The ids so far, by number."""
@@ -66,7 +69,12 @@ class Numbering:
         self._keys = _with_room(self._keys, most + 1)
         if self._utf8 is None:
             integers = _read_only(np.ascontiguousarray(ids, np.int64))
-            self._count = _number_integers(self._slots, self._keys, self._count, integers, numbers)
+            size = min(1 << (_SHORTCUTS_PER_ID * self._count).bit_length(), _MOST_SHORTCUTS)
+            if size > len(self._shortcuts):
+                self._shortcuts = np.zeros(size, np.uint32)
+            self._count = _number_integers(
+                self._slots, self._shortcuts, self._keys, self._count, integers, numbers
+            )
         else:
             offsets, utf8 = text_buffers(ids)
             self._utf8 = _with_room(self._utf8, self._keys[self._count] + len(utf8))
@@ -77,6 +85,7 @@ class Numbering:
         integers = self._keys[: self._count]
         self._count, self._keys, self._utf8 = 0, np.zeros(1, np.int64), np.empty(0, np.uint8)
         self._slots[:] = 0
+        self._shortcuts = np.zeros(0, np.uint32)
         self.add(integers)
 
 
@@ -114,11 +123,21 @@ def _move_slots(old: np.ndarray, new: np.ndarray) -> None:
 
 @kernel
 def _number_integers(
-    slots: np.ndarray, keys: np.ndarray, count: int, ids: np.ndarray, numbers: np.ndarray
+    slots: np.ndarray,
+    shortcuts: np.ndarray,
+    keys: np.ndarray,
+    count: int,
+    ids: np.ndarray,
+    numbers: np.ndarray,
 ) -> int:
     mask = np.uint64(len(slots) - 1)
     for i in range(len(ids)):
-        tag = _tag(np.uint64(ids[i]))
+        bits = np.uint64(ids[i])
+        is_small = bits < np.uint64(len(shortcuts))
+        if is_small and shortcuts[bits]:
+            numbers[i] = shortcuts[bits] - _ONE
+            continue
+        tag = _tag(bits)
         place = tag & mask
         while True:
             slot = slots[place]
@@ -132,6 +151,8 @@ def _number_integers(
                 numbers[i] = (slot & _LOW) - _ONE
                 break
             place = (place + _ONE) & mask
+        if is_small:
+            shortcuts[bits] = numbers[i] + 1
     return count
 
 

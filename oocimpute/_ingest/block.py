@@ -93,7 +93,7 @@ class BlockWriter:
             values_of(merged)[:] = sums / np.diff(places, append=len(records))
         return merged, repeated
 
-    def _merge_crowded_row(self, start: int, stop: int, row: int) -> tuple[np.ndarray, str]:
+    def _merge_crowded_row(self, start: int, stop: int, row: int) -> tuple[np.ndarray, str | None]:
         """One row with more entries than cells, maybe far more, is merged a piece at a time."""
         n_short = len(self.axes.short_index)
         values, counts = np.zeros(n_short), np.zeros(n_short, np.int64)

@@ -44,11 +44,11 @@ def build(
             raise DataError(f"{source.name} has no observed entries, so there is nothing to store")
         pa.default_memory_pool().release_unused()
         rows, cols = collector.rows.finish(source.row_ids), collector.cols.finish(source.col_ids)
-        transposed = len(cols.index) > len(rows.index)
+        transposed = len(cols.numbers) > len(rows.numbers)
         long, short = (cols, rows) if transposed else (rows, cols)
-        axes = Axes(rows.ids, cols.ids, transposed, long.index, short.index)
+        axes = Axes(rows.ids, cols.ids, transposed, long.numbers, short.numbers)
         bounds = layout.cut(long.counts)
-        threads = budget.threads(min(int(long.counts.max()), len(short.index)))
+        threads = budget.threads(min(int(long.counts.max()), len(short.numbers)))
         total = len(arrived)
         capacity = total if total <= budget.buffered_entries else 0
         if not capacity:

@@ -20,7 +20,7 @@ class Side(NamedTuple):
     """The rows or the columns. A *line* is an id with entries, counted in the ids' order."""
 
     ids: Ids
-    index: np.ndarray  # the id number of each line
+    numbers: np.ndarray  # the id number of each line
     counts: np.ndarray  # the entries of each line, repeats included
     line_of: np.ndarray  # the line of each provisional number
 

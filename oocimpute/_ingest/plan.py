@@ -9,10 +9,10 @@ from oocimpute._errors import ConflictError
 from oocimpute._store import layout
 
 _MB = 10**6
-_LIBRARIES = 260 * _MB  # Python, NumPy, Arrow and Numba, the compiler's own work included
+_LIBRARIES = 240 * _MB  # Python, NumPy, Arrow and Numba, the compiler's own work included
 _READING = 110 * _MB  # the reader's buffers and the batches under way
 _FIRST_IDS = 20 * _MB  # so that the least budget named at the start does for most data
-_PER_ID = 40  # counts, orders and renumbering tables, besides the hash table
+_PER_ID = 32  # counts, orders and renumbering tables, besides the hash table
 _PER_SORTED_ENTRY = 60  # one thread's copies of a block
 _BUFFERED_ENTRIES = 1 << 21
 _MOST_THREADS = 4  # More would wait for the disk.
@@ -30,7 +30,9 @@ class Budget:
 
     def note_ids(self, count: int, table_bytes: int) -> None:
         self._id_bytes = max(table_bytes + count * _PER_ID, _FIRST_IDS)
-        self._spare(_READING, f"ingest, with the {count:,} distinct ids met so far,")
+        each = table_bytes // count + _PER_ID
+        work = f"ingest, with {count:,} distinct ids so far and about {each} bytes for each more,"
+        self._spare(_READING, work)
 
     def threads(self, largest_block: int) -> int:
         each = max(largest_block, layout.MAX_BLOCK_ENTRIES) * _PER_SORTED_ENTRY

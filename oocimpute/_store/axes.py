@@ -70,6 +70,12 @@ class Axes:
                 yield f"{side}/index", index
 
 
+def count_lines(group: Group, side: str) -> int:
+    """How many of the "rows" or "cols" have entries, without reading which."""
+    name = f"{side}/index"
+    return group.record(name).shape[0] if name in group else group.attrs["axes"][side]["count"]
+
+
 def _describe(ids: Ids) -> dict[str, Any]:
     if isinstance(ids.data, range):
         return {"ids": "range", "count": len(ids), "first": ids.data.start}

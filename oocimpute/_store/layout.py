@@ -15,7 +15,7 @@ LOCAL_ROW = np.dtype(np.uint16)
 
 
 class Sparse(NamedTuple):
-    """Line `lines[i]` (or i, if None) has its `indices` and `values` at `indptr[i]:indptr[i + 1]`."""
+    """Line `lines[i]` (or i) has its `indices` and `values` at `indptr[i]:indptr[i + 1]`."""
 
     lines: np.ndarray | None
     indptr: np.ndarray

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from oocimpute._disk import Group, Location, open_group
-from oocimpute._store.axes import Axes
+from oocimpute._store.axes import Axes, count_lines
 from oocimpute._store.blocks import Blocks
 from oocimpute._store.layout import Sparse
 
@@ -53,6 +53,11 @@ class Store:
         with group.parsing():
             self._fingerprint = str(group.attrs["fingerprint"])
             self._stats = Stats(*(float(group.attrs["stats"][name]) for name in Stats._fields))
+            lines = [count_lines(group, side) for side in ("rows", "cols")]
+            if sorted(lines) != [self._blocks.n_short, self._blocks.n_long] or (
+                self._axes.transposed != (lines[1] > lines[0])
+            ):
+                raise ValueError("the ids do not match the blocks")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Store, (self._group,)

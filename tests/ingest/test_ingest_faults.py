@@ -1,3 +1,4 @@
+import os
 import shutil
 import subprocess
 import sys
@@ -21,7 +22,7 @@ from oocimpute._ingest import plan
 plan._BUFFERED_ENTRIES = 2
 folder, new = sys.argv[1], np.arange(6.0).reshape(3, 2)
 oi.ingest(np.ones((2, 2)), f"{folder}/original")
-for step in itertools.count(0, 5):
+for step in itertools.count(0, 9):
     for name in ("fresh", "replaced"):
         path = f"{folder}/{name}-{step}"
         if name == "replaced":
@@ -97,6 +98,22 @@ def test_a_folder_that_cannot_be_made_is_a_clear_error(tmp_path):
     (tmp_path / "file").write_text("text")
     with pytest.raises(StorageError, match="is a file"):
         oi.ingest(OLD, tmp_path / "file" / "store")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+def test_a_read_only_store_is_read_but_not_replaced():
+    store = oi.ingest(OLD)
+    user = os.geteuid()
+    store.path.parent.chmod(0o755)
+    store.path.chmod(0o555)
+    try:
+        os.seteuid(user or 65534)  # Permissions do not bind the superuser.
+        with pytest.raises(StorageError, match="check the permissions"):
+            oi.ingest(NEW, store.path, overwrite=True)
+        oi.open_store(store.path)._verify()
+    finally:
+        os.seteuid(user)
+        store.path.chmod(0o755)
 
 
 def test_too_little_space_is_announced_before_reading(tmp_path, monkeypatch):

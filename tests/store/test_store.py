@@ -153,6 +153,14 @@ def test_verify_covers_every_file(tmp_path, fault):
     oi.open_store(tmp_path)._verify()
 
 
+def forge(path, changes, attrs):
+    group = oi.ingest(np.ones((3, 2)))._group
+    with commit(Location.of(path), "store", durable=False) as draft:
+        draft.attrs.update(group.attrs | attrs)
+        for name in group._arrays:
+            draft.write(name, changes.get(name, np.asarray)(group.read(name)))
+
+
 @pytest.mark.parametrize(
     ("name", "change"),
     [
@@ -168,11 +176,14 @@ def test_verify_covers_every_file(tmp_path, fault):
     ],
 )
 def test_bad_indices_under_good_checksums_never_reach_a_kernel(tmp_path, name, change):
-    group = oi.ingest(np.ones((3, 2)))._group
-    with commit(Location.of(tmp_path), "store", durable=False) as draft:
-        draft.attrs.update(group.attrs)
-        for key in group._arrays:
-            draft.write(key, change(group.read(key)) if key.endswith(name) else group.read(key))
+    forge(tmp_path, {f"blocks/0/{name}": change}, {})
     blocks = oi.open_store(tmp_path)._blocks
     with pytest.raises(DamageError, match=f"block 0 .*{name}"):
         getattr(blocks, name.partition("/")[0])(0)
+
+
+@pytest.mark.parametrize("attrs", [{"n_short": 3}, {"dtype": "object"}, {"axes": []}, {"stats": 1}])
+def test_senseless_attributes_under_a_good_checksum_are_damage(tmp_path, attrs):
+    forge(tmp_path, {}, attrs)
+    with pytest.raises(DamageError, match="malformed"):
+        oi.open_store(tmp_path)
