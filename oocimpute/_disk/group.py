@@ -207,12 +207,7 @@ def _map(file: Location) -> tuple[bytes | mmap.mmap, Hashable]:
         status = os.fstat(stream.fileno())
         if status.st_size < _SMALLEST_MAP:
             return stream.readall(), None
-        if sys.platform == "linux":
-            # One call that fills the page table costs less than a fault for every few pages.
-            flags = mmap.MAP_SHARED | mmap.MAP_POPULATE
-            content = mmap.mmap(stream.fileno(), 0, flags, mmap.PROT_READ)
-        else:
-            content = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+        content = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
         return content, (status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
 
 
