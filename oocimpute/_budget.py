@@ -1,14 +1,15 @@
-"""Amounts of memory: reading them, showing them and measuring them."""
+"""What a job may take of the machine: amounts of memory, and cores."""
 
 import ctypes
 import math
-import mmap
+import os
 import re
 import sys
 from numbers import Real
-from pathlib import Path
 
 from oocimpute._errors import SettingError
+
+LIBRARY_BYTES = 260 * 10**6  # Python, NumPy, Arrow and Numba, the compiler's own work included
 
 _AMOUNT = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
 
@@ -38,15 +39,10 @@ def format_bytes(count: float) -> str:
     return f"{count / 1000**power:g}{('B', 'kB', 'MB', 'GB', 'TB')[power]}"
 
 
-def resident_bytes() -> int:
-    """This process's resident memory: now on Linux, at its peak on macOS, 0 on Windows."""
-    if sys.platform == "linux":
-        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
-    if sys.platform == "darwin":
-        import resource
-
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return 0
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def release_freed_memory() -> None:

@@ -16,3 +16,14 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
         return numba.njit(**options)(function)
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A piece of a kernel: inlined into it, and never called from Python."""
+    return numba.njit(
+        fastmath=_FAST_MATH,
+        error_model="numpy",
+        forceinline=True,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+    )(function)

@@ -4,6 +4,7 @@ Sides are the store's: *long* is the side that is cut into blocks, *short* the o
 only rows and columns that have entries are numbered.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -20,6 +21,33 @@ class Rows(Protocol):
     def dtype(self) -> np.dtype[Any]: ...
 
     def __getitem__(self, rows: slice, /) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class LazyRows:
+    """Rows that are worked out when they are asked for, by `between(start, stop)`."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    between: Callable[[int, int], np.ndarray]
+
+    def __getitem__(self, rows: slice, /) -> np.ndarray:
+        start, stop, _ = rows.indices(self.shape[0])
+        return self.between(start, stop)
+
+    def take(self, numbers: np.ndarray) -> np.ndarray:
+        return take_rows(self, numbers)
+
+
+def take_rows(matrix: Rows, numbers: np.ndarray, span: int = 4096) -> np.ndarray:
+    """Rows by number, reading a span at a time; the number -1 gives zeros."""
+    taken = np.zeros((len(numbers), matrix.shape[1]), matrix.dtype)
+    order = np.argsort(numbers, kind="stable")[np.count_nonzero(numbers < 0) :]
+    for places in np.split(order, np.flatnonzero(np.diff(numbers[order] // span)) + 1):
+        if len(places):
+            wanted = numbers[places]
+            taken[places] = matrix[wanted[0] : wanted[-1] + 1][wanted - wanted[0]]
+    return taken
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,9 @@
-import sys
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from oocimpute._budget import format_bytes, parse_memory, resident_bytes
+from oocimpute._budget import format_bytes, parse_memory
 from oocimpute._errors import SettingError
 
 
@@ -26,10 +24,3 @@ def test_nonsense_is_refused(text):
 @given(st.integers(1, 10**15))
 def test_an_amount_as_shown_is_enough(amount):
     assert amount <= parse_memory(format_bytes(amount)) <= 1.01 * amount
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells the present figure")
-def test_resident_bytes_sees_an_array():
-    before = resident_bytes()
-    array = np.ones(10**7)
-    assert resident_bytes() - before > array.nbytes / 2

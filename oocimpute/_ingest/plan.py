@@ -1,15 +1,12 @@
 """What an ingest may take of the memory."""
 
-import os
-
 import numpy as np
 
-from oocimpute._budget import format_bytes
+from oocimpute._budget import LIBRARY_BYTES, format_bytes, usable_cores
 from oocimpute._errors import ConflictError
 from oocimpute._store import layout
 
 _MB = 10**6
-_LIBRARIES = 240 * _MB  # Python, NumPy, Arrow and Numba, the compiler's own work included
 _READING = 110 * _MB  # the reader's buffers and the batches under way
 _FIRST_IDS = 20 * _MB  # so that the least budget named at the start does for most data
 _PER_ID = 32  # counts, orders and renumbering tables, besides the hash table
@@ -37,11 +34,10 @@ class Budget:
     def threads(self, largest_block: int) -> int:
         each = max(largest_block, layout.MAX_BLOCK_ENTRIES) * _PER_SORTED_ENTRY
         spare = self._spare(each, f"sorting a block of {largest_block:,} entries")
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return int(min(1 + spare / 2 / each, cores or 1, _MOST_THREADS))
+        return int(min(1 + spare / 2 / each, usable_cores(), _MOST_THREADS))
 
     def _spare(self, working_bytes: int, work: str) -> float:
-        needed = _LIBRARIES + self._id_bytes + working_bytes
+        needed = LIBRARY_BYTES + self._id_bytes + working_bytes
         if self._memory is None:
             return np.inf
         if needed > self._memory:

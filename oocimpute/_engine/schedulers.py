@@ -1,0 +1,99 @@
+"""What runs a pass's graph: this process's threads, or a `dask.distributed` cluster."""
+
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any, Protocol
+
+from threadpoolctl import ThreadpoolController
+
+from oocimpute._errors import OocImputeError, SettingError, import_extra
+
+_PATIENCE = 60  # seconds to wait for a cluster to have a worker
+
+
+class Scheduler(Protocol):
+    is_local: bool
+
+    def lanes(self) -> int:
+        """How many tasks can run at once."""
+
+    def compute(self, graph: dict[str, Any], keys: list[str]) -> list[Any]: ...
+
+
+class Threads:
+    is_local = True
+
+    def __init__(self, pool: ThreadPoolExecutor, count: int) -> None:
+        self._pool, self._count = pool, count
+
+    def lanes(self) -> int:
+        return self._count
+
+    def compute(self, graph: dict[str, Any], keys: list[str]) -> list[Any]:
+        if len(keys) == 1:  # Nothing to schedule, and a tiny fit is spared Dask's import.
+            function, job, lane = graph[keys[0]]
+            return [function(graph[job], lane)]
+        from dask.threaded import get
+
+        return list(get(graph, keys, pool=self._pool))
+
+
+class Cluster:
+    is_local = False
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def lanes(self) -> int:
+        if not (threads := self._client.nthreads()):
+            try:
+                self._client.wait_for_workers(1, timeout=_PATIENCE)
+            except TimeoutError:
+                raise OocImputeError(
+                    "the cluster has no workers; start some, then run the same command again"
+                ) from None
+            threads = self._client.nthreads()
+        return max(1, sum(threads.values()))
+
+    def compute(self, graph: dict[str, Any], keys: list[str]) -> list[Any]:
+        # The short-side matrices travel in the graph: scattered ones would die with a worker.
+        graph = graph | {key: (_on_one_thread, *graph[key]) for key in keys}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return list(self._client.get(graph, keys))
+
+
+@contextmanager
+def open_scheduler(cluster: Any, threads: int) -> Iterator[Scheduler]:
+    """`cluster` is None, an address or a `Client`. BLAS gets one thread, as each lane is one."""
+    with ExitStack() as stack:
+        stack.enter_context(_blas().limit(limits=1, user_api="blas"))
+        if cluster is None:
+            pool = stack.enter_context(ThreadPoolExecutor(threads, "oocimpute"))
+            yield Threads(pool, threads)
+            return
+        distributed = import_extra("distributed", "cluster")
+        if isinstance(cluster, str):
+            try:
+                cluster = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise OocImputeError(
+                    f"cannot reach a Dask scheduler at {cluster}: {error}; check the address"
+                ) from error
+        elif not isinstance(cluster, distributed.Client):
+            raise SettingError(f"scheduler must be an address or a Client, not {cluster!r}")
+        yield Cluster(cluster)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    """Finding the loaded libraries takes milliseconds; NumPy's, which we use, is always there."""
+    return ThreadpoolController()
+
+
+def _on_one_thread(function: Any, *arguments: Any) -> Any:
+    _blas().limit(limits=1, user_api="blas")  # not undone: another lane may be in mid-product
+    return function(*arguments)

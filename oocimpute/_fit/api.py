@@ -1,0 +1,250 @@
+"""The three public fits."""
+
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import asdict
+from typing import Any
+
+from oocimpute._errors import SettingError
+from oocimpute._fit import options as check
+from oocimpute._fit.auto import Terms, auto_path
+from oocimpute._fit.constrained import constrained
+from oocimpute._fit.grid import descending_grid
+from oocimpute._fit.options import Options
+from oocimpute._fit.paths import concave_path, rank_path, soft_path
+from oocimpute._fit.session import open_session
+from oocimpute._model import Model
+from oocimpute._run import Run
+from oocimpute._solution import Problem
+from oocimpute._solve import MinimaxConcave, Rank
+
+Path = str | os.PathLike[str]
+
+
+def fit(
+    data: Any,
+    path: Path | None = None,
+    *,
+    lams: Iterable[float] | float | None = None,
+    mean: bool = True,
+    row_offsets: bool = True,
+    col_offsets: bool = True,
+    alpha: float = 0.5,
+    scale: bool = False,
+    clip: bool = True,
+    max_rank: int | None = None,
+    tol: float | None = None,
+    max_passes: int | None = None,
+    validation: Any = None,
+    warm_start: Model | Run | Path | None = None,
+    threads: int | None = None,
+    memory: str | int | None = None,
+    scheduler: Any = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    overwrite: bool = False,
+    **reading: Any,
+) -> Run:
+    """Complete a matrix as accurately as we can, choosing every setting from the data.
+
+    Fits a mean, row and column offsets and a low-rank term under a count-weighted nuclear
+    norm. λ goes down until validation error turns, and the best is refitted on all entries.
+
+    Parameters
+    ----------
+    data : Store, its path, or anything that `ingest` takes
+        What is not yet a store is ingested into the run.
+    path : str or path-like, optional
+        The run's folder or URL; temporary by default. The same call again resumes it.
+    lams : floats, optional
+        The penalties to try. By default, a geometric grid down from λ_max.
+    mean, row_offsets, col_offsets : bool, default True
+        Which terms to fit beside the low-rank one.
+    alpha : float, default 0.5
+        From 0 to 1: how much a line's share of the penalty grows with its count of entries.
+    scale : bool, default False
+        Standardise each column first, for a table whose columns have different units.
+    clip : bool, default True
+        Keep predictions within the range of the observed values.
+    max_rank : int, optional
+        The most components. By default from 100 to 500, less for a larger matrix.
+    tol : float, default 1e-3
+        The relative duality gap to reach; where `max_rank` binds, the stationarity.
+    max_passes : int, default 10000
+        Give up on a λ after about this many passes over the data.
+    validation : float or entries, optional
+        A fraction to hold out (by default a tenth; 0 for none), or entries in any form that
+        `data` may have.
+    warm_start : Model, Run or the path of one, optional
+        Start from this, matched by id. Without `lams` and `validation`, its λ and ridges are
+        kept too, which brings it up to date with new entries quickly.
+    threads : int, optional
+        By default, all cores.
+    memory : str or int, optional
+        A bound on the process's resident memory, such as ``"500MB"``.
+    scheduler : str or distributed.Client, optional
+        A Dask cluster whose workers can reach the store and the run.
+    seed : int, default 0
+        For the validation split and the starting vectors.
+    progress : bool, optional
+        Report on standard error. By default only a terminal gets reports.
+    overwrite : bool, default False
+        Replace a run at `path` instead of resuming it.
+    **reading
+        Keywords of `ingest`.
+
+    Returns
+    -------
+    Run
+        Its `best` is the model to use.
+    """
+    given, lams = locals(), check.descending_lams(lams)
+    alpha = check.number("alpha", alpha, "from 0 to 1", lambda alpha: 0 <= alpha <= 1)
+    terms = Terms(bool(mean), bool(row_offsets), bool(col_offsets), alpha, bool(scale), bool(clip))
+    is_update = warm_start is not None and lams is None
+    with open_session(data, Options.of(given, tol=1e-3), validates=not is_update) as session:
+        session.begin(method="auto", **asdict(terms))
+        auto_path(session, terms, lams)
+        return session.finish()
+
+
+def soft_impute(
+    data: Any,
+    path: Path | None = None,
+    *,
+    lams: Iterable[float] | float | None = None,
+    delta: float | None = None,
+    gamma: float | None = None,
+    unshrink: bool = False,
+    accelerate: bool = True,
+    max_rank: int | None = None,
+    tol: float | None = None,
+    max_passes: int | None = None,
+    validation: Any = None,
+    warm_start: Model | Run | Path | None = None,
+    threads: int | None = None,
+    memory: str | int | None = None,
+    scheduler: Any = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    overwrite: bool = False,
+    **reading: Any,
+) -> Run:
+    """Minimise ``½ Σ (x - z)² + λ ‖Z‖*`` over the observed entries, for each λ.
+
+    Parameters
+    ----------
+    data, path
+        As in `fit`.
+    lams : floats, optional
+        By default a geometric grid down from λ_max: 20 values, or fewer once `max_rank` binds,
+        or with `validation` until its error turns.
+    delta : float, optional
+        Instead of `lams`: find the least nuclear norm whose training SSE is at most this.
+    gamma : float, optional
+        Use the concave MC+ penalty: hard thresholding at 1, soft at infinity.
+    unshrink : bool, default False
+        Keep each solution with its singular values refitted by least squares.
+    accelerate : bool, default True
+        False takes only the paper's own steps, which reach the same optimum far more slowly.
+    tol : float, default 1e-4
+        The relative duality gap to reach; where there is none to close, the stationarity.
+    validation : float or entries, optional
+        What `Run.best` is chosen by. By default there is none.
+    max_rank, max_passes, warm_start, threads, memory, scheduler, seed, progress, overwrite
+        As in `fit`.
+    **reading
+        Keywords of `ingest`.
+
+    Returns
+    -------
+    Run
+        One model for each λ, largest first.
+    """
+    given, lams = locals(), check.descending_lams(lams)
+    if gamma is not None:
+        gamma = check.number("gamma", gamma, "1 or more", lambda gamma: gamma >= 1)
+        gamma = None if gamma == math.inf else gamma
+    if delta is not None:
+        delta = check.positive("delta", delta)
+    check.refuse_both(delta=delta, lams=lams)
+    check.refuse_both(delta=delta, gamma=gamma)
+    check.refuse_both(delta=delta, unshrink=unshrink or None)
+    check.refuse_both(gamma=gamma, unshrink=unshrink or None)
+    with open_session(data, Options.of(given, tol=1e-4)) as session:
+        switches = {"unshrink": bool(unshrink), "accelerate": bool(accelerate)}
+        session.begin(method="soft", delta=delta, gamma=gamma, **switches)
+        session.pose(Problem(holdout=session.holdout), bool(accelerate))
+        grid = lams or descending_grid(session)
+        if delta is not None:
+            constrained(session, delta)
+        elif gamma is not None:
+            concave_path(session, (MinimaxConcave(lam, gamma) for lam in grid))
+        else:
+            soft_path(session, grid, bool(unshrink))
+        return session.finish()
+
+
+def hard_impute(
+    data: Any,
+    path: Path | None = None,
+    *,
+    lams: Iterable[float] | float | None = None,
+    ranks: Iterable[int] | int | None = None,
+    accelerate: bool = True,
+    max_rank: int | None = None,
+    tol: float | None = None,
+    max_passes: int | None = None,
+    validation: Any = None,
+    warm_start: Model | Run | Path | None = None,
+    threads: int | None = None,
+    memory: str | int | None = None,
+    scheduler: Any = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    overwrite: bool = False,
+    **reading: Any,
+) -> Run:
+    """Find a stationary point of ``½ Σ (x - z)² + λ rank(Z)``, for each λ or each rank.
+
+    Each starts from an unshrunk Soft-Impute solution. The problem is not convex, so the models
+    have no `gap`.
+
+    Parameters
+    ----------
+    data, path
+        As in `fit`.
+    lams : floats, optional
+        Singular values above ``sqrt(2 λ)`` are kept. By default these thresholds follow the
+        grid of `soft_impute`.
+    ranks : ints, optional
+        Instead of `lams`: keep this many singular values. The models then have λ = 0.
+    tol : float, default 1e-4
+        The gradient among matrices of the same rank, relative to the residual.
+    accelerate, validation
+        As in `soft_impute`.
+    max_rank, max_passes, warm_start, threads, memory, scheduler, seed, progress, overwrite
+        As in `fit`.
+    **reading
+        Keywords of `ingest`.
+
+    Returns
+    -------
+    Run
+        One model for each λ, largest first, or for each rank, least first.
+    """
+    given, lams, ranks = locals(), check.descending_lams(lams), check.ascending_ranks(ranks)
+    check.refuse_both(lams=lams, ranks=ranks)
+    options = Options.of(given, tol=1e-4)
+    if ranks and ranks[-1] > (options.max_rank or math.inf):
+        raise SettingError(f"ranks go up to {ranks[-1]}, but max_rank is {max_rank}; leave it out")
+    with open_session(data, options, most_rank=ranks and ranks[-1]) as session:
+        session.begin(method="hard", by_rank=ranks is not None, accelerate=bool(accelerate))
+        session.pose(Problem(holdout=session.holdout), bool(accelerate))
+        if ranks:
+            rank_path(session, ranks)
+        else:
+            grid = lams or (threshold**2 / 2 for threshold in descending_grid(session))
+            concave_path(session, map(Rank, grid))
+        return session.finish()

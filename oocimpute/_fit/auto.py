@@ -1,0 +1,78 @@
+"""The full problem, with every setting chosen from the data."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from oocimpute._fit.grid import descending_grid
+from oocimpute._fit.scaling import column_units
+from oocimpute._fit.session import Session
+from oocimpute._run import BEST, lam_key, open_run
+from oocimpute._solution import Problem, Solution
+from oocimpute._solve import Nuclear, tune_ridges
+
+_FIRST_RIDGE = 4.0
+_UNVALIDATED = 0.25  # the share of λ_max that is used when no entries can be spared
+
+
+@dataclass(frozen=True)
+class Terms:
+    mean: bool
+    row_offsets: bool
+    col_offsets: bool
+    alpha: float
+    scale: bool
+    clip: bool
+
+
+def auto_path(session: Session, terms: Terms, lams: list[float] | None) -> None:
+    stats = session.store._stats
+    clip = (stats.min, stats.max) if terms.clip else None
+    problem = _problem(session, terms)
+    session.pose(problem)
+    earlier = session.warm_start if lams is None and not session.is_validated else None
+    ridges = session.noted("offset_ridges", lambda: _ridges(session, earlier))
+    problem = session.solver.point.problem = replace(problem, **ridges)
+    if lams is None and not session.is_validated:
+        lams = [earlier.lam if earlier and earlier.lam else _UNVALIDATED * session.lam_max()]
+
+    def find(key: str, lam: float) -> Solution:
+        session.resume(key)
+        return replace(session.solve(key, Nuclear(lam)), clip=clip)
+
+    for lam in lams or descending_grid(session):
+        session.model(lam_key(lam), partial(find, lam_key(lam), lam))
+    if session.holdout is None:
+        return
+
+    path = open_run(session.writer.location)  # with the λs of earlier calls
+    best = min(reversed(path), key=lambda model: model._source.report.validation_rmse or 0.0)
+    if (refit := session.writer.finished(BEST)) and refit.lam != best.lam:
+        session.writer.discard(BEST)
+
+    def refit_on_all() -> Solution:
+        session.pose(replace(problem, holdout=None))
+        session.start = lambda: best._solution
+        return find(BEST, best.lam)
+
+    # Only what the user gets is worth a warning; the path's end overshoots on purpose.
+    session.models.clear()
+    session.model(BEST, refit_on_all)
+
+
+def _problem(session: Session, terms: Terms) -> Problem:
+    ridges = [_FIRST_RIDGE if has else None for has in (terms.row_offsets, terms.col_offsets)]
+    long_ridge, short_ridge = ridges[::-1] if session.store._axes.transposed else ridges
+    centres, scales = column_units(session.store) if terms.scale else (None, None)
+    return Problem(
+        terms.mean, long_ridge, short_ridge, terms.alpha, session.holdout, centres, scales
+    )
+
+
+def _ridges(session: Session, earlier: Solution | None) -> dict[str, float]:
+    """Those of an earlier model that is being brought up to date, or else tuned ones."""
+    point = session.solver.point
+    sides = [side for side in ("long_ridge", "short_ridge") if getattr(point.problem, side)]
+    if earlier is not None and all(getattr(earlier.problem, side) for side in sides):
+        return {side: getattr(earlier.problem, side) for side in sides}
+    tuned = tune_ridges(point) if sides else point.problem
+    return {side: getattr(tuned, side) for side in sides}

@@ -1,0 +1,55 @@
+"""The least nuclear norm with SSE at most δ: the Soft-Impute solution whose SSE is δ."""
+
+import math
+from dataclasses import replace
+
+from oocimpute._errors import ConflictError
+from oocimpute._fit.session import Session
+from oocimpute._solution import Solution
+from oocimpute._solve import Nuclear
+
+_KEY = "delta"
+_WINDOW = 1e-3  # the SSE ends between (1 - this) δ and δ
+_TRIES = 80
+
+
+def constrained(session: Session, delta: float) -> None:
+    session.model(_KEY, lambda: _search(session, delta))
+
+
+def _search(session: Session, delta: float) -> Solution:
+    """The secant method on log SSE against log λ, which rises smoothly, kept in a bracket."""
+    lam_max, limits = session.lam_max(), session.limits
+    is_resumed = session.resume(_KEY)
+    lam = session.start().lam if is_resumed and session.start else lam_max
+    target, tried = math.log(delta * (1 - _WINDOW / 2)), []
+    low, high = -math.inf, math.log(lam_max or 1)
+    passes, seconds = 0, 0.0
+    for _ in range(_TRIES):
+        solution = session.solve(_KEY, Nuclear(lam), limits)
+        report = solution.report
+        passes, seconds = passes + report.passes, seconds + report.seconds
+        if report.sse <= delta and (report.sse >= (1 - _WINDOW) * delta or lam >= lam_max):
+            return replace(solution, report=replace(report, passes=passes, seconds=seconds))
+        at, error = math.log(lam), math.log(max(report.sse, 1e-300)) - target
+        low, high = (low, at) if error > 0 else (at, high)
+        if high - low < _WINDOW / 20:  # Closed on the noise of inexact solutions: sharpen them.
+            low, high = low - 10 * _WINDOW, min(high + 10 * _WINDOW, math.log(lam_max))
+            limits = replace(limits, tol=limits.tol / 4)
+        if error > 0 and lam < 1e-9 * lam_max:
+            break
+        tried.append((at, error))
+        lam = math.exp(_next_try(tried, low, high))
+    raise ConflictError(
+        f"found no solution with an SSE just below delta={delta:g}: the last had {report.sse:g} "
+        f"at rank {len(solution.d)}; raise delta or max_rank, or use dtype='float64'"
+    )
+
+
+def _next_try(tried: list[tuple[float, float]], low: float, high: float) -> float:
+    at, error = tried[-1]
+    slope = 2.0  # the SSE of a fixed rank goes as λ²
+    if len(tried) > 1 and at != tried[-2][0]:
+        slope = min(max((error - tried[-2][1]) / (at - tried[-2][0]), 1e-3), 2.0)
+    guess = max(at - error / slope, at - 1)
+    return guess if low < guess < high else (max(low, high - 2) + high) / 2

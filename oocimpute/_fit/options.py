@@ -1,0 +1,121 @@
+"""The keywords of a fit, checked before any data is read."""
+
+import inspect
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from oocimpute._budget import parse_memory, usable_cores
+from oocimpute._disk import Location, kind_of
+from oocimpute._errors import SettingError
+from oocimpute._ingest import ingest
+from oocimpute._model import Model, load_model
+from oocimpute._run import Run, open_run
+
+DEFAULT_MAX_PASSES = 10_000
+
+
+@dataclass
+class Options:
+    """What all three fits take. Each None stands for a default."""
+
+    path: Any
+    max_rank: int | None
+    tol: float
+    max_passes: int | None
+    validation: Any
+    warm_start: Any
+    threads: int | None
+    memory: Any
+    scheduler: Any
+    seed: int | None
+    progress: bool | None
+    overwrite: bool | None
+    reading: dict[str, Any]
+
+    @classmethod
+    def of(cls, arguments: dict[str, Any], tol: float) -> "Options":
+        """Pick them from a fit's arguments; `tol` is that fit's default."""
+        picked = {field.name: arguments[field.name] for field in fields(cls)}
+        return cls(**picked | {"tol": tol if picked["tol"] is None else picked["tol"]})
+
+    def __post_init__(self) -> None:
+        self.max_rank = whole("max_rank", self.max_rank, least=1)
+        self.max_passes = whole("max_passes", self.max_passes, least=1)
+        self.threads = whole("threads", self.threads, least=1) or usable_cores()
+        self.seed = whole("seed", self.seed, least=0) or 0
+        self.tol = number("tol", self.tol, "between 0 and 1", lambda tol: 0 < tol < 1)
+        self.memory = parse_memory(self.memory)
+        if isinstance(self.validation, Real) and self.validation is not True:
+            allowed = "entries, or a fraction from 0 to below 1"
+            fraction = float(self.validation)
+            self.validation = number("validation", fraction, allowed, lambda part: 0 <= part < 1)
+        elif self.validation is True:
+            raise SettingError("validation must be entries, or a fraction such as 0.1, not True")
+        if self.warm_start is not None:
+            self.warm_start = _as_model(self.warm_start)
+        known = inspect.signature(ingest).parameters.keys() - {"source", "path"}
+        for name in sorted(self.reading.keys() - known):
+            raise TypeError(f"got an unexpected keyword argument {name!r}")
+        self.reading = {name: value for name, value in self.reading.items() if value is not None}
+
+
+def whole(name: str, value: Any, least: int) -> int | None:
+    if value is None:
+        return None
+    if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
+        raise SettingError(f"{name} must be a whole number, {least} or more, not {value!r}")
+    return int(value)
+
+
+def number(name: str, value: Any, allowed: str, is_allowed: Callable[[float], bool]) -> float:
+    if not isinstance(value, Real) or isinstance(value, bool) or not is_allowed(float(value)):
+        raise SettingError(f"{name} must be {allowed}, not {value!r}")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    return number(name, value, "a finite number above 0", lambda value: 0 < value < math.inf)
+
+
+def descending_lams(lams: Any) -> list[float] | None:
+    if lams is None:
+        return None
+    return sorted({positive("each of lams", lam) for lam in _listed("lams", lams)}, reverse=True)
+
+
+def ascending_ranks(ranks: Any) -> list[int] | None:
+    if ranks is None:
+        return None
+    return sorted({whole("each of ranks", rank, least=1) or 0 for rank in _listed("ranks", ranks)})
+
+
+def refuse_both(**given: Any) -> None:
+    if all(value is not None for value in given.values()):
+        raise SettingError(f"give {' or '.join(given)}, not both")
+
+
+def _listed(name: str, values: Any) -> list[Any]:
+    if isinstance(values, np.ndarray):
+        values = values.tolist()
+    is_single = isinstance(values, str) or not hasattr(values, "__iter__")
+    if not (listed := [values] if is_single else list(values)):
+        raise SettingError(f"{name} is empty; give at least one value, or leave it out")
+    return listed
+
+
+def _as_model(start: Any) -> Model:
+    if isinstance(start, str | os.PathLike):
+        start = open_run(start) if kind_of(Location.of(start)) == "run" else load_model(start)
+    if isinstance(start, Run):
+        return start.best
+    if not isinstance(start, Model):
+        raise SettingError(
+            f"warm_start must be a model, a run or the path of one, not {start!r:.60}"
+        )
+    return start

@@ -1,0 +1,221 @@
+"""One call of a fit: its data, its run and its solver, with checkpoints between them."""
+
+import os
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+from oocimpute._disk import Location, kind_of
+from oocimpute._engine.entries import Entries
+from oocimpute._engine.passes import Passes, Stopped
+from oocimpute._engine.schedulers import Scheduler, open_scheduler
+from oocimpute._engine.tall import Tall, TallInMemory, TallOnDisk
+from oocimpute._errors import SettingError, warn
+from oocimpute._fit import memory
+from oocimpute._fit.options import DEFAULT_MAX_PASSES, Options
+from oocimpute._fit.scaling import unit_of
+from oocimpute._fit.signals import deferred_signals
+from oocimpute._fit.validation import default_fraction, validation_rmse
+from oocimpute._fit.warm import carried_over
+from oocimpute._ingest import ingest
+from oocimpute._model import Model
+from oocimpute._model.summary import figures, one_line
+from oocimpute._progress import Task, say, showing, task
+from oocimpute._run import Run, RunWriter
+from oocimpute._solution import Holdout, Problem, Solution
+from oocimpute._solve import Iterate, Limits, Penalty, Solver
+from oocimpute._store import Store, open_store
+
+SAVE_INTERVAL = 60.0  # seconds of solving between two saves inside one λ
+
+
+class Session:
+    """Solves what the run lacks, each model from the one before, and commits it."""
+
+    def __init__(
+        self,
+        store: Store,
+        given: Store | None,
+        options: Options,
+        writer: RunWriter,
+        scheduler: Scheduler,
+        stop: threading.Event,
+        most_rank: int | None,
+    ) -> None:
+        self.store, self.writer, self.options = store, writer, options
+        self._given, self._scheduler, self._stop = given, scheduler, stop
+        max_rank = most_rank or options.max_rank or memory.default_max_rank(store._blocks)
+        self.limits = Limits(options.tol, max_rank, options.max_passes or DEFAULT_MAX_PASSES)
+        lanes = scheduler.lanes() if scheduler.is_local else 1
+        fits = memory.tall_fits(store._blocks, max_rank, lanes, options.memory)
+        self._tall_in_memory = fits and scheduler.is_local
+
+        fraction = options.validation if given is None else 0
+        self.holdout = Holdout(fraction, options.seed or 0) if fraction else None
+        self.is_validated = given is not None or self.holdout is not None
+        self.warm_start = options.warm_start and carried_over(options.warm_start, store._axes)
+        self.start: Callable[[], Solution] | None = None  # where the next solve begins, if not here
+        self.models: list[Model] = []
+        self._unsaved: tuple[str, Penalty] | None = None
+        self._task, self._saved_at = Task(), 0.0
+
+    def begin(self, **settings: Any) -> None:
+        """Start the run, or refuse to resume one with other data or settings."""
+        options, given = self.options, self._given
+        validation = (
+            options.validation or 0 if given is None else f"entries {given._fingerprint[:12]}"
+        )
+        shared = {
+            "max_rank": options.max_rank,
+            "tol": options.tol,
+            "max_passes": options.max_passes,
+        }
+        self.writer.begin(
+            self.store, settings | shared | {"validation": validation, "seed": options.seed}
+        )
+        if self.warm_start is not None:
+            self.start = lambda: self.warm_start
+
+    def pose(self, problem: Problem, accelerate: bool = True) -> None:
+        """Set the solver to a problem, at Z = 0."""
+        self.__dict__.pop("solver", None)  # Two tall factors must not be in memory at once.
+        store, is_scaled = self.store, problem.col_scales is not None
+        unit = 1.0 if is_scaled else unit_of(store)
+        tall: Tall = TallInMemory()
+        if not self._tall_in_memory:
+            tall = TallOnDisk(self.writer.scratch / uuid.uuid4().hex, store.dtype)
+        entries = Entries(store._blocks, problem, store._axes.transposed, unit)
+        point = Iterate(Passes(entries, tall, self._scheduler, self._stop, self._between_passes))
+        if problem.has_mean and not is_scaled:
+            point.mean = store._stats.mean / unit
+        self.solver = Solver(point, self.options.seed or 0, accelerate)
+
+    def noted(self, key: str, find: Callable[[], Any]) -> Any:
+        """A figure that is found once, so that a resumed run has the very same."""
+        if key not in self.writer.notes:
+            with task(f"Finding {key.replace('_', ' ')}"):
+                self.writer.note(key, find())
+        return self.writer.notes[key]
+
+    def lam_max(self) -> float:
+        return self.noted("lam_max", self.solver.lam_max)
+
+    def model(self, key: str, find: Callable[[], Solution]) -> Model:
+        """The run's model of this name, which is found and committed if it is not there."""
+        if model := self.writer.finished(key):
+            self.start = lambda: _shrunk(model._solution)
+            how = "kept"
+        else:
+            solution = find()
+            rmse = validation_rmse(solution, self.store, self._given)
+            report = replace(solution.report, validation_rmse=rmse)
+            model = self.writer.save(key, replace(solution, report=report))
+            how = "solved"
+        say(f"{one_line(figures(model._source))} ({how})")
+        # A copy that has loaded nothing: the path would otherwise hold every short factor.
+        self.models.append(Model(model._source, model._axes))
+        return model
+
+    def solve(self, key: str, penalty: Penalty, limits: Limits | None = None) -> Solution:
+        """Minimise, saving progress under `key` every minute and when told to stop."""
+        if self.start is not None:
+            self.solver.start_from(self.start())
+            self.start = None
+        self._unsaved, self._saved_at = (key, penalty), time.monotonic()
+        try:
+            with task(f"λ = {penalty.lam:.6g}") as self._task:
+                return self.solver.solve(penalty, limits or self.limits)
+        except Stopped:
+            self._save_progress()
+            raise
+        finally:
+            self._unsaved, self._task = None, Task()
+
+    def resume(self, key: str) -> bool:
+        """Go on from the progress saved under `key`, if there is any."""
+        if (progress := self.writer.progress(key)) is not None:
+            self.start = lambda: progress
+        return progress is not None
+
+    def finish(self) -> Run:
+        self._warn_of_shortfalls()
+        return self.writer.finish()
+
+    def _between_passes(self) -> None:
+        if self._unsaved is not None:
+            self._task.note(f"{self.solver.status}pass {self.solver.passes}")
+            if time.monotonic() - self._saved_at > SAVE_INTERVAL:
+                self._save_progress()
+
+    def _save_progress(self) -> None:
+        if self._unsaved is not None:
+            key, penalty = self._unsaved
+            self.writer.save_progress(key, self.solver.snapshot(penalty))
+            self._saved_at = time.monotonic()
+
+    def _warn_of_shortfalls(self) -> None:
+        if capped := [model for model in self.models if model.capped]:
+            warn(
+                f"max_rank={self.limits.max_rank} holds the rank down {_where(capped)}, so the "
+                "optimum is not reached and the gap stays open; raise max_rank (--max-rank)"
+            )
+        if short := [model for model in self.models if not model.converged]:
+            if any(model._source.report.passes >= self.limits.max_passes for model in short):
+                remedy = f"in {self.limits.max_passes:,} passes; raise max_passes (--max-passes)"
+            elif self.store.dtype.itemsize == 4:
+                remedy = "in float32; ingest with dtype='float64' (--dtype float64)"
+            else:
+                remedy = "in float64; raise λ"
+            warn(f"tol={self.limits.tol:g} was not reached {_where(short)} {remedy} or tol (--tol)")
+
+
+@contextmanager
+def open_session(
+    data: Any, options: Options, validates: bool = False, most_rank: int | None = None
+) -> Iterator[Session]:
+    """`validates` holds entries out by default; `most_rank` is a rank known in advance."""
+    with ExitStack() as stack:
+        stack.enter_context(showing(options.progress))
+        scheduler = stack.enter_context(open_scheduler(options.scheduler, options.threads or 1))
+        writer = stack.enter_context(RunWriter(options.path, bool(options.overwrite)))
+        store = _as_store(data, writer, "store", options)
+        given = None
+        if options.validation is None and validates:
+            options.validation = default_fraction(store.nnz)
+        if not isinstance(options.validation, float | None):
+            given = _as_store(options.validation, writer, "validation", options)
+        try:
+            with deferred_signals() as stop:
+                yield Session(store, given, options, writer, scheduler, stop, most_rank)
+        except (KeyboardInterrupt, SystemExit) as interruption:
+            if options.path is not None:
+                interruption.add_note(
+                    f"Progress is saved in {writer.location}; run the same command again to resume."
+                )
+            raise
+
+
+def _as_store(data: Any, writer: RunWriter, name: str, options: Options) -> Store:
+    if isinstance(data, str | os.PathLike) and data != "-":
+        kind = kind_of(Location.of(data))
+        if kind in ("run", "model"):
+            raise SettingError(f"{data} is a {kind}, not data; give a store or a file of entries")
+        data = open_store(data) if kind == "store" else data
+    if not isinstance(data, Store):
+        return ingest(data, writer.data_location(name), memory=options.memory, **options.reading)
+    if options.reading and name == "store" and isinstance(options.validation, float | None):
+        warn(f"the data is a store already, so {', '.join(options.reading)} has no effect")
+    return data
+
+
+def _shrunk(solution: Solution) -> Solution:
+    return solution if solution.shrunk_d is None else replace(solution, d=solution.shrunk_d)
+
+
+def _where(models: list[Model]) -> str:
+    others = f" and {len(models) - 1} more" if len(models) > 1 else ""
+    return f"at λ = {models[0].lam:.6g}{others}"

@@ -1,0 +1,42 @@
+"""An earlier model, carried over to other data by its ids."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from oocimpute._errors import warn
+from oocimpute._ids import Ids
+from oocimpute._model import Model
+from oocimpute._model.surface import Side
+from oocimpute._solution import LazyRows, Solution
+from oocimpute._store import Axes
+
+
+def carried_over(model: Model, axes: Axes) -> Solution:
+    """The model on the lines of `axes`, with zeros for those that are new to it."""
+    surface, solution = model._surface, model._solution
+    rows = surface.rows, _slots(surface.rows, model._axes.rows, axes.rows, axes.row_index)
+    cols = surface.cols, _slots(surface.cols, model._axes.cols, axes.cols, axes.col_index)
+    if rows[1].max() < 0 or cols[1].max() < 0:
+        warn("warm_start shares no row ids or no column ids with the data, so it cannot help")
+    (long, long_slots), (short, short_slots) = (cols, rows) if axes.transposed else (rows, cols)
+
+    problem = solution.problem
+    if axes.transposed != model._axes.transposed:
+        problem = replace(problem, long_ridge=problem.short_ridge, short_ridge=problem.long_ridge)
+    return replace(
+        solution,
+        problem=problem,
+        long=LazyRows(
+            (len(long_slots), model.rank),
+            long.factor.dtype,
+            lambda start, stop: long.factor_at(long_slots[start:stop]),
+        ),
+        short=short.factor_at(short_slots),
+        long_offsets=long.offsets_at(long_slots),
+        short_offsets=short.offsets_at(short_slots),
+    )
+
+
+def _slots(side: Side, old: Ids, new: Ids, index: np.ndarray) -> np.ndarray:
+    return side.slots(old.lookup(new.text(index)))
