@@ -119,6 +119,7 @@ solving = _together(
     ),
     _option("--max-rank", type=int, metavar="R", help="The highest rank allowed."),
     _option("--tol", type=float, metavar="T", help="The relative duality gap to reach."),
+    _option("--max-passes", type=int, metavar="N", help="The most passes over the data a model."),
     _option(
         "--validation",
         parse=_fraction_or_path,

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from oocimpute._disk import StoredRows
 from oocimpute._solution import Rows, Solution
 from oocimpute._store import Axes
 
@@ -44,13 +44,21 @@ class Side:
         return np.where(self.index[slots] == numbers, slots, -1)
 
     def factor_at(self, slots: np.ndarray) -> np.ndarray:
-        factor: Any = self.factor
+        factor = self.factor
         if isinstance(factor, np.ndarray):
             return gather(factor, slots)
         if len(slots) and slots[0] >= 0 and (np.diff(slots) == 1).all():
             return factor[int(slots[0]) : int(slots[-1]) + 1]
-        picked = factor.take(slots.clip(min=0))
-        picked[slots < 0] = 0
+        picked = np.zeros((len(slots), factor.shape[1]), factor.dtype)
+        known = np.flatnonzero(slots >= 0)
+        if isinstance(factor, StoredRows):
+            picked[known] = factor.take(slots[known])
+        elif len(known):  # It can only be sliced.
+            known = known[np.argsort(slots[known])]
+            pieces = slots[known] * factor.shape[1] // WORK_CELLS
+            for places in np.split(known, np.flatnonzero(np.diff(pieces)) + 1):
+                first, last = slots[places[[0, -1]]].tolist()
+                picked[places] = factor[first : last + 1][slots[places] - first]
         return picked
 
     def offsets_at(self, slots: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import oocimpute as oi
 from oocimpute._model import lazy, stored, surface
+from oocimpute._solution import LazyRows
 from tests.dense import low_rank_with_holes
 from tests.handmade import everything, model_of, random_solution
 
@@ -54,11 +55,11 @@ def spread(values, present, fill=0.0):
     rank=st.integers(0, 4),
     n=st.integers(1, 16),
     cells=st.sampled_from([7, 40, 10_000]),
-    on_disk=st.booleans(),
+    long=st.sampled_from(["in memory", "on disk", "computed"]),
     variant=st.sampled_from(["soft", "hard", "unshrunk"]),
     seed=st.integers(0, 999),
 )
-def test_every_use_of_a_model(shape, rank, n, cells, on_disk, variant, seed):
+def test_every_use_of_a_model(shape, rank, n, cells, long, variant, seed):
     x = low_rank_with_holes(shape, 2, seed, observed=0.3)
     x[-1, -1] = 1
     store = oi.ingest(x)
@@ -74,8 +75,11 @@ def test_every_use_of_a_model(shape, rank, n, cells, on_disk, variant, seed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(surface, "WORK_CELLS", cells)
         patch.setattr(lazy, "WORK_CELLS", max(cells, 40))
-        patch.setattr(stored, "_LOADED_BYTES", -1 if on_disk else 10_000)
+        patch.setattr(stored, "_LOADED_BYTES", -1 if long == "on disk" else 10_000)
         model = model_of(store, solution)
+        if long == "computed":
+            rows = LazyRows(solution.long.shape, np.dtype(float), lambda a, b: solution.long[a:b])
+            model = oi.Model(replace(solution, long=rows), model._axes, model._link)
         assert_allclose(model.u, reference.u)
         assert_allclose(model.v, reference.v)
         assert_allclose(everything(model), clipped)
