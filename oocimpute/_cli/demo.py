@@ -25,10 +25,15 @@ def demo() -> None:
     click.echo("The first run on a machine also compiles the kernels.")
 
     started = time.perf_counter()
-    store = oocimpute.ingest([(rows[~held], cols[~held], stars[~held])], dtype="float32")
-    run = oocimpute.fit(store)
+    training = [(rows[~held], cols[~held], stars[~held])]
+    run = oocimpute.fit(oocimpute.ingest(training, dtype="float32", progress=False))
     predictions = run.best.predict(rows[held], cols[held])
     click.echo(f"\n{run!r}\nIngest, fit and predict took {time.perf_counter() - started:.1f} s.")
+
+    click.echo("\nSome held-out ratings:\n  user  item  rating  predicted")
+    sample = np.column_stack([rows[held], cols[held], stars[held], predictions])
+    for line in sample[:: len(sample) // 5 + 1]:
+        click.echo("{:6.0f}{:6.0f}{:8.0f}{:11.2f}".format(*line))
 
     mean = stars[~held].mean()
     sums, counts = (np.bincount(cols[~held], weights, _COLS) for weights in (stars[~held], None))

@@ -65,12 +65,14 @@ class Folder:
         inverse_root = np.divide(1, root, out=np.zeros(rank), where=root > 0)
         seen = ~np.isnan(values)
 
-        # The last unknown is the offset; where there is none, its column is zero.
+        # The last unknown is the offset; where there is none, its column is zero. The column is
+        # as large as B's entries, so that the data's units do not decide what counts as singular.
+        unit = root.max(initial=0) / len(surface.cols.index) ** 0.5 or 1.0
         gram = np.zeros((len(values), rank + 1, rank + 1))
         moments = np.zeros((len(values), rank + 1))
         for span in spans(len(slots), len(values) * (rank + 1)):
             part = slots[span]
-            design = np.full((len(part), rank + 1), float(self.offset_ridge is not None))
+            design = np.full((len(part), rank + 1), unit * (self.offset_ridge is not None))
             design[:, :rank] = surface.cols.factor_at(part) * (self.shrunk_d * inverse_root)
             known = surface.mean + surface.cols.offsets_at(part)
             targets = surface.in_solver_units(values[:, span], part) - known
@@ -80,9 +82,9 @@ class Folder:
         weights = (seen.sum(axis=1).clip(min=1) / self.mean_count) ** self.alpha
         penalties = np.empty_like(moments)
         penalties[:, :rank] = weights[:, None] * self.ridge
-        penalties[:, rank] = 1.0 if self.offset_ridge is None else self.offset_ridge
+        penalties[:, rank] = unit**2 * (1.0 if self.offset_ridge is None else self.offset_ridge)
         solved = _solve_ridge(gram, penalties, moments)
-        return solved[:, :rank] * inverse_root, solved[:, rank]
+        return solved[:, :rank] * inverse_root, solved[:, rank] * unit
 
 
 def _solve_ridge(gram: np.ndarray, penalties: np.ndarray, moments: np.ndarray) -> np.ndarray:

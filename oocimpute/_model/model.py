@@ -1,7 +1,7 @@
 """A fitted model, used by the user's own ids."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from html import escape
@@ -12,7 +12,7 @@ import numpy as np
 
 from oocimpute._disk import Location, claim, commit, lock, open_group
 from oocimpute._errors import DataError, NotFoundError, SettingError, warn
-from oocimpute._ids import as_id_array
+from oocimpute._ids import IdArray, as_id_array
 from oocimpute._model.folding import Folder
 from oocimpute._model.lazy import completed_matrix
 from oocimpute._model.link import StoreLink
@@ -116,19 +116,18 @@ class Model:
             One prediction a pair; without dimensions if both ids are single.
         """
         predictor = Predictor(self, unknown)
-        lengths = [len(ids) for ids in (rows, cols) if not _is_single(ids)]
-        if len(set(lengths)) > 1:
+        (rows, is_one_row), (cols, is_one_col) = _as_ids(rows), _as_ids(cols)
+        if is_one_row:
+            rows = rows.take(np.zeros(len(cols), np.int64))
+        if is_one_col:
+            cols = cols.take(np.zeros(len(rows), np.int64))
+        if len(rows) != len(cols):
             raise SettingError(
-                f"predict takes pairs, but got {lengths[0]:,} rows and {lengths[1]:,} columns"
+                f"predict takes pairs, but got {len(rows):,} rows and {len(cols):,} columns"
             )
-        count = lengths[0] if lengths else 1
-        rows, cols = (
-            as_id_array([ids]).take(np.zeros(count, np.int64)) if _is_single(ids) else ids
-            for ids in (rows, cols)
-        )
         predictions = predictor(rows, cols)
         predictor.finish()
-        return predictions if lengths else predictions.reshape(())
+        return predictions.reshape(()) if is_one_row and is_one_col else predictions
 
     def recommend(
         self, row_id: Any = None, n: int = 10, *, include_observed: bool = False
@@ -149,8 +148,8 @@ class Model:
         (ids, scores), or an iterator of them
             Best first. Many rows give an iterator, which works a batch of rows at a time.
         """
-        is_single = row_id is not None and _is_single(row_id)
-        batches = self._top_columns([row_id] if is_single else row_id, n, include_observed)
+        row_ids, is_single = (None, False) if row_id is None else _as_ids(row_id)
+        batches = self._top_columns(row_ids, n, include_observed)
         each_row = (pair for top in batches for pair in self._by_row(top))
         return next(each_row) if is_single else each_row
 
@@ -169,7 +168,7 @@ class Model:
         ndarray of float64
             The prediction for every column, in the order of `col_ids`.
         """
-        cols = as_id_array([cols] if _is_single(cols) else cols)
+        cols, _ = _as_ids(cols)
         values = _as_values(values, len(cols))
         numbers = self._axes.cols.lookup(cols)
         _warn_of_unknown(cols, numbers, "columns", "they are ignored")
@@ -315,10 +314,13 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     return model
 
 
-def _is_single(ids: Any) -> bool:
-    return (
-        isinstance(ids, str | bytes) or getattr(ids, "ndim", 1) == 0 or not hasattr(ids, "__len__")
-    )
+def _as_ids(ids: Any) -> tuple[IdArray, bool]:
+    """One id or many as an array, and whether it was one."""
+    if isinstance(ids, np.ndarray) and ids.ndim == 0:
+        ids = ids.item()
+    if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
+        return as_id_array([ids]), True
+    return as_id_array(ids if hasattr(ids, "__getitem__") else list(ids)), False
 
 
 def _as_values(values: Any, count: int) -> np.ndarray:

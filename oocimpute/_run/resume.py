@@ -81,7 +81,8 @@ def _differences(group: Group, store: Store, settings: dict[str, Any]) -> list[s
         detail = "in its values, ids or dtype" if old == new else f"(it had {old}, now {new})"
         differences.append(f"the data differs {detail}")
     before = group.attrs["settings"]
-    for name in before | settings:
-        if before.get(name) != settings.get(name):
-            differences.append(f"{name} was {before.get(name)!r}, now {settings.get(name)!r}")
+    changed = [name for name in before | settings if before.get(name) != settings.get(name)]
+    # Another method has other settings altogether, and listing those would bury the cause.
+    for name in [name for name in changed if name in before and name in settings] or changed:
+        differences.append(f"{name} was {before.get(name)!r}, now {settings.get(name)!r}")
     return differences

@@ -1,11 +1,12 @@
 """A run as its user sees it: the finished models of a path."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from html import escape
 from typing import TYPE_CHECKING, Any, overload
+from weakref import WeakValueDictionary
 
 from oocimpute._disk import Group, Location, open_group
 from oocimpute._errors import ConflictError, DamageError, NotFoundError
@@ -44,7 +45,7 @@ def open_run(path: "str | os.PathLike[str] | Location") -> "Run":
                 raise
 
 
-class Run(Sequence[Model]):
+class Run:
     """The models of a path, by decreasing λ. Made by the fit functions and by `open_run`."""
 
     def __init__(self, root: Group, link: StoreLink | None = None) -> None:
@@ -61,11 +62,16 @@ class Run(Sequence[Model]):
             for key in layout.model_keys(self._fit.location, state):
                 if checkpoint := layout.open_checkpoint(self._fit.location, key, state):
                     found[key] = checkpoint
+        # Weak, so that a loop over the run holds one model's factors at a time.
+        self._in_use: WeakValueDictionary[StoredSolution, Model] = WeakValueDictionary()
         self._refit = found.pop(layout.BEST, None)
         self._path = sorted(found.values(), key=lambda stored: (-stored.lam, len(stored.d)))
 
     def __len__(self) -> int:
         return len(self._path)
+
+    def __iter__(self) -> Iterator[Model]:
+        return map(self._model, self._path)
 
     @overload
     def __getitem__(self, index: int) -> Model: ...
@@ -139,8 +145,7 @@ class Run(Sequence[Model]):
         return self._refit or self._chosen or self._path[-1]
 
     def _model(self, stored: StoredSolution) -> Model:
-        # Not kept, so that a loop over the run holds one model's factors at a time.
-        return Model(stored, self._axes, self._link)
+        return self._in_use.setdefault(stored, Model(stored, self._axes, self._link))
 
     def _nothing_finished(self) -> NotFoundError:
         return NotFoundError(

@@ -1,5 +1,6 @@
 import pickle
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,7 @@ def test_ids_may_be_numbers_or_text_and_single_or_many(model):
     assert_allclose(model.predict(["10"], ["9"]), [1.222207], atol=1e-5)
     assert float(model.predict(10, 9)) == model.predict(pd.Series([10], [5]), np.array([9.0]))[0]
     assert_array_equal(model.predict("10", [7, 8, 9]), everything(model)[0])
+    assert_array_equal(model.predict(iter([10, 20]), np.array(7)), everything(model)[:2, 0])
     assert model.predict([], []).shape == (0,)
     with pytest.raises(oi.OocImputeError, match="2 rows and 1 columns"):
         model.predict([10, 20], [7])
@@ -74,6 +76,15 @@ def test_fold_in(model):
         assert_allclose(model.fold_in([7, 99, 8, 7], [1, 1, 3, 5]), fitted_row, atol=1e-5)
     assert len(caught) == 2
     assert not model.fold_in([], []).any()
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+def test_fold_in_is_the_same_in_any_units(model, unit):
+    solution = model._solution
+    scaled = oi.Model(
+        replace(solution, d=solution.d * unit, ridge=solution.ridge * unit), model._axes
+    )
+    assert_allclose(scaled.fold_in([7], [4 * unit]), model.fold_in([7], [4]) * unit)
 
 
 @pytest.mark.parametrize("values", [[np.inf], ["four"], [1, 2]])

@@ -45,7 +45,7 @@ def test_models_come_by_decreasing_lam(store, path):
     run = oi.open_run(path)
     assert [(model.lam, model.rank) for model in run] == [(8, 0), (6, 1), (1, 2)]
     assert [model.lam for model in run[1:]] == [6, 1]
-    assert run.best.lam == run[-1].lam == 1
+    assert run.best is run[-1]
     assert_allclose(pd.DataFrame(run.summary()).objective, [41.5, 40.445152, 12.146262], atol=1e-5)
     assert "3 models, complete" in repr(run) and "12.146262" in repr(run)
     assert run._repr_html_().count("<tr>") == 4
