@@ -1,6 +1,7 @@
 """Read columns of text as ids or as numbers."""
 
 import re
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +17,7 @@ from oocimpute._read.buffers import (
     to_numpy,
 )
 
-IdArray = np.ndarray | pa.Array
+IdArray: TypeAlias = np.ndarray | pa.Array
 
 SPACES = " \t\u00a0"
 MISSING_WORDS = ("", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "\\n")

@@ -4,38 +4,38 @@ import re
 from collections.abc import Sequence
 
 from oocimpute._errors import DataError
-from oocimpute._read.cells import is_missing, is_number, is_value, show
+from oocimpute._read.cells import is_value, show
 from oocimpute._read.options import ReadOptions
+from oocimpute._read.wide_signs import Sample, sign_of_wide
 
 ROLES = ("row", "col", "value")
 
-# Best first, as `_plain` spells them. An id's name may also end in one of _ID_ENDINGS.
+# Best first, as `_plain` spells them.
 _USUAL_NAMES = {
-    "row": "row user reviewer customer cust member visitor reader u uid",
-    "col": "col column item movie parentasin asin product book isbn business anime film song "
-    "track artist game app joke recipe article iid mid title",
-    "value": "value rating overall score stars val rate ratings bookrating userrating "
-    "starrating reviewscore plays playcount count weight r",
+    "row": "user reviewer customer cust member visitor reader uid row",
+    "col": "item movie asin parentasin product book isbn business anime film song track artist "
+    "game app joke recipe article iid col column",
+    "value": "rating overall value stars score val rate ratings bookrating userrating starrating "
+    "reviewscore plays playcount",
 }
-_ID_ENDINGS = ("id", "", "ids", "idx", "index", "no", "number", "key", "name", "s")
+# An id's name may have one of these endings. Any name with a first kind beats all with a second.
+_ID_ENDINGS = (("id", "", "ids", "idx", "index"), ("no", "number", "key", "name", "title", "s"))
 _RANKED = {
     role: [
         name + ending
+        for endings in ((("",),) if role == "value" else _ID_ENDINGS)
         for name in names.split()
-        for ending in (("",) if role == "value" else _ID_ENDINGS)
+        for ending in endings
     ]
     for role, names in _USUAL_NAMES.items()
 }
 _RANKS = {role: {name: names.index(name) for name in names} for role, names in _RANKED.items()}
 _LABEL_NAMES = {"id", "index", "row", "user", "userid", "customer", "name", "sample", "gene"}
-_TIME_NAME = re.compile(r"time|date|^ts$|^created|^updated")
-_DATE = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}|[0-9]{9}|(19|20)[0-9]{6}$")
+_TIME_NAME = re.compile(r"^(time|ts|datetime)$|timestamp|date$|^(created|updated|unix|reviewtime)")
 _SETTLE = (
     "For a table with a row on each line, use --format wide; for one entry on each line, "
     "name the columns with --row, --col and --value"
 )
-
-Sample = Sequence[Sequence[str]]
 
 
 def _plain(name: str) -> str:
@@ -143,7 +143,8 @@ def choose_columns(
     told = options.format == "triples" or options.names_columns
     if not (pairs or told or {"row", "col"} <= usual.keys()):
         extras = [] if names else free[len(open_roles) :]
-        if sign := _sign_of_wide(sample, positions, extras):
+        strange_names = bool(names) and not usual
+        if sign := sign_of_wide(sample, positions, extras, strange_names):
             raise DataError(f"{where} may be a wide table: {sign}. {_SETTLE} (or --format triples)")
     return positions
 
@@ -190,42 +191,14 @@ def _candidates(
         free = [at for at in free if not _TIME_NAME.search(_plain(names[at]))]
     if open_roles == ["value"] and len(free) > 1:
         free = [at for at in free if all(is_value(line[at], options.missing) for line in sample)]
-    in_order = not chosen and options.format == "triples"
+    # Two columns of text and then one of numbers are entries, whatever follows them.
+    numeric = [all(is_value(line[at], options.missing) for line in sample) for at in free[:4]]
+    in_order = not chosen and (
+        options.format == "triples" or numeric == [False, False, True, False]
+    )
     if len(free) > len(open_roles) and not in_order:
         raise DataError(
             f"{where}: cannot tell which of {_listed(names)} to use for "
             f"{' and '.join('--' + role for role in open_roles)}. {_SETTLE}"
         )
     return free
-
-
-def _is_fraction(cell: str) -> bool:
-    return is_number(cell) and float(cell.replace(",", ".")) % 1 > 0
-
-
-def _sign_of_wide(sample: Sample, positions: tuple[int, ...], extras: list[int]) -> str | None:
-    """Why these lines look like the rows of a matrix rather than its entries, if they do."""
-    rows, cols, values = ([line[at] for line in sample] for at in positions)
-    for at, ids in zip(positions, (rows, cols), strict=False):
-        if not all(map(is_value, ids)):
-            continue
-        fractions = list(filter(_is_fraction, ids))
-        if fractions and len(fractions) * 10 >= len(ids):
-            return f"field {at} holds numbers such as {fractions[0]}, which are unlikely ids"
-        holes = sum(map(is_missing, ids))
-        if holes > 1 and holes * 10 >= len(ids):
-            return f"field {at} has missing cells, which ids do not"
-    dated, measured = False, 0
-    for at in extras:
-        cells = [line[at] for line in sample]
-        if sum(bool(_DATE.match(cell)) for cell in cells) * 2 > len(cells):
-            dated = True
-        elif all(map(is_value, cells)) and len(set(cells)) > 1:
-            measured += 1
-    like_ratings = (
-        len(set(rows)) < len(sample) == len(set(zip(rows, cols, strict=True)))
-        and len(set(values)) * 2 <= max(len(set(rows)), len(set(cols)))
-    ) or not all(map(is_value, cols))
-    if len(extras) > 8 or measured > (2 if dated or like_ratings else 0):
-        return f"it has no header, and {len(extras) + 3} fields on a line"
-    return None

@@ -17,6 +17,7 @@ _SAMPLE_RECORDS = 1000
 _VOTING_RECORDS = 100
 _DELIMITER_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", " ": "space"}
 _BLANK_OR_COMMENT = re.compile(rb"(?m)^[ \t]*+(?:[#%]++(?:[ \t].*)?)?\n")
+_QUOTED = re.compile(rb'(?<![^\s,;|:])"((?:[^"\\]++|\\.|"")*+|(?:[^"]++|"")*+)"(?=[\s,;|:])', re.S)
 _EXCEL_HINT = re.compile(rb'"?sep=([^"\n\0])"?\n')
 
 
@@ -83,15 +84,19 @@ def _split(data: bytes, delimiter: str, name: str) -> Records:
     records = Records.of(data, delimiter)
     if len(records) and records.counts.max() > limits.MAX_FIELDS:
         raise DataError(
-            f"{name}, line {records.line(records.counts.argmax())}: "
+            f"{name}, line {records.line(int(records.counts.argmax()))}: "
             f"more fields than the limit of {limits.MAX_FIELDS:,}"
         )
     return records
 
 
+def _without_delimiters(quoted: re.Match[bytes]) -> bytes:
+    return b"0" if is_number(quoted[1].decode()) else b"x"
+
+
 def _guess_delimiter(text: Text, needed: int) -> str:
-    data = _BLANK_OR_COMMENT.sub(b"", text.sample)
-    scores = {}
+    data = _QUOTED.sub(_without_delimiters, _BLANK_OR_COMMENT.sub(b"", text.sample))
+    scores: dict[str, tuple[bool, int, int, int]] = {}
     for delimiter in ("::", "\t", ";", ",", "|", " "):
         if delimiter.encode() not in data:
             continue

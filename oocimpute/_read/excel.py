@@ -1,4 +1,4 @@
-"""The first filled sheet of an Excel workbook, as CSV with a line for each of its rows."""
+"""The sheet of data in an Excel workbook, as CSV with a line for each of its rows."""
 
 import csv
 import io
@@ -8,10 +8,12 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from itertools import chain, islice
+from operator import itemgetter
 from typing import IO, Any
 
-from oocimpute._errors import import_extra
+from oocimpute._errors import DataError, import_extra
 from oocimpute._read.binary import refusing_damage
+from oocimpute._read.cells import is_number
 from oocimpute._read.source import Source
 from oocimpute._read.streams import Stream
 
@@ -29,27 +31,37 @@ def sheet_as_csv(handle: IO[bytes], name: str, source: Source) -> Iterator[Strea
         with refusing_damage(name, "an Excel workbook"), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They are about styles and other things we skip.
             with closing(openpyxl.load_workbook(handle, read_only=True, data_only=True)) as book:
-                sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-                filled = next((sheet for sheet in sheets if _copy_sheet(sheet, spool)), None)
-                if filled is not None:
-                    others = " (the first that has cells)" if len(sheets) > 1 else ""
-                    source.report.note(f"Excel sheet {filled.title!r}{others}")
+                _write_sheet(_choose_sheet(book, name, source), spool)
         spool.seek(0)
         yield Stream(spool.buffer, name)
 
 
-def _copy_sheet(sheet: Any, out: IO[str]) -> bool:
-    sheet.reset_dimensions()  # Some writers record them wrongly.
-    rows = (_cells(row) for row in sheet.iter_rows(min_row=1, min_col=1, values_only=True))
+def _choose_sheet(book: Any, name: str, source: Source) -> Iterator[list[str]]:
+    """The rows of the sheet that begins with the most numbers, as against a cover or notes."""
+    sheets = []
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # Some writers record them wrongly.
+        rows = map(_cells, sheet.iter_rows(min_row=1, min_col=1, values_only=True))
+        head = list(islice(rows, _MEASURED_ROWS))
+        if sheet.sheet_state == "visible" and any(head):
+            numbers = sum(is_number(cell) for row in head for cell in row)
+            sheets.append((numbers, sheet.title, chain(head, rows)))
+    if not sheets:
+        raise DataError(f"{name} is empty")
+    _, title, rows_of_sheet = max(sheets, key=itemgetter(0))
+    source.report.note(f"Excel sheet {title!r}")
+    source.report.pass_over([f"sheet {other!r}" for _, other, _ in sheets if other != title])
+    return rows_of_sheet
+
+
+def _write_sheet(rows: Iterator[list[str]], out: IO[str]) -> None:
+    """Pad the rows to one length, and drop empty columns on the left."""
     head = list(islice(rows, _MEASURED_ROWS))
-    if not any(head):
-        return False
     width = max(map(len, head))
     margin = min(next(at for at, cell in enumerate(row) if cell) for row in head if row)
     writer = csv.writer(out, lineterminator="\n")
     for row in chain(head, rows):
         writer.writerow((row + [""] * (width - len(row)))[0 if any(row[:margin]) else margin :])
-    return True
 
 
 def _cells(row: tuple[Any, ...]) -> list[str]:

@@ -84,7 +84,7 @@ def _read_triples(frame: Frame, source: Source) -> Iterator[Part]:
     fields = [field_name(names, at) for at in positions]
     start = 0
     for columns in frame.slices(positions, limits.BATCH_ENTRIES):
-        if start == 0 and columns[-1].type == pa.float64():
+        if columns[-1].type == pa.float64():
             source.keep_precision(np.dtype("float64"))
         yield typed_part(
             source,

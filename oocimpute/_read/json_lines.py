@@ -26,7 +26,7 @@ from oocimpute._read.typed import typed_part
 
 Path = tuple[str, ...]
 
-_OPENING = re.compile(rb'(?:\s|(?:#|//).*+)*+(\{\s*+["\'}]|\[\s*+[\[{])')
+_OPENING = re.compile(rb'(?:\s|(?:#|//).*+)*+(?:[^{\n]*+\n)?(\{\s*+["\'}]|\[\s*+[\[{])')
 _NO_RECORD = re.compile(rb"\s*+(#|//|$)")
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?')
 _SAMPLE_LINES = 1000

@@ -117,9 +117,8 @@ def _first_entry(records: list[Line], options: ReadOptions, pairs: bool) -> int 
         cells = line.cells
         if len(cells) < min(usual, 2 if pairs else 3) or line.used < 2:
             continue
-        value = None if pairs else find_column(options.value or 2, None, len(cells))
-        if options.value == 0:
-            value = 0
+        key = 2 if options.value is None else options.value
+        value = None if pairs else find_column(key, None, len(cells))
         if value is not None and is_value(cells[value], options.missing) and line.used > 2:
             return at
         if sum(map(is_number, cells)) >= (1 if len(cells) == usual == line.used else 3):
@@ -131,12 +130,9 @@ def _known_header(above: list[Line], records: list[Line], options: ReadOptions) 
     """The line above the entries that has the most of the usual or the requested names."""
     usual = commonest(len(line.cells) for line in reversed(records))
     best, most = None, 1
-    for line in map(
-        uncommented,
-        above[-2 * MAX_TITLE_LINES :]
-        if len(above) < len(records)
-        else above[: 2 * MAX_TITLE_LINES],
-    ):
+    comments = [line for line in above if line.comment]
+    plain = [line for line in above if not line.comment]
+    for line in map(uncommented, comments[-MAX_TITLE_LINES:] + plain[:MAX_TITLE_LINES]):
         if line.comment and len(line.cells) != usual:
             continue
         known = len(recognise(line.cells, options))
@@ -154,6 +150,13 @@ def _unknown_header(records: list[Line], start: int | None, pairs: bool) -> Line
         return records[0] if _numbers_are_names(records) else None
     if start == 0:
         return None
+    while (
+        start > 1
+        and records[start - 1].used == 2
+        and len(records[start - 1].cells) > 2
+        and not pairs
+    ):
+        start -= 1  # An entry without its value.
     header, body = uncommented(records[start - 1]), records[start:]
     if header.used < (2 if pairs else 3) or len(header.cells) < body[0].used - 1:
         return None

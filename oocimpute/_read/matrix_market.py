@@ -15,7 +15,7 @@ from oocimpute._read import limits
 from oocimpute._read.arrays import declare_shape
 from oocimpute._read.cells import not_a_number, parse_numbers, show
 from oocimpute._read.quotes import Piece
-from oocimpute._read.records import Records, wrong_length
+from oocimpute._read.records import Records
 from oocimpute._read.sieve import Sieve
 from oocimpute._read.source import Batch, Part, Source
 from oocimpute._read.text import Chunk, Text, in_parallel
@@ -115,7 +115,7 @@ def _parse_chunk(
     sieve = Sieve(source, len(records), lambda at: f"{header.name}, line {records.line(at)}")
     sieve.ignore((records.counts == 0) | records.marked()[0])
     width = 1 if header.dense else 2 if header.pattern else 3
-    sieve.reject(records.counts != width, lambda at: wrong_length(records.counts[at], width))
+    sieve.reject(records.counts != width, lambda at: records.wrong_length(at, width))
     indices = [] if header.dense else [_indices(records, sieve, at, header) for at in (0, 1)]
     if header.pattern:
         return sieve, indices, np.ones(len(records), source.dtype)

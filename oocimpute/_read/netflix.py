@@ -14,7 +14,7 @@ from oocimpute._read.buffers import text_array, text_lengths, to_arrow, to_mask
 from oocimpute._read.cells import IdArray, narrow_ids, not_a_number, parse_numbers
 from oocimpute._read.dialect import commonest
 from oocimpute._read.quotes import Piece, whole_records
-from oocimpute._read.records import Records, wrong_length
+from oocimpute._read.records import Records
 from oocimpute._read.sieve import Sieve, select
 from oocimpute._read.source import Part, Source
 from oocimpute._read.text import Text, in_parallel
@@ -81,7 +81,7 @@ def _parse_piece(source: Source, name: str, delimiter: str, width: int, piece: P
     unreadable[headings | damaged] = text_lengths(movies) == 0
     sieve.reject(unreadable, lambda _: "this is neither a 'movie:' line nor a whole entry")
     sieve.pass_over(headings)
-    sieve.reject(misshapen, lambda at: wrong_length(records.counts[at], width))
+    sieve.reject(misshapen, lambda at: records.wrong_length(at, width))
     sieve.check_ids(users, "the user")
     values = None
     if not source.pairs:

@@ -1,6 +1,7 @@
 """Recognise the Python object that the caller passed, and read it."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,9 @@ def read_object(data: Any, source: Source) -> Iterator[Part]:
 
 def _as_frame(data: Any, source: Source) -> Frame | None:
     where, options = source.name, source.options
-    if hasattr(data, "iloc") and hasattr(data, "index"):
+    if hasattr(data, "iloc") and hasattr(data, "compute"):
+        raise SettingError("pass a Dask frame by its parts: (p.compute() for p in df.partitions)")
+    if hasattr(data, "iloc"):
         table = data if hasattr(data, "columns") else data.to_frame(data.name or "value")
         return frame_of_pandas(table, options.format == "wide", where)
     if hasattr(data, "get_columns"):
@@ -67,6 +70,8 @@ def read_array(array: Any, source: Source, where: str) -> Iterator[Part]:
         frame = frame_of_columns([str(at) for at in range(len(columns))], columns, where)
         frame.named = False
         return read_frame(frame, source)
+    if _wants_entries(source):
+        raise DataError(f"{where} has no columns of entries; leave out format, row, col and value")
     source.keep_precision(np.dtype("float64" if array.dtype == object else array.dtype))
     return read_dense(array, source, where)
 
@@ -124,17 +129,18 @@ def _check_lengths(items: Any, where: str) -> None:
 
 def _read_batches(batches: Iterable[Any], source: Source) -> Iterator[Part]:
     width = 2 if source.pairs else 3
-    started = False
     for number, batch in enumerate(batches):
         where = f"batch {number}"
+        if source.options.format != "wide" and (frame := _as_frame(batch, source)):
+            yield from read_frame(replace(frame, where=where), source)
+            continue
         if not isinstance(batch, tuple | list) or len(batch) not in (width, 3):
             raise DataError(f"{where} is not a tuple of arrays ({', '.join(_FIELDS[:width])})")
         _check_lengths(batch[:width], where)
-        sliceable = [getattr(column, "iloc", column) for column in batch[:width]]
+        sliceable: list[Any] = [getattr(column, "iloc", column) for column in batch[:width]]
         for start in range(0, len(batch[0]), limits.BATCH_ENTRIES):
             columns = [as_column(col[start : start + limits.BATCH_ENTRIES]) for col in sliceable]
-            if not started and columns[-1].type == pa.float64():
+            if columns[-1].type == pa.float64():
                 source.keep_precision(np.dtype("float64"))
-            started = True
             sieve = Sieve(source, len(columns[0]), numbered(f"{where}, entry", start))
             yield typed_part(source, columns, _FIELDS, sieve)

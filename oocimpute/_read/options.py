@@ -12,7 +12,7 @@ import numpy as np
 from oocimpute._errors import SettingError
 
 FORMATS = ("triples", "wide", "netflix", "mtx", "jsonl", "parquet", "npy", "npz", "zarr", "xlsx")
-_FORMAT_ALIASES = {"auto": None, "csv": "triples", "tsv": "triples", "json": "jsonl"}
+_FORMAT_ALIASES = {"auto": None, "csv": None, "tsv": None, "json": "jsonl"}
 _DELIMITER_NAMES = {
     "tab": "\t",
     "\\t": "\t",

@@ -19,6 +19,7 @@ class Quotes(NamedTuple):
     opens: np.ndarray
     closes: np.ndarray
     backslashes: bool = False
+    standard: bool = False  # Any CSV parser finds the same fields.
 
 
 class Piece(NamedTuple):
@@ -43,7 +44,7 @@ def whole_records(chunks: Iterable[Chunk], delimiter: str) -> Iterator[Piece]:
                 held = Chunk(data[cut:], line + data.count(b"\n", 0, cut))
                 kept = np.searchsorted(quotes.opens, cut)
                 data = data[:cut]
-                quotes = Quotes(quotes.opens[:kept], quotes.closes[:kept], quotes.backslashes)
+                quotes = quotes._replace(opens=quotes.opens[:kept], closes=quotes.closes[:kept])
         if data:
             yield Piece(data, line, quotes)
     if held:
@@ -82,20 +83,27 @@ def _paired(codes: np.ndarray, edges: bytes, backslashes: bool) -> Quotes | None
     """Pair the quotes in order, if each then sits at the edge of a field or is doubled."""
     at = np.flatnonzero(codes == _QUOTE)
     real = ~_escaped(codes, at) if backslashes else slice(None)
-    solid, solid_at = codes, at
-    if _SPACE not in edges and ((codes[at - 1] == _SPACE) | (codes[at + 1] == _SPACE)).any():
-        solid = codes[codes != _SPACE]
-        solid_at = np.flatnonzero(solid == _QUOTE)
-    at, solid_at = at[real], solid_at[real]
-    opens, closes = at[::2], at[1::2]
+    opens, closes = at[real][::2], at[real][1::2]
     doubled = np.flatnonzero(opens[1:] == closes[: len(opens) - 1] + 1)
     is_edge = byte_set(edges)
-    # The text ends in a line feed, so index -1 also serves for a quote at the very start.
-    before = np.delete(solid[solid_at[::2] - 1], doubled + 1)
-    after = np.delete(solid[solid_at[1::2] + 1], doubled)
-    if not (is_edge[before].all() and is_edge[after].all()):
-        return None
-    return Quotes(np.delete(opens, doubled + 1), np.delete(closes, doubled), backslashes)
+
+    def at_edges(codes: np.ndarray, at: np.ndarray) -> bool:
+        # The text ends in a line feed, so index -1 also serves for a quote at the very start.
+        before, after = (
+            is_edge.take(codes.take(at[::2] - 1)),
+            is_edge.take(codes.take(at[1::2] + 1)),
+        )
+        before[doubled + 1] = after[doubled] = True
+        return bool(before.all() and after.all())
+
+    tight = at_edges(codes, at[real])
+    if not tight:
+        solid = codes[codes != _SPACE]
+        if _SPACE in edges or not at_edges(solid, np.flatnonzero(solid == _QUOTE)[real]):
+            return None
+    if len(doubled):
+        opens, closes = np.delete(opens, doubled + 1), np.delete(closes, doubled)
+    return Quotes(opens, closes, backslashes, standard=tight and not backslashes)
 
 
 def _escaped(codes: np.ndarray, at: np.ndarray) -> np.ndarray:

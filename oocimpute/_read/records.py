@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oocimpute._read.buffers import byte_set, cut_text, starts_with_any, text_lengths, to_arrow
-from oocimpute._read.cells import SPACES, matches, trim
+from oocimpute._read.cells import SPACES, matches, show, trim
 from oocimpute._read.quotes import Piece, find_quotes
 from oocimpute._read.text import NEWLINE
 
@@ -27,13 +27,14 @@ class Records:
         ends = self._separators(encoded)
         closing = self._codes[ends] == NEWLINE
         starts = np.zeros_like(ends)
-        starts[1:] = ends[:-1] + (
-            1 if len(encoded) == 1 else np.where(closing, 1, len(encoded))[:-1]
-        )
+        starts[1:] = ends[:-1] + 1
+        if len(encoded) > 1:
+            starts[1:][~closing[:-1]] += len(encoded) - 1
         last = np.flatnonzero(closing)
         self.line_ends = ends[last]
         stops = last + 1
-        if delimiter == " " and not (filled := ends > starts).all():
+        filled: np.ndarray = ends > starts
+        if delimiter == " " and not filled.all():
             stops = np.cumsum(filled)[last]
             starts, ends = starts[filled], ends[filled]
         self.starts, self.ends = starts, ends
@@ -84,7 +85,7 @@ class Records:
         starts, ends = self.starts[fields], self.ends[fields]
         if not (self._quotes and len(self._quotes.opens)):
             return trim(self.slices(starts, ends))
-        opens, closes, backslashes = self._quotes
+        opens, closes, backslashes, _ = self._quotes
         nearest = self._quote_of_field[fields]
         quoted = nearest >= 0
         text = self.slices(
@@ -108,7 +109,9 @@ class Records:
         """Stretches of the text, as written. They must ascend and not overlap."""
         offsets = np.zeros(2 * len(starts) + 1, np.int32)
         offsets[1::2], offsets[2::2] = starts, ends
-        return cut_text(self.data, offsets).take(to_arrow(np.arange(1, len(offsets), 2, np.int32)))
+        return cut_text(self.data, offsets).take(
+            to_arrow(np.arange(1, len(offsets), 2, dtype=np.int32))
+        )
 
     @cached_property
     def used(self) -> np.ndarray:
@@ -138,7 +141,8 @@ class Records:
         cells = self.cells(np.arange(sum(counts))).to_pylist()
         return [cells[start : start + count] for start, count in zip(first, counts, strict=True)]
 
-
-def wrong_length(found: int, expected: int) -> str:
-    hint = " (a field that holds the delimiter needs quotes)" if found > expected else ""
-    return f"the line has {found} field(s) where {expected} were expected{hint}"
+    def wrong_length(self, record: int, expected: int) -> str:
+        found = self.counts[record]
+        text = self.data[self.line_starts[record] : self.line_ends[record]].decode()
+        hint = " (a field that holds the delimiter needs quotes)" if found > expected else ""
+        return f"{show(text)} has {found} field(s) where {expected} were expected{hint}"

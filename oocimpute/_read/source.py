@@ -1,8 +1,9 @@
 """What every reader gives to the layers above: batches, declared ids and a report."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -13,8 +14,9 @@ from oocimpute._read.cells import IdArray, ids_as_text, narrow_ids
 from oocimpute._read.options import ReadOptions
 
 SHOWN_BAD_LINES = 5
+_TOTALS = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
 
-Declared = range | np.ndarray | pa.Array
+Declared: TypeAlias = range | np.ndarray | pa.Array
 
 
 class Batch(NamedTuple):
@@ -90,10 +92,11 @@ class Source:
         self.report = Report()
         self.header: list[str] | None = None  # For later parts of a file that was split.
         self._read = read
-        self._in_memory = in_memory
+        self._may_widen = in_memory
 
     def batches(self) -> Iterator[Batch]:
         report = self.report
+        last_row = None
         for part in self._read(self):
             if part.skipped and self.options.on_bad == "error":
                 raise DataError(f"{part.bad_lines[0]}. To leave out such lines, use --on-bad skip")
@@ -102,15 +105,21 @@ class Source:
             report.skipped += part.skipped
             report.bad_lines += part.bad_lines[: SHOWN_BAD_LINES - len(report.bad_lines)]
             if len(part.batch.rows):
+                self._may_widen = False
+                last_row = str(part.batch.rows[-1])
                 yield part.batch
+        if last_row and _TOTALS.fullmatch(last_row):
+            warn(
+                f"{self.name} ends with a row {last_row!r}, read as data; remove it if it is a sum"
+            )
         if report.skipped:
             shown = "".join(f"\n  {line}" for line in report.bad_lines)
             lines = "line" if report.skipped == 1 else "lines"
             warn(f"skipped {report.skipped:,} bad {lines}, starting with:{shown}")
 
     def keep_precision(self, dtype: np.dtype) -> None:
-        """Let float64 data in memory stay float64, unless the user chose."""
-        if self._in_memory and not self.options.dtype and dtype.kind == "f" and dtype.itemsize >= 8:
+        """Let float64 data in memory stay float64, unless the user or a first batch chose."""
+        if self._may_widen and not self.options.dtype and dtype.kind == "f" and dtype.itemsize >= 8:
             self.dtype = np.dtype("float64")
 
     def declare(self, rows: Declared, cols: Declared) -> None:

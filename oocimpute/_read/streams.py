@@ -5,7 +5,6 @@ import gzip
 import io
 import lzma
 import re
-import shutil
 import tempfile
 import zipfile
 import zlib
@@ -51,6 +50,10 @@ class Stream:
         self._ahead = self._ahead[size:]
         return data
 
+    def copy_to(self, out: IO[bytes]) -> None:
+        while data := self.read(1 << 20):
+            out.write(data)
+
     def close(self) -> None:
         """Leave the file to whoever opened it."""
 
@@ -76,7 +79,7 @@ class Stream:
             yield self._raw
             return
         with tempfile.TemporaryFile() as spool:
-            shutil.copyfileobj(self, spool, 1 << 20)
+            self.copy_to(spool)
             spool.seek(0)
             yield spool
 

@@ -1,6 +1,5 @@
 """A wide table that is read twice: for its entries by position, then to fill its holes."""
 
-import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -60,5 +59,5 @@ def open_table(name: str, options: ReadOptions) -> Iterator[Table]:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "table")
         with file.open() as raw, copy.open("wb") as out:
-            shutil.copyfileobj(Stream(raw, file.title), out)
+            Stream(raw, file.title).copy_to(out)
         yield Table(File(str(copy), alias=file.title), options)

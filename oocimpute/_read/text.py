@@ -13,6 +13,7 @@ import numpy as np
 
 from oocimpute._errors import DataError
 from oocimpute._read import limits
+from oocimpute._read.buffers import byte_set
 from oocimpute._read.source import Source
 from oocimpute._read.streams import Stream
 
@@ -28,6 +29,7 @@ _MARKS = (
 # Windows-1252, with Latin-1 for the five bytes that it leaves undefined.
 _WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 _STRAY_BYTES = {0xDC00 + byte: _WESTERN[byte] for byte in range(128, 256)}
+_COMMON_LETTERS = byte_set("äöüßÄÖÜéèêëÉàâçñåæøÅÆØáíóúãõ€“”‘’…–—\u00a0".encode("cp1252"))
 _MAX_THREADS = 4
 _SAMPLE_LINES = 8
 
@@ -119,7 +121,7 @@ class Text:
             data = self._as_utf8(data)
             data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
         chunk = Chunk(data, self._line)
-        self._line += int(np.count_nonzero(np.frombuffer(data, np.uint8) == NEWLINE))
+        self._line += count_lines(data)
         return chunk
 
     def _as_utf8(self, data: bytes) -> bytes:
@@ -160,10 +162,11 @@ def _detect_encoding(head: bytes, stated: str | None) -> str | None:
 
 def _looks_western(data: bytes) -> bool:
     """Accented Latin letters come in ones and twos; other scripts come in runs."""
-    stray = np.frombuffer(
-        data.decode(errors="surrogateescape").encode("utf-16-le", "surrogatepass"), "<u2"
-    )
-    stray = (stray >= 0xDC80) & (stray <= 0xDCFF)
+    text = data.decode(errors="surrogateescape").encode("utf-16-le", "surrogatepass")
+    units = np.frombuffer(text, "<u2")
+    stray = (units >= 0xDC80) & (units <= 0xDCFF)
+    if _COMMON_LETTERS[units[stray] & 0xFF].all():
+        return True
     in_runs = np.count_nonzero(stray[2:] & stray[1:-1] & stray[:-2])
     return bool(in_runs * 5 <= np.count_nonzero(stray))
 
@@ -174,6 +177,10 @@ def _unify_line_ends(data: bytes) -> bytes:
     if not (returns[-1] or (returns[:-1] & (codes[1:] != NEWLINE)).any()):
         return codes[~returns].tobytes()
     return data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def count_lines(data: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == NEWLINE))
 
 
 def _skip(data: bytes, lines: int) -> int:

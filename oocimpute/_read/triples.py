@@ -16,6 +16,7 @@ from oocimpute._read.buffers import text_array, text_lengths, to_floats, to_mask
 from oocimpute._read.cells import (
     IdArray,
     drop_point_zero,
+    matches,
     narrow_ids,
     not_a_number,
     parse_numbers,
@@ -26,10 +27,12 @@ from oocimpute._read.dialect import describe_delimiter
 from oocimpute._read.formula import unescape_formulas
 from oocimpute._read.layout import Layout, find_layout
 from oocimpute._read.quotes import Piece, whole_records
-from oocimpute._read.records import COMMENT_MARKS, Records, wrong_length
+from oocimpute._read.records import COMMENT_MARKS, Records
 from oocimpute._read.sieve import Sieve
 from oocimpute._read.source import Part, Source
-from oocimpute._read.text import Text, in_parallel
+from oocimpute._read.text import Text, count_lines, in_parallel
+
+_STRAY_QUOTE = "a quote opens here and closes on a later line, round what look like entries"
 
 
 def read_triples(text: Text, source: Source) -> Iterator[Part]:
@@ -63,7 +66,9 @@ def _ids(cells: pa.Array, position: int, layout: Layout) -> IdArray:
 def _is_plain(piece: Piece, delimiter: str) -> bool:
     """Whether splitting at one character gives the fields that `Records` would."""
     data = piece.data
-    if piece.quotes or not delimiter.isascii() or len(set(delimiter)) > 1:
+    if piece.quotes and not (piece.quotes.standard and len(delimiter) == 1):
+        return False
+    if not delimiter.isascii() or len(set(delimiter)) > 1:
         return False
     if any(mark in data and (data[0] == mark or b"\n%c" % mark in data) for mark in COMMENT_MARKS):
         return False
@@ -87,7 +92,9 @@ def _parse_clean(layout: Layout, source: Source, piece: Piece) -> Part | None:
             pa.BufferReader(piece.data),
             csv.ReadOptions(column_names=names, use_threads=False, block_size=len(piece.data) + 1),
             csv.ParseOptions(
-                delimiter=layout.delimiter[0], quote_char=False, ignore_empty_lines=False
+                delimiter=layout.delimiter[0],
+                quote_char='"' if piece.quotes else False,
+                ignore_empty_lines=False,
             ),
             csv.ConvertOptions(
                 column_types=types,
@@ -99,11 +106,15 @@ def _parse_clean(layout: Layout, source: Source, piece: Piece) -> Part | None:
         )
     except pa.ArrowInvalid:
         return None
+    if piece.quotes and table.num_rows != count_lines(piece.data):
+        return None
     sieve = Sieve(source, table.num_rows, str)
     ids = []
     for name, at in zip(wanted[:2], layout.positions, strict=False):
         cells = narrow_ids(whole(table[name]))
         if not isinstance(cells, np.ndarray):
+            if piece.quotes and trim(cells) is not cells:
+                return None  # Spaces inside quotes are part of the id.
             cells = _ids(trim(cells), at, layout)
             sieve.check_ids(cells, "")
         ids.append(cells)
@@ -136,13 +147,25 @@ def _parse_any(layout: Layout, source: Source, name: str, piece: Piece) -> Part:
         sieve.ignore(_repeats_header([rows, cols], layout) & (unparsed | source.pairs))
     if layout.numbered:
         sieve.reject(marked, lambda _: "this may be a comment or an entry; quote an id like that")
-    sieve.reject(misshapen, lambda at: wrong_length(records.counts[at], layout.width))
+    sieve.reject(misshapen, lambda at: records.wrong_length(at, layout.width))
+    if piece.quotes and len(records) < count_lines(piece.data):
+        sieve.reject(_swallows_entries(records, piece, layout), lambda _: _STRAY_QUOTE)
     sieve.check_ids(rows, fields[0])
     sieve.check_ids(cols, fields[1])
     if values is not None:
         sieve.reject(unparsed, lambda at: not_a_number(columns[2][at].as_py()), fields[2])
         values = sieve.check_values(values, fields[2])
     return sieve.part(rows, cols, values)
+
+
+def _swallows_entries(records: Records, piece: Piece, layout: Layout) -> np.ndarray:
+    """Which records span lines that would each be a whole entry, but for two stray quotes."""
+    lines = Records(piece._replace(quotes=None), layout.delimiter)
+    like_entry = lines.counts == layout.fields
+    if len(layout.positions) > 2:
+        like_entry &= matches(lines.column(layout.positions[2]), r'^"?[0-9.,eE+-]+"?$')
+    firsts = np.searchsorted(lines.line_ends, records.line_starts)
+    return np.logical_and.reduceat(like_entry, firsts) & (np.diff(firsts, append=len(lines)) > 1)
 
 
 def _repeats_header(ids: list[IdArray], layout: Layout) -> np.ndarray:

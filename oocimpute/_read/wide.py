@@ -13,7 +13,7 @@ from oocimpute._read.dialect import describe_delimiter
 from oocimpute._read.formula import unescape_formulas
 from oocimpute._read.grid import Grid
 from oocimpute._read.quotes import Piece, whole_records
-from oocimpute._read.records import Records, wrong_length
+from oocimpute._read.records import Records
 from oocimpute._read.sieve import Sieve, not_finite, to_stored
 from oocimpute._read.source import Part, Source
 from oocimpute._read.text import Text, in_parallel
@@ -75,7 +75,7 @@ def _parse_piece(layout: WideLayout, source: Source, name: str, piece: Piece) ->
     elif marked.any():  # A spreadsheet's #N/A or #DIV/0! is a cell.
         marked = marked & (misshapen | ~matches(records.column(0), r"^#[A-Z/0]+[!?]?$"))
     sieve.ignore(comments | marked)
-    sieve.reject(misshapen, lambda at: wrong_length(records.counts[at], layout.width))
+    sieve.reject(misshapen, lambda at: records.wrong_length(at, layout.width))
 
     whole_rows = np.flatnonzero(sieve.alive)
     text = records.cells((records.first[whole_rows, None] + np.array(layout.data)).ravel())

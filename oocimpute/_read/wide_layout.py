@@ -60,10 +60,15 @@ def find_wide_layout(text: Text, options: ReadOptions) -> WideLayout:
         label = require_column(options.row, names, width, "--row", text.name)
     elif kept and _holds_labels([row[kept[0]] for row in rows], names, kept[0], options):
         label = kept[0]
+    elif names and len(rows) > 1:
+        worded = [at for at in kept if _words([row[at] for row in rows[:20]], options) > 1]
+        if len(worded) == 1 and len({row[worded[0]] for row in rows}) == len(rows):
+            label = worded[0] if is_label_name(names[worded[0]]) else None
     data = [at for at in kept if at != label]
     cells = text_array(row[at] for row in rows for at in data[:1000])
-    last_above = header or (lines[titles - 1] if titles else None)
-    first_line = sampled.line_after(last_above) if last_above else sampled.first_line
+    first_line = sampled.records.line(top.record) if titles else sampled.first_line
+    if header:
+        first_line = sampled.line_after(header)
     decimal = decimal_mark(cells, sampled.delimiter)
     return WideLayout(sampled.delimiter, fields, width, first_line, names, label, data, decimal)
 
@@ -83,7 +88,8 @@ def _count_titles(lines: list[Line], fields: int, options: ReadOptions) -> int:
             return at if worded * 2 > line.used else short
         if not worded:
             break
-        if at == short and len(line.cells) < fields and (line.used == 1 or worded > 1):
+        lone = line.used == 1 < widest - 1 and is_value(lines[-1].cells[0], options.missing)
+        if at == short and (lone or (len(line.cells) < fields and (line.used == 1 or worded > 1))):
             short += 1
     return short
 
