@@ -3,6 +3,7 @@
 import os
 import stat
 import sys
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,10 +13,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._errors import OocImputeError, StorageError
+from oocimpute._disk import Location, storage_errors
+from oocimpute._errors import OocImputeError, SettingError, StorageError
 from oocimpute._read.buffers import text_array, text_parts, to_arrow
 from oocimpute._read.cells import matches
 from oocimpute._read.formula import escape_formulas
+from oocimpute._read.paths import filesystem_of
 from oocimpute._read.text import in_parallel
 from oocimpute._read.typed import as_column
 
@@ -23,6 +26,7 @@ Destination = str | os.PathLike[str] | None
 
 # Beyond what CSV demands: whatever a reader might take for a delimiter, padding or a comment.
 _NEEDS_QUOTES = r'[",\n\r\t;|]|::|^[ #%\x{a0}\x{feff}]|[ \x{a0}]$'
+_NOT_PLAIN_TEXT = (".xlsx", ".parquet", ".npy", ".npz", ".zip", ".gz", ".bz2", ".xz", ".zst")
 
 
 def write_csv(out: Destination, header: Sequence[str], batches: Iterable[Sequence[Any]]) -> int:
@@ -82,6 +86,8 @@ def open_output(out: Destination) -> Iterator[IO[bytes]]:
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
         return
+    if str(out).lower().endswith(_NOT_PLAIN_TEXT):
+        raise SettingError(f"{out} would hold plain delimited text; give it a name such as out.csv")
     try:
         with _open_url(str(out)) if "://" in str(out) else _open_local(Path(out)) as file:
             yield file
@@ -96,8 +102,9 @@ def open_output(out: Destination) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def _open_local(path: Path) -> Iterator[IO[bytes]]:
-    if path.exists() and not path.is_file():  # A pipe or a device must not be replaced.
-        with path.open("wb") as file:
+    # A pipe or a device must not be replaced, nor the file that /dev/stdout leads to.
+    if (path.exists() and not path.is_file()) or path.parent in (Path("/dev"), Path("/dev/fd")):
+        with path.open("ab") as file:
             yield file
         return
     path = path.resolve()
@@ -116,13 +123,11 @@ def _open_local(path: Path) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def _open_url(url: str) -> Iterator[IO[bytes]]:
-    import tempfile
-
-    from oocimpute._read.paths import filesystem_of
-
-    filesystem, path = filesystem_of(url)
+    with storage_errors("write", Location.of(url)):
+        filesystem, path = filesystem_of(url)
     with tempfile.TemporaryDirectory() as folder:
         draft = Path(folder, "output")
         with draft.open("wb") as file:
             yield file
-        filesystem.put_file(str(draft), path)
+        with storage_errors("write", Location.of(url)):
+            filesystem.put_file(str(draft), path)

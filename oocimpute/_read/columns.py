@@ -196,7 +196,8 @@ def _candidates(
     in_order = not chosen and (
         options.format == "triples" or numeric == [False, False, True, False]
     )
-    if len(free) > len(open_roles) and not in_order:
+    # Pairs may come with a column of values that they do not need.
+    if len(free) > (len(open_roles) if chosen else len(ROLES)) and not in_order:
         raise DataError(
             f"{where}: cannot tell which of {_listed(names)} to use for "
             f"{' and '.join('--' + role for role in open_roles)}. {_SETTLE}"

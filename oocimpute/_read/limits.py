@@ -1,6 +1,7 @@
 """Sizes that bound the readers' memory. Read at call time, so that tests can shrink them."""
 
 CHUNK_BYTES = 2 << 20
+CHUNK_LINES = 250_000
 SAMPLE_BYTES = 64 << 10
 BATCH_ENTRIES = 500_000
 

@@ -84,11 +84,13 @@ def choose_members(members: list[str], where: str) -> tuple[list[str], list[str]
     def base(member: str) -> str:
         return PurePosixPath(member).name.lower()
 
+    stores = tuple(name[: -len("zarr.json")] for name in members if name.endswith("/zarr.json"))
     data = [
         member
         for member in sorted(members, key=_natural_order)
         if not any(part.startswith((".", "_")) for part in PurePosixPath(member).parts)
         and not _NOT_DATA.match(base(member))
+        and not member.startswith(stores)
     ]
     if not data:
         raise DataError(f"{where} holds no data files")

@@ -32,6 +32,8 @@ _STRAY_BYTES = {0xDC00 + byte: _WESTERN[byte] for byte in range(128, 256)}
 _COMMON_LETTERS = byte_set("äöüßÄÖÜéèêëÉàâçñåæøÅÆØáíóúãõ€“”‘’…–—\u00a0".encode("cp1252"))
 _MAX_THREADS = 4
 _SAMPLE_LINES = 8
+_REMARKS = re.compile(rb"(?:[#%]++(?:[ \t].*+)?\n)*+")
+_MAX_REMARK_BYTES = 1 << 20
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -56,18 +58,22 @@ class Text:
         self._line = 1
         self._rest = self._cut()
         self._head: deque[Chunk] = deque()
-        size = 0
+        self.sample = self._read_sample()
+        self.is_empty = len(self.sample) <= limits.SAMPLE_BYTES and not self.sample.strip()
+
+    def _read_sample(self) -> bytes:
+        """Any remarks at the top, and then enough bytes and lines to study."""
+        head, top = bytearray(), 0
         for chunk in self._rest:
             self._head.append(chunk)
-            size += len(chunk.data)
-            if size > limits.SAMPLE_BYTES and (
-                self._line > _SAMPLE_LINES or size > limits.MAX_LINE_BYTES
-            ):
+            head += chunk.data
+            top = _REMARKS.match(head, top, _MAX_REMARK_BYTES).end()  # type: ignore[union-attr]
+            enough = head.count(b"\n", top) >= _SAMPLE_LINES or len(head) > limits.MAX_LINE_BYTES
+            if len(head) > top + limits.SAMPLE_BYTES and enough:
                 break
-        head = b"".join(chunk.data for chunk in self._head)
-        end = max(head.find(b"\n", limits.SAMPLE_BYTES) + 1 or size, _skip(head, _SAMPLE_LINES))
-        self.sample = head[:end]
-        self.is_empty = size <= limits.SAMPLE_BYTES and not head.strip()
+        data = bytes(head)
+        end = data.find(b"\n", top + limits.SAMPLE_BYTES) + 1 or len(data)
+        return data[: max(end, top + _skip(data[top:], _SAMPLE_LINES))]
 
     def lines_before(self, line: int) -> bytes:
         return self.sample[: _skip(self.sample, line - 1)]
@@ -94,12 +100,12 @@ class Text:
                     f"{limits.MAX_LINE_BYTES >> 20} MiB; is this a text file with a record a line?"
                 )
             if end:
-                yield self._finish(b"".join((pending, memoryview(block)[:end])))
+                yield from self._finish(b"".join((pending, memoryview(block)[:end])))
                 pending = block[end:]
             else:
                 pending += block
         if pending := pending.rstrip(b"\x1a"):  # The end-of-file mark of DOS.
-            yield self._finish(pending + b"\n")
+            yield from self._finish(pending + b"\n")
 
     def _blocks(self) -> Iterator[bytes]:
         blocks = iter(lambda: self._stream.read(limits.CHUNK_BYTES), b"")
@@ -114,15 +120,24 @@ class Text:
         except UnicodeError as error:
             raise self._undecodable(error) from None
 
-    def _finish(self, data: bytes) -> Chunk:
+    def _finish(self, data: bytes) -> Iterator[Chunk]:
         if b"\r" in data:
             data = _unify_line_ends(data)
         if not data.isascii():
             data = self._as_utf8(data)
             data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
-        chunk = Chunk(data, self._line)
-        self._line += count_lines(data)
-        return chunk
+        yield from self._numbered(data)
+
+    def _numbered(self, data: bytes) -> Iterator[Chunk]:
+        """Memory goes by lines as well as bytes, so a chunk of very short lines is halved."""
+        lines = count_lines(data)
+        if lines > limits.CHUNK_LINES:
+            middle = data.rfind(b"\n", 0, len(data) // 2) + 1 or data.find(b"\n") + 1
+            yield from self._numbered(data[:middle])
+            yield from self._numbered(data[middle:])
+        else:
+            self._line += lines
+            yield Chunk(data, self._line - lines)
 
     def _as_utf8(self, data: bytes) -> bytes:
         try:

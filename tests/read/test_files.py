@@ -11,7 +11,9 @@ import pyarrow as pa
 import pytest
 
 import oocimpute as oi
+from oocimpute._csv import write_csv
 from oocimpute._errors import DataError, NotFoundError, OocImputeWarning
+from tests.s3_server import s3_url  # noqa: F401
 
 TEXT = b"user,item,rating\n1,10,4.5\n2,11,3\n"
 ENTRIES = [("1", "10", 4.5), ("2", "11", 3.0)]
@@ -98,8 +100,8 @@ def test_matrices_by_position_are_not_laid_over_each_other(read, tmp_path):
         read(tmp_path)
 
 
-def test_urls(read, tmp_path):
-    url = f"memory://{tmp_path.name}"
+def test_urls(read, s3_url):  # noqa: F811
+    url = f"{s3_url}/in"
     members = {"a/1.csv.gz": gzip.compress(TEXT), "b.zip": zipped(MOVIELENS)}
     for name, data in members.items():
         with fsspec.open(f"{url}/{name}", "wb") as file:
@@ -108,6 +110,8 @@ def test_urls(read, tmp_path):
         assert read(f"{url}/{name}").entries == ENTRIES
     with pytest.raises(NotFoundError):
         read(f"{url}/c.csv")
+    write_csv(f"{url}/c.csv", ["row", "col", "value"], [[np.arange(1), np.arange(1), np.ones(1)]])
+    assert read(f"{url}/c.csv").entries == [("0", "0", 1.0)]
 
 
 @pytest.mark.parametrize("name", ["absent.csv", "*.csv"])
@@ -134,3 +138,9 @@ def test_a_bad_line_leaves_no_store_and_spares_an_old_one(tmp_path):
     with pytest.raises(DataError):
         oi.ingest(tmp_path / "bad.csv", tmp_path / "store", overwrite=True)
     assert oi.open_store(tmp_path / "store").nnz == 2
+
+
+def test_a_store_inside_the_source_folder_is_not_data(read, tmp_path):
+    write_all(tmp_path, {"a.csv": TEXT})
+    oi.ingest(tmp_path, tmp_path / "store")
+    assert read(tmp_path).entries == ENTRIES

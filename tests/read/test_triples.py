@@ -196,3 +196,13 @@ def test_a_totals_row_draws_a_warning(read):
 
 def test_float64_is_kept_on_request(read):
     assert read(b"1,2,0.1\n", dtype="float64").entries == [("1", "2", 0.1)]
+
+
+def test_long_remarks_and_runs_of_blank_lines(read, monkeypatch):
+    monkeypatch.setattr(limits, "CHUNK_LINES", 1000)
+    with pytest.raises(DataError, match="line 15005"):
+        read(b"# a remark\n" * 10_000 + PLAIN.encode() + b"\n" * 5000 + b"3,1\n")
+
+
+def test_pairs_take_the_columns_that_triples_would(read):
+    assert read(f"who,what,liking\n{BODY}".encode(), pairs=True).entries[0] == ("1", "10")
