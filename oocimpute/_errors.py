@@ -1,5 +1,6 @@
 """Every error and warning that the package raises on purpose."""
 
+import inspect
 import warnings
 from importlib import import_module
 from types import ModuleType
@@ -49,7 +50,11 @@ class MissingExtraError(OocImputeError, ImportError):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, OocImputeWarning, stacklevel=3)
+    """Warn at the caller's own line, however deep in the package this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("oocimpute.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, OocImputeWarning, stacklevel=level)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

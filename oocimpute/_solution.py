@@ -102,5 +102,5 @@ class Solution:
     mean: float = 0.0
     long_offsets: np.ndarray | None = None
     short_offsets: np.ndarray | None = None
-    shrunk_d: np.ndarray | None = None  # d before unshrinking, which `ridge` belongs to
+    shrunk_d: np.ndarray | None = None  # d before unshrinking; negative if its vector was flipped
     clip: tuple[float, float] | None = None  # predictions are kept in this range

@@ -56,3 +56,7 @@ def low_rank_with_holes(shape, rank, seed, observed=0.5, noise=0.3):
     x = rng.normal(size=(shape[0], rank)) @ rng.normal(size=(rank, shape[1]))
     x += noise * rng.normal(size=shape)
     return np.where(rng.random(shape) < observed, x, np.nan)
+
+
+def completed(model):
+    return model.u.astype(float) * model.d @ model.v.T

@@ -207,7 +207,9 @@ def _start_descent(
     for at in range(0, width, LANES):
         ridge = _ridge(terms, weight, width, at)
         store(pull, at, subtract(load(pull, at), multiply(ridge, load(own, at))))
-        diagonal = add(add(load(squares, at), ridge), splat(own, 1e-20))
+        diagonal = add(
+            add(load(squares, at), _stiffness(terms, weight, width, at)), splat(own, 1e-20)
+        )
         store(squares, at, divide(load(terms, 2 * width + at), diagonal))
 
 
@@ -217,13 +219,18 @@ def _ridge(terms: Pointer, weight: Any, width: int, at: int) -> Any:
 
 
 @helper
+def _stiffness(terms: Pointer, weight: Any, width: int, at: int) -> Any:
+    return add(_ridge(terms, weight, width, at), load(terms, 3 * width + at))
+
+
+@helper
 def _step_length(
     direction: Pointer, terms: Pointer, weight: Any, width: int, size: Any, curvature: Any
 ) -> Any:
     sums = splat(direction, 0)
     for at in range(0, width, LANES):
         x = load(direction, at)
-        sums = fma(multiply(x, _ridge(terms, weight, width, at)), x, sums)
+        sums = fma(multiply(x, _stiffness(terms, weight, width, at)), x, sums)
     curvature += total(sums)
     return size / curvature if curvature > 1e-30 else 0.0
 
@@ -239,7 +246,7 @@ def _bend_pull(
     pull: Pointer,
 ) -> None:
     for at in range(0, width, LANES):
-        ridge_part = multiply(_ridge(terms, weight, width, at), load(direction, at))
+        ridge_part = multiply(_stiffness(terms, weight, width, at), load(direction, at))
         change = subtract(load(bend, at), ridge_part)
         store(pull, at, fma(change, splat(pull, length), load(pull, at)))
 
@@ -267,7 +274,8 @@ def descend_rows(
     """Move each row of `own` by `steps` of conjugate gradients on its ridge regression.
 
     Row i has the ridge `weights[i] * ridges[0] + ridges[1]`, and only the components where
-    `ridges[2]` is 1 move. The rows that it gathers stay in cache between the steps.
+    `ridges[2]` is 1 move; `ridges[3]` is a further ridge on the move itself.
+    The rows that it gathers stay in cache between the steps.
     """
     width, terms, gathered = own.shape[1], pointer(ridges, 0), pointer(other, 0)
     pull, inverse = pointer(work, 0), pointer(work, width)

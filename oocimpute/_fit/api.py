@@ -239,7 +239,7 @@ def hard_impute(
     options = Options.of(given, tol=1e-4)
     if ranks and ranks[-1] > (options.max_rank or math.inf):
         raise SettingError(f"ranks go up to {ranks[-1]}, but max_rank is {max_rank}; leave it out")
-    with open_session(data, options, most_rank=ranks and ranks[-1]) as session:
+    with open_session(data, options, most_rank=ranks[-1] if ranks else None) as session:
         session.begin(method="hard", by_rank=ranks is not None, accelerate=bool(accelerate))
         session.pose(Problem(holdout=session.holdout), bool(accelerate))
         if ranks:

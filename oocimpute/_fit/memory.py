@@ -1,9 +1,13 @@
-"""What a fit takes of the memory, and so where the tall factor goes."""
+"""What a fit takes of memory and disk, and so where the tall factor goes."""
+
+import shutil
+from contextlib import suppress
 
 from oocimpute._budget import LIBRARY_BYTES, format_bytes
+from oocimpute._disk import Location
 from oocimpute._engine.entries import KEPT_BYTES
 from oocimpute._engine.simd import padded
-from oocimpute._errors import ConflictError
+from oocimpute._errors import ConflictError, warn
 from oocimpute._solve.lanczos import OUTER_ROOM
 from oocimpute._solve.search import WIDEST_BLOCK
 from oocimpute._store import Blocks, layout
@@ -39,3 +43,15 @@ def tall_fits(blocks: Blocks, max_rank: int, lanes: int, memory: int | None) -> 
             "raise memory (--memory), or lower max_rank (--max-rank) or threads (--threads)"
         )
     return needed + 1.15 * tall <= memory  # the allocator wastes some between blocks
+
+
+def warn_if_short_of_space(blocks: Blocks, max_rank: int, copies: int, run: Location) -> None:
+    """Warn when the disk cannot hold so many copies of even one model of the greatest rank."""
+    rank = min(max_rank, blocks.n_short)
+    needed = copies * (blocks.n_long + blocks.n_short) * rank * blocks.dtype.itemsize
+    with suppress(OSError):
+        if run.is_local and (free := shutil.disk_usage(run.path).free) < needed:
+            warn(
+                f"one model of rank {rank} needs {format_bytes(needed)} of disk space, but {run} "
+                f"has only {format_bytes(free)} free; free some space or choose another disk"
+            )

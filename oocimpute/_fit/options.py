@@ -42,7 +42,9 @@ class Options:
     def of(cls, arguments: dict[str, Any], tol: float) -> "Options":
         """Pick them from a fit's arguments; `tol` is that fit's default."""
         picked = {field.name: arguments[field.name] for field in fields(cls)}
-        return cls(**picked | {"tol": tol if picked["tol"] is None else picked["tol"]})
+        if picked["tol"] is None:
+            picked["tol"] = tol
+        return cls(**picked)
 
     def __post_init__(self) -> None:
         self.max_rank = whole("max_rank", self.max_rank, least=1)

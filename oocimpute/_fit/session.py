@@ -1,5 +1,6 @@
 """One call of a fit: its data, its run and its solver, with checkpoints between them."""
 
+import math
 import os
 import threading
 import time
@@ -8,6 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from oocimpute._disk import Location, kind_of
 from oocimpute._engine.entries import Entries
@@ -53,6 +56,8 @@ class Session:
         lanes = scheduler.lanes() if scheduler.is_local else 1
         fits = memory.tall_fits(store._blocks, max_rank, lanes, options.memory)
         self._tall_in_memory = fits and scheduler.is_local
+        copies = 1 if self._tall_in_memory else 3  # the checkpoint, and two versions in scratch
+        memory.warn_if_short_of_space(store._blocks, max_rank, copies, writer.location)
 
         fraction = options.validation if given is None else 0
         self.holdout = Holdout(fraction, options.seed or 0) if fraction else None
@@ -89,7 +94,10 @@ class Session:
         if not self._tall_in_memory:
             tall = TallOnDisk(self.writer.scratch / uuid.uuid4().hex, store.dtype)
         entries = Entries(store._blocks, problem, store._axes.transposed, unit)
-        point = Iterate(Passes(entries, tall, self._scheduler, self._stop, self._between_passes))
+        passes = Passes(entries, tall, self._scheduler, self._stop, self._between_passes)
+        point = Iterate(
+            passes, math.sqrt(store.nnz if is_scaled else store._stats.sum_squares) / unit
+        )
         if problem.has_mean and not is_scaled:
             point.mean = store._stats.mean / unit
         self.solver = Solver(point, self.options.seed or 0, accelerate)
@@ -213,7 +221,11 @@ def _as_store(data: Any, writer: RunWriter, name: str, options: Options) -> Stor
 
 
 def _shrunk(solution: Solution) -> Solution:
-    return solution if solution.shrunk_d is None else replace(solution, d=solution.shrunk_d)
+    if solution.shrunk_d is None:
+        return solution
+    return replace(
+        solution, d=abs(solution.shrunk_d), short=solution.short * np.sign(solution.shrunk_d)
+    )
 
 
 def _where(models: list[Model]) -> str:

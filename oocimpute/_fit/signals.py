@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import Any
 
 from oocimpute._engine.passes import Stopped
 
@@ -15,8 +16,9 @@ def deferred_signals() -> Iterator[threading.Event]:
 
     A second signal acts at once. Outside the main thread, none is caught.
     """
-    stop, caught = threading.Event(), []
-    previous = {}
+    stop = threading.Event()
+    caught: list[int] = []
+    previous: dict[int, Any] = {}
 
     def act(number: int, frame: FrameType | None) -> None:
         if callable(handler := previous[number]):

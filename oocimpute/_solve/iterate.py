@@ -11,8 +11,10 @@ from oocimpute._engine.entries import count_weights
 from oocimpute._engine.passes import Passes, Sums, Visit
 from oocimpute._engine.simd import aligned, aligned_zeros, padded, product
 from oocimpute._errors import DataError
+from oocimpute._solve.penalties import Penalty
 
 LONG_OFFSETS, SHORT_OFFSETS = 0, 1
+_DAMPING = 0.1  # of the curvature that the data gives an average line
 
 
 class Iterate:
@@ -23,7 +25,8 @@ class Iterate:
     kernels need no second form.
     """
 
-    def __init__(self, passes: Passes) -> None:
+    def __init__(self, passes: Passes, data_norm: float) -> None:
+        self.data_norm = data_norm
         self.passes, self.problem = passes, passes.entries.problem
         blocks, problem = passes.entries.blocks, self.problem
         self.dtype = np.dtype(blocks.dtype)
@@ -74,13 +77,17 @@ class Iterate:
         mean = self.dtype.type(self.mean)
         return self.passes.run(visit, writes, short=self.short, mean=mean, **shared)
 
-    def ridges(self, slopes: np.ndarray, side: int) -> np.ndarray:
-        """For each column of a side's factor: its weighted ridge, flat ridge, and if it moves."""
-        ridges = np.zeros((3, self.first + self.rank))
-        ridges[0, self.components], ridges[2, self.components] = slopes, 1
+    def ridges(self, penalty: Penalty, side: int) -> np.ndarray:
+        """For each column of a side's factor: weighted ridge, flat ridge, if it moves, damping."""
+        ridges = np.zeros((4, self.first + self.rank))
+        ridges[0, self.components], ridges[2, self.components] = penalty.slope(self.d), 1
+        if not penalty.is_convex:
+            # With no ridge, a line with fewer entries than the rank could leap anywhere.
+            density = self.entries / self.passes.entries.blocks.n_long / len(self.short)
+            ridges[3, self.components] = _DAMPING * density * self.d
         offset_ridge = (self.problem.long_ridge, self.problem.short_ridge)[side]
         if offset_ridge is not None:
-            ridges[1:, side] = offset_ridge, 1
+            ridges[1:3, side] = offset_ridge, 1
         return aligned(ridges, self.dtype)
 
     def unweighted(self, short_columns: np.ndarray) -> np.ndarray:
@@ -103,7 +110,7 @@ class Iterate:
         long_root = _square_root(sums["gram"][own, own])
         short_root = _square_root((short.T @ short)[own, own].astype(np.float64))
         left, d, right = np.linalg.svd(long_root.T @ short_root)
-        rank = np.count_nonzero(d > 4 * self.eps * d.max(initial=0))
+        rank = int(np.count_nonzero(d > 4 * self.eps * d.max(initial=0)))
         self.d = d[:rank]
 
         # Written without an inverse, so that nearly dependent columns do no harm.

@@ -44,14 +44,14 @@ class Solver:
     def solve(self, penalty: Penalty, limits: Limits) -> Solution:
         """Minimise, from the present point. The solution's `long` is valid until the next call."""
         started, given, penalty = time.perf_counter(), penalty, penalty.in_units_of(self._unit)
-        point, history = self.point, History(self.point.eps)
+        point, history = self.point, History(self.point.eps, self.point.entries)
         last_pass = point.passes.count + limits.max_passes
         self._sweeper.restart()
         self._smooth(penalty, last_pass)
         while True:
             is_last = point.passes.count >= last_pass or history.has_stalled
             verdict, step, aim = self._consider(penalty, limits, history, is_last)
-            if verdict.converged or is_last:
+            if is_last or (verdict.converged and not history.polishes()):
                 return self._solution(given, verdict, time.perf_counter() - started)
 
             # Z ← S_λ(P_Ω(X) + P_Ω⊥(Z))
@@ -64,7 +64,7 @@ class Solver:
             if self._accelerate:
                 # A sweep's gain falls as the square of the gap.
                 enough = (limits.tol / 2 / max(verdict.distance, limits.tol)) ** 2
-                reduction = max(enough, 1e-3 if is_settling else 1e-1)
+                reduction = 0 if verdict.converged else max(enough, 1e-3 if is_settling else 0.1)
                 self._sweeper.descend(aim, reduction, history.descent_steps, last_pass)
 
     def lam_max(self) -> float:
@@ -103,7 +103,7 @@ class Solver:
         verdict = judge(penalty, survey, krylov, step, norm, limits.tol, is_last)
         history.add(verdict)
         self.status = f"rank {point.rank}, {verdict}, "
-        if krylov.depth > step.depth and not verdict.converged:
+        if krylov.depth > step.depth:
             step = Step(point, krylov, aim, limits.max_rank, curvatures)
         return verdict, step, aim
 

@@ -59,10 +59,10 @@ class Survey:
         v = point.weighted(point.over_roots(point.short))
         squares = float(np.square(self.pulled - v * slopes.astype(v.dtype)).sum(dtype=float))
         # Where the fit is exact, R is rounding noise and no measure of the gradient.
-        noise = 4 * point.eps * math.sqrt(self.curvatures @ point.d**2)
+        noise = 4 * point.eps * point.data_norm
         scale = max(math.sqrt(self.sse), noise / tol)
         if point.rank and math.sqrt(squares) <= enough * scale:
-            sums = point.run(visits.long_gradient, ridges=point.ridges(slopes, LONG_OFFSETS))
+            sums = point.run(visits.long_gradient, ridges=point.ridges(penalty, LONG_OFFSETS))
             squares += float(np.sum(sums["long_gradient"][point.components] / point.d))
         return math.sqrt(squares) / scale if scale else 0.0
 

@@ -27,11 +27,13 @@ class Sweeper:
         """Sweep until a sweep gains only `reduction` times what the first one did."""
         falls: list[float] = []
         while len(falls) < _MOST_SWEEPS and self._point.passes.count < last_pass:
-            falls.append(self._sweep(penalty, steps))
+            falls.append(self._sweep(penalty, steps, self._relaxation))
             if falls[-1] <= reduction * falls[0]:
-                return
+                break
             if len(falls) >= 3:
                 self._learn(math.sqrt(falls[-1] / falls[-2]))
+        if steps > 1:  # On a hard problem, the overshoot alone would keep the gap open.
+            self._sweep(penalty, steps, 1.0)
 
     def restart(self) -> None:
         """A new λ first has large errors that die quickly, which overshooting would prolong."""
@@ -44,16 +46,15 @@ class Sweeper:
             plain_rate = (rate + omega - 1) ** 2 / (rate * omega**2)
             self._relaxation = min(2 / (1 + math.sqrt(max(1 - plain_rate, 0))), _MOST_RELAXATION)
 
-    def _sweep(self, penalty: Penalty, steps: int) -> float:
+    def _sweep(self, penalty: Penalty, steps: int, relaxation: float) -> float:
         """Improve A in one pass, then B in `steps` more; return what the second part gained."""
-        point, relaxation = self._point, self._relaxation
-        slopes = penalty.slope(point.d)
-        ridges = point.ridges(slopes, LONG_OFFSETS)
+        point = self._point
+        ridges = point.ridges(penalty, LONG_OFFSETS)
         sums = point.run(
             visits.descend, True, ridges=ridges, steps=steps + 1, relaxation=relaxation
         )
 
-        short, ridges = point.short, point.ridges(slopes, SHORT_OFFSETS)
+        short, ridges = point.short, point.ridges(penalty, SHORT_OFFSETS)
         direction, sizes = (
             aligned_zeros(len(short), short.shape[1], point.dtype),
             np.zeros(len(short)),

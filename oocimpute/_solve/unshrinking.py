@@ -46,13 +46,14 @@ def unshrink(
     signed = solution.d * (1 + change)
     order = np.argsort(-abs(signed), kind="stable")[: np.count_nonzero(signed)]
     long, report = solution.long, solution.report
+    shrunk_d = solution.d if solution.shrunk_d is None else solution.shrunk_d
     return replace(
         solution,
         long=LazyRows((long.shape[0], len(order)), long.dtype, lambda a, b: long[a:b][:, order]),
         d=abs(signed[order]),
         short=solution.short[:, order] * np.sign(signed[order]).astype(solution.short.dtype),
         ridge=solution.ridge[order],
-        shrunk_d=(solution.d if solution.shrunk_d is None else solution.shrunk_d)[order],
+        shrunk_d=(shrunk_d * np.sign(signed))[order],
         report=replace(
             report, objective=sse / 2, sse=sse, gap=None, stationarity=None, validation_rmse=None
         ),

@@ -10,6 +10,7 @@ from oocimpute._solve.search import converge
 from oocimpute._solve.step import Step
 from oocimpute._solve.survey import Survey
 
+_FEW_ENTRIES = 500
 _PATIENCE = 12  # rounds without a gain before the precision is taken to be used up
 
 
@@ -65,7 +66,8 @@ def judge(
 class History:
     """The rounds spent on one penalty, and what they say about the next."""
 
-    def __init__(self, eps: float) -> None:
+    def __init__(self, eps: float, entries: int) -> None:
+        self._spare_rounds = 3 if entries <= _FEW_ENTRIES else 0
         self._eps, self._rounds, self._idle_rounds = eps, 0, 0
         self._latest = self._objective = self._distance = math.inf
         self.caution = 1.0  # shortens the long step, each time that it proves too long
@@ -78,6 +80,11 @@ class History:
     def descent_steps(self) -> int:
         """Slow progress means ill-conditioned lines, which more steps for each sweep repay."""
         return min(1 + self._rounds // 7, 8)
+
+    def polishes(self) -> bool:
+        """Whether to go on past `tol`: on a tiny matrix, more digits cost next to nothing."""
+        self._spare_rounds -= 1
+        return self._spare_rounds >= 0 and self._distance > 100 * self._eps
 
     def add(self, verdict: Verdict) -> None:
         objective, distance = verdict.objective, verdict.distance

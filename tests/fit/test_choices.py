@@ -1,0 +1,173 @@
+"""What a fit chooses by itself, and the keywords that steer it."""
+
+import shutil
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import oocimpute as oi
+from oocimpute._engine import passes, tall
+from oocimpute._fit import memory
+from oocimpute._store import layout
+from tests import dense
+from tests.dense import T, completed
+
+X = dense.low_rank_with_holes((150, 100), 4, seed=0, observed=0.3, noise=1) + 3
+
+
+def triples(x):
+    rows, cols = np.nonzero(~np.isnan(x))
+    return rows, cols, x[rows, cols]
+
+
+def rmse(model, rows, cols, values):
+    return np.sqrt(np.mean((model.predict(rows, cols) - values) ** 2))
+
+
+@pytest.mark.filterwarnings("ignore:.*unknown id")
+@pytest.mark.parametrize(
+    ("name", "header", "bound"),
+    [("ml-latest-small/ratings.csv", 1, 0.840), ("movietweetings/ratings-100K.dat", 0, 1.532)],
+)
+def test_default_accuracy_on_real_ratings(name, header, bound, data_dir, tmp_path):
+    lines = (data_dir / name).read_text().replace("::", ",").splitlines()[header:]
+    rows, cols, values, _ = zip(*(line.split(",") for line in lines[9::10]), strict=True)
+    del lines[9::10]
+    (tmp_path / "train.csv").write_text("\n".join(lines))
+    assert rmse(oi.fit(tmp_path / "train.csv").best, rows, cols, np.array(values, float)) <= bound
+
+
+def test_the_path_stops_after_the_turn_and_the_best_is_refitted():
+    run = oi.fit(X)
+    errors = [row["validation_rmse"] for row in run.summary()]
+    best = int(np.argmin(errors))
+    assert run[0].rank == 0 and best < len(run) - 1 <= best + 3
+    assert run.best.lam == run[best].lam
+    assert rmse(run.best, *triples(X)) < rmse(run[best], *triples(X))
+
+
+def test_the_users_own_entries_choose_the_best():
+    hidden = np.random.default_rng(0).random(X.shape) < 0.1
+    held = triples(np.where(hidden, X, np.nan))
+    run = oi.fit(np.where(hidden, np.nan, X), validation=[held])
+    errors = [rmse(model, *held) for model in run]
+    assert [row["validation_rmse"] for row in run.summary()] == pytest.approx(errors)
+    assert rmse(run.best, *held) == min(errors)
+
+
+def test_predictions_are_clipped_unless_that_is_switched_off():
+    x = np.clip(X, 1, 5)
+    clipped, free = (
+        oi.fit(x, lams=[2], clip=clip).best.to_dask().compute() for clip in (True, False)
+    )
+    assert free.max() > 5 and clipped == pytest.approx(free.clip(1, 5))
+
+
+def test_scaling_makes_the_units_of_columns_irrelevant():
+    x = X.copy()
+    x[:, 0] = np.where(np.isnan(x[:, 0]), np.nan, 7)
+    units, origins = 10.0 ** np.linspace(-4, 4, 100), np.linspace(0, 1000, 100)
+    plain, mixed = (
+        oi.fit(table, scale=True, clip=False).best.to_dask().compute()
+        for table in (x, x * units + origins)
+    )
+    assert (mixed - origins) / units == pytest.approx(plain, abs=1e-3)
+    assert plain[:, 0] == pytest.approx(7, abs=1e-3)
+
+
+@pytest.mark.parametrize("x", [T, T[:1], np.array([[4.0]]), np.full((30, 30), 2.0)])
+def test_tiny_or_constant_input_gets_a_sensible_model(x):
+    model = oi.fit(x).best
+    assert model.converged and rmse(model, *triples(x)) <= np.nanstd(x) + 1e-9
+
+
+@pytest.mark.parametrize("fit", [oi.soft_impute, oi.fit])
+def test_a_warm_start_is_matched_by_id_even_when_the_sides_swap(fit):
+    rows, cols, values = triples(dense.low_rank_with_holes((101, 100), 4, seed=0, noise=1))
+    old = (rows > 2) & (np.arange(len(rows)) % 100 > 0)
+    earlier = fit([(rows[old], cols[old], values[old])], lams=[5], validation=0).best
+    cold, warm = (
+        fit([(rows, cols, values)], lams=[5], validation=0, tol=1e-3, warm_start=start).summary()[0]
+        for start in (None, earlier)
+    )
+    assert warm["objective"] == pytest.approx(cold["objective"], rel=1e-3)
+    assert warm["passes"] < cold["passes"]
+
+
+def test_a_warm_start_alone_keeps_lambda():
+    earlier = oi.fit(X[:140])
+    [model] = oi.fit(X, warm_start=earlier)
+    assert model.lam == earlier.best.lam and len(model.row_ids) == 150
+
+
+def test_results_repeat_and_do_not_depend_on_where_the_tall_factor_is(monkeypatch):
+    monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 40)
+    in_memory = oi.fit(X, lams=[8], threads=2).best
+    monkeypatch.setattr(memory, "_USUAL_TALL_BYTES", 0)
+    monkeypatch.delattr(tall.TallInMemory, "write")
+    np.testing.assert_array_equal(
+        completed(oi.fit(X, lams=[8], threads=2).best), completed(in_memory)
+    )
+
+
+def test_too_small_a_budget_names_one_that_does(tmp_path):
+    store = oi.ingest(X)
+    with pytest.raises(oi.OocImputeError, match="needs at least") as refusal:
+        oi.soft_impute(store, tmp_path / "run", lams=[20], memory="100MB")
+    assert not (tmp_path / "run").exists()
+    enough = str(refusal.value).split("at least ")[1].split(";")[0]
+    assert oi.soft_impute(store, lams=[20], memory=enough).best.converged
+
+
+def test_a_nearly_full_disk_draws_a_warning(monkeypatch):
+    store, usage = oi.ingest(X), shutil.disk_usage(".")
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage._replace(free=1000))
+    with pytest.warns(oi.OocImputeWarning, match="only 1kB free") as warnings:
+        oi.soft_impute(store, lams=[20])
+    assert warnings[0].filename == __file__
+
+
+def test_one_thread_means_one_and_the_callers_limits_return(monkeypatch):
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    import scipy.linalg  # noqa: F401 (it brings a second BLAS)
+
+    monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 1)
+    seen, run_lane = set(), passes._run_lane
+
+    def watched(job, numbers):
+        seen.update((threads, len(numbers)) for threads in blas_threads())
+        return run_lane(job, numbers)
+
+    monkeypatch.setattr(passes, "_run_lane", watched)
+    with threadpool_limits(2, user_api="blas"):
+        before = blas_threads()
+        oi.soft_impute(T, lams=[8], threads=1)
+        assert seen == {(1, 4)} and blas_threads() == before and 2 in before
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"lams": [0]},
+        {"lams": []},
+        {"lams": [np.nan]},
+        {"lams": "3"},
+        {"max_rank": 0},
+        {"tol": -1},
+        {"threads": 1.5},
+        {"validation": 1.0},
+        {"gamma": 0.5},
+        {"delta": 1, "lams": [1]},
+        {"warm_start": 3},
+        {"memory": "lots"},
+        {"scheduler": 3},
+    ],
+    ids=str,
+)
+def test_a_wrong_keyword_is_named_and_leaves_nothing(wrong, tmp_path):
+    with pytest.raises(oi.OocImputeError, match=next(iter(wrong))):
+        oi.soft_impute(T, tmp_path / "run", **wrong)
+    assert not (tmp_path / "run").exists()
