@@ -30,6 +30,8 @@ _RANKED = {
     for role, names in _USUAL_NAMES.items()
 }
 _RANKS = {role: {name: names.index(name) for name in names} for role, names in _RANKED.items()}
+# Names that mean something only together.
+_USUAL_TRIOS = {"u i r", "i j x", "i j v", "r c v", "source target weight"}
 _LABEL_NAMES = {"id", "index", "row", "user", "userid", "customer", "name", "sample", "gene"}
 _TIME_NAME = re.compile(r"^(time|ts|datetime)$|timestamp|date$|^(created|updated|unix|reviewtime)")
 _SETTLE = (
@@ -86,6 +88,8 @@ def recognise(names: Sequence[str], options: ReadOptions) -> dict[str, int]:
             position = find_column(key, names, 0)
             if position is not None:
                 found[role] = position
+    if not found and " ".join(names[:3]).lower() in _USUAL_TRIOS:
+        return {role: at for at, role in enumerate(ROLES)}
     # A nested field may go by its last name, if no whole name fits.
     plain = [(0, at, _plain(name)) for at, name in enumerate(names)]
     plain += [
@@ -143,7 +147,7 @@ def choose_columns(
     told = options.format == "triples" or options.names_columns
     if not (pairs or told or {"row", "col"} <= usual.keys()):
         extras = [] if names else free[len(open_roles) :]
-        strange_names = bool(names) and not usual
+        strange_names = bool(names) and len(usual) < 2
         if sign := sign_of_wide(sample, positions, extras, strange_names):
             raise DataError(f"{where} may be a wide table: {sign}. {_SETTLE} (or --format triples)")
     return positions

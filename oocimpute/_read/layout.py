@@ -168,7 +168,11 @@ def _unknown_header(records: list[Line], start: int | None, pairs: bool) -> Line
         if line.cells != header.cells
         for name, cell in zip(header.cells, line.cells, strict=False)
     )
-    return None if recurs or any(map(is_number, header.cells[:3])) else header
+    worded = all(re.match(r"\W*[^\W0-9]", name) for name in header.cells[:3] if name)
+    # Pairs have no value to tell by, so the ids below must be of another kind.
+    columns = zip(*(line.cells for line in body), strict=False)
+    apart = not pairs or any(all(map(is_number, column)) for column in columns)
+    return header if worded and apart and not recurs else None
 
 
 def _numbers_are_names(records: list[Line]) -> bool:

@@ -20,13 +20,13 @@ _FIELDS = ["rows", "cols", "values"]
 
 def read_object(data: Any, source: Source) -> Iterator[Part]:
     where, report = source.name, source.report
-    if frame := _as_frame(data, source):
-        report.format = "wide table" if source.options.format == "wide" else "table of entries"
-        return read_frame(frame, source)
     if hasattr(data, "tocoo"):
         report.format = "sparse matrix"
         source.keep_precision(data.dtype)
         return read_sparse(data, source, where)
+    if frame := _as_frame(data, source):
+        report.format = "wide table" if source.options.format == "wide" else "table of entries"
+        return read_frame(frame, source)
     if hasattr(data, "shape") and hasattr(data, "dtype"):
         report.format = "array"
         return read_array(data, source, where)

@@ -26,6 +26,7 @@ SAME_CELLS = {
     "csr": SPARSE.tocsr,
     "csc": SPARSE.tocsc,
     "lil": SPARSE.tolil,
+    "dok": SPARSE.todok,
     "pandas": lambda: pd.DataFrame(COLUMNS),
     "categories": lambda: pd.DataFrame(COLUMNS).astype({"user": "category", "item": float}),
     "indexed": lambda: pd.DataFrame(COLUMNS).set_index(["item", "user"])["rating"],

@@ -37,6 +37,7 @@ SAME_ENTRIES = {
     "savetxt ids": "".join(f"{int(i):.18e} {int(j):.18e} {x}\n" for i, j, x in ENTRIES),
     "float ids": "1.0,10,4.5\n1.0,11,0\n2.0,10,-3\n",
     "other names": "who,what,liking,date\n" + BODY.replace("\n", ",2020-01-01\n"),
+    "letters": "i,j,x\n" + BODY,
     "the value by elimination": "user,item,playtime\n" + BODY,
     "joined files": PLAIN.replace("0\n", "0\n\ufeffuser,item,rating\n"),
     "exponents": "1,10,45e-1\n1,11,+0.\n2,10,-.3E1\n",
@@ -116,7 +117,7 @@ def test_a_bad_line_is_named_or_skipped(read, chunk, line, cause, newline):
     assert (entries, source.report.skipped) == (ENTRIES, 1)
 
 
-@pytest.mark.parametrize("first", ["1,10,four", "1,10", "ann,film,four"])
+@pytest.mark.parametrize("first", ["1,10,four", "1,10", "ann,film,four", "eve,play,?"])
 def test_a_bad_first_line_is_no_header(read, first):
     with pytest.raises(DataError, match="line 1"):
         read(f"{first}\nann,7,1\nbob,film,2\n".encode())
@@ -137,6 +138,7 @@ WIDE_TABLES = [
     "5,3,1,2\n4,2,1,5\n1,2,1,4\n",
     "a,b,c,d\n5,3,1,2\n4,2,1,5\n",
     "name,maths,art\nann,3,1\nbob,2,1\neve,2,5\n",
+    "user,maths,art\n1,3,1\n2,2,1\n3,2,5\n",
     ",a,b,c\n0,3,1,2\n1,2,1,5\n",
     "userId,1,2,3\n1,3,1,2\n2,2,1,5\n",
     "ann,3,1,2\nbob,2,1,5\n",
@@ -206,3 +208,7 @@ def test_long_remarks_and_runs_of_blank_lines(read, monkeypatch):
 
 def test_pairs_take_the_columns_that_triples_would(read):
     assert read(f"who,what,liking\n{BODY}".encode(), pairs=True).entries[0] == ("1", "10")
+
+
+def test_a_first_pair_of_words_is_no_header(read):
+    assert len(read(b"ann,x\nbob,11\neve,y\n", pairs=True).entries) == 3
