@@ -28,12 +28,12 @@ def require(condition: object, complaint: str) -> None:
         raise DrillError(complaint)
 
 
-def isolated(check: Callable[[], str]) -> str:
-    """What `check` returns in a child process. Raising, crashing and hanging are failures."""
+def isolated(check: Callable[[], object]) -> str:
+    """What `check` returns in a child, as text. Raising, crashing and hanging are failures."""
 
     def answer(pipe: Connection) -> None:
         try:
-            pipe.send((True, check()))
+            pipe.send((True, str(check())))
         except Exception as error:
             pipe.send((False, str(error) if type(error) is DrillError else traceback.format_exc()))
 

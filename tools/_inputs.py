@@ -3,9 +3,8 @@
 import math
 import os
 import shutil
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,33 +23,39 @@ class Size:
     rows: int
     cols: int
     entries: int
+    centre: float = 0.0  # taken off the stars in `batches`
 
     def __str__(self) -> str:
-        return f"{self.rows:,} x {self.cols:,}, {self.entries:,} entries"
+        less = f", less {self.centre:g} stars" if self.centre else ""
+        return f"{self.rows:,} x {self.cols:,}, {self.entries:,} entries{less}"
 
     @property
     def name(self) -> str:
-        return f"{self.rows}x{self.cols}-{self.entries}"
+        return f"{self.rows}x{self.cols}-{self.entries}" + (
+            f"-less-{self.centre:g}" if self.centre else ""
+        )
 
     @property
     def lam(self) -> float:
         """A λ inside the spectrum of the generator's noise, so that a rank cap of 100 binds."""
-        return round(2 * math.sqrt(self.entries / self.cols), 1)
+        return round(1.6 * math.sqrt(self.entries / self.cols), 1)
 
-    def scaled(self, share: float) -> "Size":
+    def scaled(self, share: float, centre: float = 0.0) -> "Size":
         """That share of the entries, at the same density."""
         side = math.sqrt(share)
-        return Size(round(self.rows * side), round(self.cols * side), round(self.entries * share))
+        shape = round(self.rows * side), round(self.cols * side)
+        return Size(*shape, round(self.entries * share), centre)
 
     def times(self, factor: float) -> "Size":
         """More or fewer entries in the same shape."""
         return replace(self, entries=round(self.entries * factor))
 
-    @property
-    def batches(self) -> Callable[[], Iterable[Batch]]:
-        return partial(ratings, self.rows, self.cols, self.entries)
+    def batches(self) -> Iterator[Batch]:
+        for rows, cols, stars in ratings(self.rows, self.cols, self.entries):
+            yield rows, cols, stars - self.centre
 
 
+MEAN_STARS = 3.6
 MILLION = Size(6000, 3700, 1_000_000)
 TEN_MILLION = Size(70_000, 10_700, 10_000_000)
 NETFLIX = Size(480_189, 17_770, 100_000_000)
@@ -82,12 +87,8 @@ def text_file(work: Path, size: Size, layout: str = "csv", shuffle: bool = False
     return path
 
 
-def store_path(work: Path, size: Size, compress: bool = False) -> Path:
-    return work / f"{size.name}{'-compressed' * compress}.zarr"
-
-
 def stored(work: Path, size: Size, compress: bool = False) -> Path:
-    path = store_path(work, size, compress)
+    path = work / f"{size.name}{'-compressed' * compress}.zarr"
     if not _is_store(path):
         measure(_jobs.ingest, size.batches, cleared(path), {"compress": compress}, threads=2)
     return path

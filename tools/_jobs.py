@@ -1,7 +1,7 @@
 """Calls of the library that the benchmarks measure, each in a process of its own."""
 
 import statistics
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +22,9 @@ class Step:
     passes: int
     seconds: float
 
-    @classmethod
-    def of(cls, model: "oi.Model") -> "Step":
-        report = model._solution.report
-        return cls(model.lam, model.rank, model.objective, model.gap, report.passes, report.seconds)
+
+def steps_of(run: "oi.Run") -> list[Step]:
+    return [Step(*(line[field.name] for field in fields(Step))) for line in run.summary()]
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ def fit(
         seconds, run = timed(getattr(oi, method), store, progress=False, **keywords)
         times.append(seconds)
     save_seconds = timed(run[-1].save, keep)[0] if keep else None
-    return Fitted(statistics.median(times), [Step.of(model) for model in run], save_seconds)
+    return Fitted(statistics.median(times), steps_of(run), save_seconds)
 
 
 def load_kernels(method: str, scheduler: Any = None) -> None:

@@ -49,7 +49,7 @@ class Cmfrec:
         return _succeeds(sys.executable, "-c", "import cmfrec")
 
     def rank_cap(self, rank: int) -> int:
-        return rank
+        return min(rank // 16 * 16 + 16, rank * 3 // 2)  # whole vector registers
 
     def solve(self, triples: Triples, lam: float, cap: int, iterations: int, out: Path) -> Measured:
         settings = {"k": cap, "lambda_": lam, "niter": iterations}
@@ -82,7 +82,7 @@ class RSoftImpute:
         return _succeeds("Rscript", "-e", "library(softImpute)")
 
     def rank_cap(self, rank: int) -> int:
-        return max(rank, 2)
+        return max(min(rank + 2, rank * 3 // 2), 1)
 
     def solve(self, triples: Triples, lam: float, cap: int, iterations: int, out: Path) -> Measured:
         cost = self.path(triples, [lam], [cap], out, iterations=iterations, thresh=0)

@@ -82,18 +82,16 @@ def warm_start(options: Namespace) -> None:
     size = _inputs.MILLION.scaled(options.scale)
     rows, cols, values = map(np.concatenate, zip(*size.batches(), strict=True))
     files = public_ratings() | {f"generated, {size}": (rows, cols, values)}
-    table = Table("Passes after 1% new ratings", "data", "call", "λ", "cold", "warm", "share")
+    table = Table("Passes after 1% new ratings", "data", "λ", "cold", "warm", "share")
     settings = {"threads": options.threads, "progress": False}
     for name, data in files.items():
         old = oi.ingest(part(data, np.arange(len(data[0])) % 100 != 99), progress=False)
         new = oi.ingest([data], progress=False)
         earlier = oi.fit(old, **settings).best
-        cold, warm = (
-            oi.fit(new, lams=[earlier.lam], warm_start=start, **settings)
-            for start in (None, earlier)
-        )
-        passes = [_jobs.passes_of(run) for run in (cold, warm)]
-        table.row(name, "fit", earlier.lam, *passes, passes[1] / passes[0])
+        cold = oi.fit(new, lams=[earlier.lam], validation=0, **settings)
+        warm = oi.fit(new, warm_start=earlier, **settings)
+        passes = [_jobs.steps_of(run)[0].passes for run in (cold, warm)]
+        table.row(name, earlier.lam, *passes, passes[1] / passes[0])
 
 
 CASES = {"ratings": ratings, "tables": tables, "warm-start": warm_start}

@@ -21,7 +21,7 @@ from distributed import Client, LocalCluster
 import oocimpute as oi
 from tools import _jobs
 from tools._harness import Table, megabytes, parser_of, run_cases, timed
-from tools._inputs import MILLION, NETFLIX, Size, stored
+from tools._inputs import MEAN_STARS, MILLION, NETFLIX, Size, stored
 
 RANK = 100
 
@@ -47,13 +47,13 @@ def solve(options: Namespace, size: Size, **keywords: Any) -> _jobs.Fitted:
     store = stored(options.work, size)
     keywords = {"lams": [size.lam], "max_rank": RANK, "progress": False} | keywords
     seconds, run = timed(oi.soft_impute, store, **keywords)
-    return _jobs.Fitted(seconds, [_jobs.Step.of(run[0])])
+    return _jobs.Fitted(seconds, _jobs.steps_of(run))
 
 
 def agreement(options: Namespace) -> None:
-    size = MILLION.scaled(options.scale)
+    size = MILLION.scaled(options.scale, MEAN_STARS)
     table = Table(f"Agreement: {size}", "on", "objective", "relative difference", "seconds")
-    lams = [1.4 * size.lam]  # high enough that the rank cap does not bind
+    lams = [1.75 * size.lam]  # high enough that the rank cap does not bind
     _jobs.load_kernels("soft_impute")
     threaded = solve(options, size, lams=lams, threads=options.threads)
 
@@ -72,7 +72,7 @@ def agreement(options: Namespace) -> None:
 
 
 def speed(options: Namespace) -> None:
-    size = NETFLIX.scaled(options.scale / 2)
+    size = NETFLIX.scaled(options.scale / 2, MEAN_STARS)
     table = Table(f"Workers against threads: {size}", "on", "passes", "seconds", "ratio")
     _jobs.load_kernels("soft_impute")
     threaded = solve(options, size, max_passes=options.passes, threads=2)
@@ -88,7 +88,7 @@ def loopback_bytes() -> int:
 
 
 def traffic(options: Namespace) -> None:
-    base = Size(40_000, 3700, 2_000_000).scaled(options.scale)
+    base = Size(40_000, 3700, 2_000_000).scaled(options.scale, MEAN_STARS)
     table = Table("Traffic", "data", "rank", "one short-side factor", "moved a pass")
     with two_workers() as client:
         for size in (base, replace(base, rows=4 * base.rows), base.times(4)):
@@ -107,7 +107,7 @@ CASES = {"agreement": agreement, "speed": speed, "traffic": traffic}
 
 def main() -> None:
     parser = parser_of(__doc__, CASES)
-    parser.add_argument("--passes", type=int, default=12, help="at most, for each fit")
+    parser.add_argument("--passes", type=int, default=20, help="at most, for each fit")
     run_cases(CASES, parser.parse_args())
 
 

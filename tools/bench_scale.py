@@ -1,7 +1,8 @@
 """Speed and peak memory of ingest and fit on generated ratings, up to a billion entries.
 
 Every figure comes from a process of its own, and peak RSS includes mapped pages. Fits stop after
---passes passes for each λ. The cases share their stores, so run them in the order listed.
+about --passes passes for each λ. Their ratings have the mean taken off: on raw ones (--centre 0)
+the first 20 or 30 passes go to a few components, and would be unduly cheap.
 """
 
 import os
@@ -33,6 +34,7 @@ from tools._referee import Referee
 from tools._triples import read_factors
 
 RANK = 100
+INGESTED = "ingested.zarr"
 FIT_HEADINGS = ("rank", "passes", "seconds", "seconds a pass", "peak RSS")
 INGEST_HEADINGS = ("seconds", "million entries a second", "peak RSS")
 
@@ -52,8 +54,9 @@ def fit_cells(cost: Measured) -> tuple[object, ...]:
     return done.last.rank, done.passes, done.seconds, done.seconds_a_pass, megabytes(cost.peak)
 
 
-def ingest(options: Namespace, source: Any, store: Path, **keywords: Any) -> Measured:
-    return measure(_jobs.ingest, source, cleared(store), keywords, threads=options.threads)
+def ingest(options: Namespace, source: Any, **keywords: Any) -> Measured:
+    store = cleared(options.work / INGESTED)
+    return measure(_jobs.ingest, source, store, keywords, threads=options.threads)
 
 
 def ingest_cells(cost: Measured, size: Size) -> tuple[object, ...]:
@@ -73,18 +76,21 @@ def start_up(options: Namespace) -> None:
 
 
 def ten_million(options: Namespace) -> None:
-    size, run = TEN_MILLION.scaled(options.scale), cleared(options.work / "run")
+    size, run = TEN_MILLION.scaled(options.scale, options.centre), cleared(options.work / "run")
     table = Table(f"Every method at rank 50: {size}", "step", *FIT_HEADINGS)
-    cost = ingest(options, text_file(options.work, size), _inputs.store_path(options.work, size))
+    cost = ingest(options, text_file(options.work, TEN_MILLION.scaled(options.scale)))
     table.row("ingest of CSV", None, None, cost.result, None, megabytes(cost.peak))
     table.row("soft_impute", *fit_cells(fit(options, size, max_rank=50, path=run)))
     cost = measure(_jobs.unshrink, run, threads=options.threads)
     table.row("unshrink", None, None, cost.result, None, megabytes(cost.peak))
-    table.row("hard_impute", *fit_cells(fit(options, size, "hard_impute", max_rank=50)))
+    table.row(
+        "hard_impute",
+        *fit_cells(fit(options, size, "hard_impute", lams=None, ranks=[50], max_rank=50)),
+    )
 
 
 def threads(options: Namespace) -> None:
-    size = TEN_MILLION.scaled(options.scale)
+    size = TEN_MILLION.scaled(options.scale, options.centre)
     table = Table(f"Two threads against one: {size}", "work", "one thread", "two", "speed-up")
     one, two = (fit(options, size, threads=count).result.seconds_a_pass for count in (1, 2))
     table.row("seconds a pass", one, two, one / two)
@@ -93,7 +99,7 @@ def threads(options: Namespace) -> None:
 
 
 def compressed(options: Namespace) -> None:
-    size = TEN_MILLION.scaled(options.scale)
+    size = TEN_MILLION.scaled(options.scale, options.centre)
     table = Table(f"Compression: {size}", "store", "bytes an entry", *FIT_HEADINGS)
     for name, compress in (("mapped", False), ("compressed", True)):
         store = stored(options.work, size, compress)
@@ -106,25 +112,24 @@ def layouts(options: Namespace) -> None:
     table = Table(f"Ingest by layout: {size}", "layout", *INGEST_HEADINGS, "times CSV's time")
     seconds = {}
     for layout in ("csv", "colons", "netflix", "text-ids"):
-        cost = ingest(options, text_file(options.work, size, layout), options.work / "layout.zarr")
+        cost = ingest(options, text_file(options.work, size, layout))
         seconds[layout] = cost.result
         table.row(layout, *ingest_cells(cost, size), cost.result / seconds["csv"])
-    cleared(options.work / "layout.zarr")
 
 
 def ingest_netflix(options: Namespace) -> None:
     size = NETFLIX.scaled(options.scale)
     table = Table(f"Ingest of shuffled CSV: {size}", "reader", *INGEST_HEADINGS)
     source = text_file(options.work, size, shuffle=True)
-    cost = ingest(options, source, _inputs.store_path(options.work, size))
+    cost = ingest(options, source)
     table.row("oocimpute.ingest, to disk", *ingest_cells(cost, size))
     cost = measure(_jobs.pandas_to_csr, source, threads=options.threads)
     table.row("read_csv, factorize and tocsr, in memory", *ingest_cells(cost, size))
 
 
 def netflix(options: Namespace) -> None:
-    size = NETFLIX.scaled(options.scale)
-    store, keep = stored(options.work, size), cleared(options.work / "model")
+    size = NETFLIX.scaled(options.scale, options.centre)
+    store, keep = stored(options.work, size), cleared(model_path(options, size))
     table = Table(f"Netflix size: {size}", "case", *FIT_HEADINGS, "read from disk")
 
     def report(name: str, cost: Measured) -> Measured:
@@ -152,14 +157,15 @@ def netflix(options: Namespace) -> None:
 
 
 def netflix_default(options: Namespace) -> None:
-    size = NETFLIX.scaled(options.scale)
+    size = NETFLIX.scaled(options.scale, options.centre)
     table = Table(f"The full problem at Netflix size: {size}", "call", *FIT_HEADINGS)
-    table.row("fit, one λ", *fit_cells(fit(options, size, "fit", max_rank=None)))
+    cost = fit(options, size, "fit", lams=[size.lam / 2], max_rank=None)
+    table.row("fit at one λ, validated and refitted", *fit_cells(cost))
 
 
 def netflix_cmfrec(options: Namespace) -> None:
     """Our fit gets ever more passes, until it is as low as cmfrec's after --iterations."""
-    size, peer = NETFLIX.scaled(options.scale), Cmfrec(options.threads)
+    size, peer = NETFLIX.scaled(options.scale, options.centre), Cmfrec(options.threads)
     headings = ("solver", "passes", "seconds", "objective", "peak RSS", "cmfrec's time over ours")
     table = Table(f"To cmfrec's objective: {size}, λ = {size.lam}, rank {RANK}", *headings)
     if not peer.is_installed():
@@ -171,7 +177,7 @@ def netflix_cmfrec(options: Namespace) -> None:
     goal = referee.objective(*read_factors(out), size.lam)
     passes = options.iterations * peer.passes_an_iteration
     table.row(peer.name, passes, theirs.result, goal, megabytes(theirs.peak), None)
-    for passes in (round(options.passes * 1.5**step) for step in range(6)):
+    for passes in (round(options.passes * 1.5**step) for step in range(1, 6)):
         keep = cleared(options.work / "model")
         ours = fit(options, size, keep=keep, max_passes=passes)
         objective = referee.objective(*referee.factors_of(keep), size.lam)
@@ -183,28 +189,37 @@ def netflix_cmfrec(options: Namespace) -> None:
 
 
 def tall(options: Namespace) -> None:
-    size = Size(5_000_000, 17_770, 25_000_000).scaled(options.scale)
+    size = Size(5_000_000, 17_770, 25_000_000).scaled(options.scale, options.centre)
     _ingest_and_fit(options, "With memory=1GB", size, memory="1GB")
 
 
 def billion(options: Namespace) -> None:
-    size = NETFLIX.scaled(options.scale).times(10)
-    if (free := shutil.disk_usage(options.work).free) < 32 * size.entries:
-        size = size.times(free / (32 * size.entries))
-    _ingest_and_fit(options, "The largest case", size)
+    """It starts from the Netflix size's model, so that a few passes are all at full rank."""
+    size = NETFLIX.scaled(options.scale, options.centre)
+    if not (start := model_path(options, size)).exists():
+        fit(options, size, keep=start)
+    size = size.times(min(10, shutil.disk_usage(options.work).free / (32 * size.entries)))
+    _ingest_and_fit(options, "The largest case", size, warm_start=start, max_passes=3)
 
 
-def _ingest_and_fit(options: Namespace, title: str, size: Size, **budget: str) -> None:
-    table, store = Table(f"{title}: {size}", "step", *FIT_HEADINGS), options.work / "large.zarr"
+def _ingest_and_fit(
+    options: Namespace, title: str, size: Size, memory: str | None = None, **changes: Any
+) -> None:
+    table, store = Table(f"{title}: {size}", "step", *FIT_HEADINGS), options.work / INGESTED
     try:
-        cost = ingest(options, size.batches, store, **budget)
+        cost = ingest(options, size.batches, memory=memory)
         name = f"generate and ingest, to {megabytes(disk_bytes(store))}"
         table.row(name, None, None, cost.result, None, megabytes(cost.peak))
         run = cleared(options.work / "run")
-        table.row("soft_impute", *fit_cells(fit(options, size, store=store, path=run, **budget)))
+        cost = fit(options, size, store=store, path=run, memory=memory, **changes)
+        table.row("soft_impute", *fit_cells(cost))
     finally:
         cleared(store)
         cleared(options.work / "run")
+
+
+def model_path(options: Namespace, size: Size) -> Path:
+    return options.work / f"{size.name}-model.zarr"
 
 
 def read_through(store: Path) -> None:
@@ -254,7 +269,8 @@ CASES = {
 
 def main() -> None:
     parser = parser_of(__doc__, CASES)
-    parser.add_argument("--passes", type=int, default=12, help="at most, for each λ")
+    parser.add_argument("--passes", type=int, default=20, help="at most, for each λ")
+    parser.add_argument("--centre", type=float, default=_inputs.MEAN_STARS, help="stars taken off")
     parser.add_argument("--iterations", type=int, default=5, help="of cmfrec")
     run_cases(CASES, parser.parse_args())
 

@@ -76,17 +76,20 @@ class Drill:
         self.right_objective = self._objective_on(self.right["ingest"])
         for name in KILLED:
             self._prepare(name)
-            self.seconds[name] = float(isolated(lambda: str(timed(self._do, name)[0])))  # noqa: B023
+            self.seconds[name] = timed(isolated, partial(self._do, name))[0]
 
     def kill(self, name: str, rng: random.Random) -> str:
-        self._prepare(name)
-        in_time, finished = kill_after(rng.uniform(0, self.seconds[name]), partial(self._do, name))
+        delay, in_time = self.seconds[name], False
+        while not in_time:  # A job that outran its kill is no trial: try an earlier moment.
+            self._prepare(name)
+            delay = rng.uniform(0, delay)
+            in_time, finished = kill_after(delay, partial(self._do, name))
         check = self._after_ingest if "ingest" in name else partial(self._after_fit, finished)
         outcome = isolated(partial(check, name))
         left = Counter(listing(self.target)) - Counter(listing(self.work / name))
         beside = set(self.arena.iterdir()) - {self.target}
         require(not left and not beside, f"scratch files were left: {[*left, *beside]}")
-        return outcome if in_time else "ended before the kill"
+        return outcome
 
     def hurt(self, name: str, rng: random.Random) -> str:
         self._prepare(name)
@@ -144,7 +147,8 @@ class Drill:
     def _resume(self, name: str) -> "oi.Run":
         run, right = self._do(name), self.right[name]
         lams = [[model.lam for model in models] for models in (run, right)]
-        require(same(*lams), f"the λs are {lams[0]} and not {lams[1]}")
+        alike = len(run) == len(right) and np.allclose(*lams, rtol=1e-3)  # λ_max is an estimate
+        require(alike, f"the λs are {lams[0]} and not {lams[1]}")
         for model, expected in zip([*run, run.best], [*right, right.best], strict=True):
             check_close(model, expected)
         oi.open_run(self.target)._verify()

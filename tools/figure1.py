@@ -67,7 +67,7 @@ def curves(kind: Kind, seed: int, points: int) -> dict[str, list[list[float]]]:
     store = oi.ingest(noisy, progress=False)
     lams = np.linalg.norm(np.nan_to_num(noisy), 2) * np.geomspace(1, kind.lowest_lam, points)
     soft = list(oi.soft_impute(store, lams=lams, progress=False))
-    hard = oi.hard_impute(store, ranks=RANKS, progress=False)
+    hard = oi.hard_impute(store, ranks=RANKS, max_passes=500, progress=False)
     models = {
         "Soft-Impute": soft,
         "unshrunk": [model.unshrink() for model in soft],

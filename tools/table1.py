@@ -1,12 +1,14 @@
 """The paper's Table 1: large, nearly empty matrices, solved at the ranks that it lists.
 
-The paper gives no λs, so they are searched for first, untimed. Its seconds are MATLAB's in 2009,
-mostly for three iterations; ours are to a duality gap of 1e-3, along one warm-started path a row.
+The paper gives no λs, so they are searched for first, untimed. The singular values cluster, and
+a gap of 1e-3 leaves the rank open by a few: the search takes the listed rank or just above.
+The paper's seconds are MATLAB's in 2009, mostly for three iterations; ours are to that gap, along
+one warm-started path a row.
 R softImpute gets the same λs, its default stopping rule, and no empty rows or columns.
 """
 
-import json
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -23,7 +25,7 @@ from tools._referee import Referee, singular_values
 from tools._triples import read_factors
 
 TRUE_RANK, TOL = 15, 1e-3
-_SEARCH_ROUNDS = 12
+_SEARCH_ROUNDS = 6
 
 
 @dataclass(frozen=True)
@@ -54,25 +56,24 @@ def simulate(size: _inputs.Size, snr: float) -> scipy.sparse.coo_array:
     return scipy.sparse.coo_array((values.astype(np.float32), (rows, cols)), (size.rows, size.cols))
 
 
-def lams_for(ranks: list[int], matrix: scipy.sparse.coo_array, store: Path) -> list[float]:
-    """Start between the data's own singular values, which is nearly right, and then bisect."""
+def lams_for(
+    ranks: list[int], matrix: scipy.sparse.coo_array, solve: Callable[..., "oi.Run"]
+) -> list[float]:
+    """The rank is nearly the count of the data's singular values above λ: walk along those."""
     rows, cols, values = _inputs.renumbered(*matrix.coords, matrix.data.astype(np.float64))
     compact = scipy.sparse.csr_array((values, (rows, cols)))
     start = np.random.default_rng(0).normal(size=min(compact.shape))
-    count = max(ranks) + 1
-    d = scipy.sparse.linalg.svds(compact, count, tol=1e-4, v0=start, return_singular_vectors=False)
-    d, wanted = np.sort(d)[::-1], np.array(ranks)
-    lams = (d[wanted - 1] + d[wanted]) / 2
-    reach = np.minimum(d[np.maximum(wanted - 3, 0)] - lams, lams / 20)
-    low, high = lams - 2 * reach, lams + 2 * reach
-    for _ in range(_SEARCH_ROUNDS):
-        run = oi.soft_impute(store, lams=lams.tolist(), tol=TOL, progress=False)
-        found = np.array([model.rank for model in run])
-        if (found == wanted).all():
+    count = max(ranks) + 20
+    d = scipy.sparse.linalg.svds(compact, count, tol=1e-3, v0=start, return_singular_vectors=False)
+    places, tries = np.array(ranks) - 0.5, []
+    for attempt in range(_SEARCH_ROUNDS):
+        lams = np.interp(places, np.arange(count), np.sort(d)[::-1]).tolist()
+        lacking = np.subtract(ranks, [model.rank for model in solve(lams=lams, progress=False)])
+        tries.append((lacking.clip(0).sum(), -lacking.sum(), lams))
+        if np.all((lacking <= 0) & (-lacking <= np.array(ranks) // 20)):
             break
-        low, high = np.where(found > wanted, lams, low), np.where(found < wanted, lams, high)
-        lams = np.where(found == wanted, lams, (low + high) / 2)
-    return lams.tolist()
+        places += lacking * 0.85**attempt
+    return min(tries)[-1]
 
 
 def r_cells(
@@ -101,11 +102,11 @@ def r_cells(
 def solve(row: Row, options: Namespace) -> None:
     size = row.size.scaled(options.scale)
     matrix, name = simulate(size, row.snr), f"table1-{size.name}"
-    store, kept = options.work / f"{name}.zarr", options.work / f"{name}.json"
-    oi.ingest(matrix, _inputs.cleared(store), progress=False)
-    if not kept.exists():
-        kept.write_text(json.dumps(lams_for(list(row.seconds_by_rank), matrix, store)))
-    keywords = {"lams": json.loads(kept.read_text()), "tol": TOL, "threads": options.threads}
+    store = _inputs.cleared(options.work / f"{name}.zarr")
+    oi.ingest(matrix, store, progress=False)
+    keywords = {"tol": TOL, "threads": options.threads}
+    ranks = list(row.seconds_by_rank)
+    keywords["lams"] = lams_for(ranks, matrix, partial(oi.soft_impute, store, **keywords))
     cost = measure(_jobs.fit, "soft_impute", store, keywords, threads=options.threads)
     done, paper_total = cost.result, sum(row.seconds_by_rank.values())
     table = Table(
