@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._engine import kernels
+from oocimpute._engine import descent, products
 from oocimpute._engine.entries import Block
 from oocimpute._engine.passes import Sums
 from oocimpute._engine.simd import aligned_zeros, product
@@ -39,7 +39,7 @@ def gram(block: Block, long: Array, sums: Sums) -> None:
 def pull(block: Block, long: Array, sums: Sums, short: Array, mean: Any) -> None:
     """Sum `sse`, `pull` = Rᵀ long, and `squares`, the diagonal of the short side's Hessian."""
     outputs = sums.matrix("pull", short), sums.matrix("squares", short)
-    sums.add("sse", kernels.pull_lines(*block.by_short, mean, short, long, *outputs))
+    sums.add("sse", products.pull_lines(*block.by_short, mean, short, long, *outputs))
 
 
 def descend(
@@ -54,7 +54,7 @@ def descend(
 ) -> Array:
     """Improve the block's long lines, then sum `gram` and `pull` while they are in cache."""
     work = aligned_zeros(4, long.shape[1], long.dtype)
-    kernels.descend_rows(
+    descent.descend_rows(
         *block.by_long[1:], mean, long, short, ridges, block.weights, steps, relaxation, work
     )
     gram(block, long, sums)
@@ -68,7 +68,7 @@ def bend(block: Block, long: Array, sums: Sums, direction: Array, is_last: bool)
         sums.vector("curves", len(direction)),
         sums.matrix("bend", direction[: 0 if is_last else None]),
     )
-    kernels.bend_lines(*block.by_short[:3], direction, long, *outputs)
+    products.bend_lines(*block.by_short[:3], direction, long, *outputs)
 
 
 def pull_with_offsets(block: Block, long: Array, sums: Sums, short: Array, mean: Any) -> None:
@@ -89,7 +89,7 @@ def long_gradient(
 
 def _long_pull(block: Block, long: Array, short: Array, mean: Any) -> Array:
     pulls, squares = (aligned_zeros(len(long), long.shape[1], long.dtype) for _ in range(2))
-    kernels.pull_lines(*block.by_long, mean, long, short, pulls, squares)
+    products.pull_lines(*block.by_long, mean, long, short, pulls, squares)
     return pulls
 
 
@@ -124,7 +124,7 @@ def _multiply_residual(
 ) -> None:
     # Room for the longest line's residuals, its product, and one vector store past the end.
     work = aligned_zeros(1, len(short) + 2 * vectors.shape[1], long.dtype)
-    kernels.multiply_residual(
+    products.multiply_residual(
         *block.by_long[1:], mean, long, short, vectors, 1 / block.weights, work, out, scatter
     )
 

@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from oocimpute._engine import kernels, visits
+from oocimpute._engine import descent, visits
+from oocimpute._engine.passes import Sums
 from oocimpute._engine.simd import aligned_zeros
 from oocimpute._solve.iterate import LONG_OFFSETS, SHORT_OFFSETS, Iterate
 from oocimpute._solve.penalties import Penalty
@@ -25,15 +26,21 @@ class Sweeper:
 
     def descend(self, penalty: Penalty, reduction: float, steps: int, last_pass: float) -> None:
         """Sweep until a sweep gains only `reduction` times what the first one did."""
-        falls: list[float] = []
-        while len(falls) < _MOST_SWEEPS and self._point.passes.count < last_pass:
-            falls.append(self._sweep(penalty, steps, self._relaxation))
-            if falls[-1] <= reduction * falls[0]:
+        point, falls, unbalanced = self._point, list[float](), None
+        while len(falls) < _MOST_SWEEPS and point.passes.count < last_pass:
+            # A concave penalty's ridges follow d; otherwise balancing often only costs time.
+            if unbalanced and (not penalty.is_convex or len(falls) % 4 == 0):
+                point.balance(unbalanced)
+            fall, unbalanced = self._sweep(penalty, steps, self._relaxation)
+            falls.append(fall)
+            if fall <= reduction * falls[0]:
                 break
             if len(falls) >= 3:
-                self._learn(math.sqrt(falls[-1] / falls[-2]))
+                self._learn(math.sqrt(fall / falls[-2]))
+        if unbalanced:
+            point.balance(unbalanced)
         if steps > 1:  # On a hard problem, the overshoot alone would keep the gap open.
-            self._sweep(penalty, steps, 1.0)
+            point.balance(self._sweep(penalty, steps, 1.0)[1])
 
     def restart(self) -> None:
         """A new λ first has large errors that die quickly, which overshooting would prolong."""
@@ -46,8 +53,8 @@ class Sweeper:
             plain_rate = (rate + omega - 1) ** 2 / (rate * omega**2)
             self._relaxation = min(2 / (1 + math.sqrt(max(1 - plain_rate, 0))), _MOST_RELAXATION)
 
-    def _sweep(self, penalty: Penalty, steps: int, relaxation: float) -> float:
-        """Improve A in one pass, then B in `steps` more; return what the second part gained."""
+    def _sweep(self, penalty: Penalty, steps: int, relaxation: float) -> tuple[float, Sums]:
+        """Improve A in one pass, then B in `steps` more; give the latter's gain, and A's Gram."""
         point = self._point
         ridges = point.ridges(penalty, LONG_OFFSETS)
         sums = point.run(
@@ -68,10 +75,9 @@ class Sweeper:
             direction,
             sizes,
         )
-        kernels.start_columns(*state)
+        descent.start_columns(*state)
         fall = 0.0
         for left in reversed(range(steps)):
             bent = point.passes.run(visits.bend, direction=direction, is_last=not left)
-            fall += kernels.advance_columns(*state, bent["curves"], bent["bend"], relaxation)
-        point.balance(sums)
-        return fall
+            fall += descent.advance_columns(*state, bent["curves"], bent["bend"], relaxation)
+        return fall, Sums(gram=sums["gram"], totals=sums["totals"])
