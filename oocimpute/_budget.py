@@ -5,6 +5,9 @@ import math
 import os
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
 
 from oocimpute._errors import SettingError
@@ -12,6 +15,7 @@ from oocimpute._errors import SettingError
 LIBRARY_BYTES = 260 * 10**6  # Python, NumPy, Arrow and Numba, the compiler's own work included
 
 _AMOUNT = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
+_core_limit: ContextVar[int | None] = ContextVar("core_limit", default=None)
 
 
 def parse_memory(memory: str | float | None) -> int | None:
@@ -40,9 +44,18 @@ def format_bytes(count: float) -> str:
 
 
 def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _core_limit.get() or sys.maxsize)
+
+
+@contextmanager
+def limited_to(threads: int | None) -> Iterator[None]:
+    """Cap `usable_cores` for the calls inside, in this thread alone. None adds no limit."""
+    token = _core_limit.set(min(threads or sys.maxsize, usable_cores()))
+    try:
+        yield
+    finally:
+        _core_limit.reset(token)
 
 
 def release_freed_memory() -> None:

@@ -19,8 +19,8 @@ from oocimpute._read.buffers import text_array, text_parts, to_arrow
 from oocimpute._read.cells import matches
 from oocimpute._read.formula import escape_formulas
 from oocimpute._read.paths import filesystem_of
-from oocimpute._read.text import in_parallel
 from oocimpute._read.typed import as_column
+from oocimpute._threads import in_order
 
 Destination = str | os.PathLike[str] | None
 
@@ -38,7 +38,7 @@ def write_csv(out: Destination, header: Sequence[str], batches: Iterable[Sequenc
     count = 0
     with open_output(out) as file:
         heading = ",".join(header).encode() + b"\n"
-        for lines in in_parallel(_format_lines, batches):
+        for lines in in_order(_format_lines, batches):
             # The header waits for the first batch, so that bad input leaves no output at all.
             file.write(heading)
             heading = b""

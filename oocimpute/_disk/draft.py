@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from oocimpute._disk.root import (
 )
 from oocimpute._errors import NotFoundError, OocImputeError
 from oocimpute._solution import Rows
+from oocimpute._threads import thread_pool
 
 _ROW_CHUNK_BYTES = 4 << 20
 _EARLY_SYNC_BYTES = 1 << 19  # Larger files are flushed while the next ones are being made.
@@ -34,7 +35,7 @@ _SYNC_THREADS = 4  # A file system serves waiting flushes together.
 class Draft:
     """Arrays and attributes that no reader sees yet. Threads may write different arrays."""
 
-    def __init__(self, arrays_location: Location, syncer: ThreadPoolExecutor | None) -> None:
+    def __init__(self, arrays_location: Location, syncer: Executor | None) -> None:
         self.attrs: dict[str, Any] = {}
         self._location = arrays_location
         self._syncer = syncer
@@ -120,7 +121,7 @@ def commit(location: Location, kind: str, durable: bool = True) -> Iterator[Draf
     """
     with folder(location):
         _remove_other_generations(location, kind)
-        syncer = ThreadPoolExecutor(_SYNC_THREADS) if durable and location.is_local else None
+        syncer = thread_pool(_SYNC_THREADS) if durable and location.is_local else None
         try:
             draft = Draft(location / new_generation(kind), syncer)
             yield draft

@@ -13,12 +13,13 @@ from oocimpute._disk import Draft, Location
 from oocimpute._errors import DataError
 from oocimpute._ingest.block import BlockSummary, BlockWriter
 from oocimpute._ingest.collect import Collector
-from oocimpute._ingest.distribute import distribute, in_order
+from oocimpute._ingest.distribute import distribute
 from oocimpute._ingest.plan import Budget
 from oocimpute._ingest.records import Spool
 from oocimpute._progress import task
 from oocimpute._read import Source
 from oocimpute._store import Axes, Stats, layout
+from oocimpute._threads import in_order
 
 
 class Repeats(NamedTuple):
@@ -83,7 +84,7 @@ def _write_blocks(writer: BlockWriter, n_blocks: int, threads: int) -> list[Bloc
     summaries = []
     with (
         task("Writing blocks", n_blocks) as progress,
-        in_order(writer.write, range(n_blocks), threads) as written,
+        closing(in_order(writer.write, range(n_blocks), threads)) as written,
     ):
         for summary in written:
             summaries.append(summary)

@@ -1,7 +1,7 @@
 """The first pass: give ids provisional numbers, count their entries, and spool the entries."""
 
 from collections.abc import Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from oocimpute._ingest.plan import Budget
 from oocimpute._ingest.records import Spool, new_records, values_of
 from oocimpute._jit import kernel
 from oocimpute._read import Batch
+from oocimpute._threads import thread_pool
 
 
 class Side(NamedTuple):
@@ -73,7 +74,7 @@ class Collector:
 
     def collect(self, batches: Iterable[Batch]) -> None:
         # The source is read in the caller's thread, to which a generator may be bound.
-        with ThreadPoolExecutor(1) as helper:
+        with thread_pool(1) as helper:
             pending: Future[None] | None = None
             for rows, cols, values in batches:
                 if values is None or len(values) == 0:

@@ -1,10 +1,6 @@
 """The second pass: give the records their final numbers, and bring each block's together."""
 
-from collections import deque
-from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from typing import TypeVar
 
 import numpy as np
 
@@ -12,28 +8,9 @@ from oocimpute._ingest.collect import Side
 from oocimpute._ingest.records import Spool, sort_by
 from oocimpute._jit import kernel
 from oocimpute._progress import task
-
-_Result = TypeVar("_Result")
+from oocimpute._threads import in_order
 
 _RUN_ENTRIES = 1 << 20
-
-
-def in_order(
-    work: Callable[[int], _Result], items: Iterable[int], threads: int
-) -> "closing[Generator[_Result, None, None]]":
-    """The results of `work`, computed by threads that run only a little ahead of their use."""
-
-    def results() -> Generator[_Result, None, None]:
-        with ThreadPoolExecutor(threads) as pool:
-            pending: deque[Future[_Result]] = deque()
-            for item in items:
-                pending.append(pool.submit(work, item))
-                if len(pending) > threads:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-
-    return closing(results())
 
 
 def distribute(
@@ -62,7 +39,7 @@ def distribute(
     cursors = starts[:-1].copy()
     with (
         task("Sorting", len(source)) as progress,
-        in_order(sort_run, range(0, len(source), _RUN_ENTRIES), threads) as runs,
+        closing(in_order(sort_run, range(0, len(source), _RUN_ENTRIES), threads)) as runs,
     ):
         for run, cuts in runs:
             sizes = np.diff(cuts)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from oocimpute._budget import LIBRARY_BYTES, format_bytes, usable_cores
+from oocimpute._budget import LIBRARY_BYTES, format_bytes
 from oocimpute._errors import ConflictError
 from oocimpute._store import layout
+from oocimpute._threads import MOST_THREADS
 
 _MB = 10**6
 _READING = 110 * _MB  # the reader's buffers and the batches under way
@@ -12,7 +13,6 @@ _FIRST_IDS = 20 * _MB  # so that the least budget named at the start does for mo
 _PER_ID = 32  # counts, orders and renumbering tables, besides the hash table
 _PER_SORTED_ENTRY = 60  # one thread's copies of a block
 _BUFFERED_ENTRIES = 1 << 21
-_MOST_THREADS = 4  # More would wait for the disk.
 
 
 class Budget:
@@ -34,7 +34,7 @@ class Budget:
     def threads(self, largest_block: int) -> int:
         each = max(largest_block, layout.MAX_BLOCK_ENTRIES) * _PER_SORTED_ENTRY
         spare = self._spare(each, f"sorting a block of {largest_block:,} entries")
-        return int(min(1 + spare / 2 / each, usable_cores(), _MOST_THREADS))
+        return int(min(1 + spare / 2 / each, MOST_THREADS))
 
     def _spare(self, working_bytes: int, work: str) -> float:
         needed = LIBRARY_BYTES + self._id_bytes + working_bytes

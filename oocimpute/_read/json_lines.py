@@ -21,8 +21,9 @@ from oocimpute._read.buffers import text_array, whole
 from oocimpute._read.columns import choose_columns, describe_columns, field_name
 from oocimpute._read.sieve import Sieve, numbered
 from oocimpute._read.source import Part, Source
-from oocimpute._read.text import NEWLINE, Chunk, Text, in_parallel
+from oocimpute._read.text import NEWLINE, Chunk, Text
 from oocimpute._read.typed import typed_part
+from oocimpute._threads import in_order
 
 Path = tuple[str, ...]
 
@@ -63,7 +64,7 @@ def read_json_lines(text: Text, source: Source) -> Iterator[Part]:
     source.report.columns = describe_columns(names, positions)
     chosen = [paths[at] for at in positions]
     fields = [field_name(names, at) for at in positions]
-    return in_parallel(partial(_parse_chunk, source, text.name, chosen, fields), text.chunks())
+    return in_order(partial(_parse_chunk, source, text.name, chosen, fields), text.chunks())
 
 
 def _sample_records(text: Text) -> list[dict[Path, Any]]:

@@ -18,7 +18,8 @@ from oocimpute._read.quotes import Piece
 from oocimpute._read.records import Records
 from oocimpute._read.sieve import Sieve
 from oocimpute._read.source import Batch, Part, Source
-from oocimpute._read.text import Chunk, Text, in_parallel
+from oocimpute._read.text import Chunk, Text
+from oocimpute._threads import in_order
 
 _BANNER = re.compile(rb"\s*+%%?[ \t]*MatrixMarket(.*)", re.IGNORECASE)
 _SIZE_LINE = re.compile(rb"(?m)^[ \t]*+[^%\s].*\n")
@@ -54,7 +55,7 @@ def read_matrix_market(text: Text, source: Source) -> Iterator[Part]:
 
     count = 0
     parse = partial(_parse_chunk, header, source)
-    for sieve, indices, values in in_parallel(parse, chain([rest], chunks)):
+    for sieve, indices, values in in_order(parse, chain([rest], chunks)):
         if header.dense:
             numbers = count + np.cumsum(sieve.counted) - 1
             sieve.reject(numbers >= header.entries, lambda _: "more values than the size allows")

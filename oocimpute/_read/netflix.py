@@ -17,7 +17,8 @@ from oocimpute._read.quotes import Piece, whole_records
 from oocimpute._read.records import Records
 from oocimpute._read.sieve import Sieve, select
 from oocimpute._read.source import Part, Source
-from oocimpute._read.text import Text, in_parallel
+from oocimpute._read.text import Text
+from oocimpute._threads import in_order
 
 _FIRST_LINE = re.compile(rb'(?:\s|#.*+)*+"?[0-9]++:"?[,; \t]*+\n')
 _USER_LINE = re.compile(rb"(?m)^[^:#\n]*?[0-9][^:\n]*+$")
@@ -53,7 +54,7 @@ def read_netflix(text: Text, source: Source) -> Iterator[Part]:
         )
     current = text_array([""])
     parse = partial(_parse_piece, source, text.name, delimiter, width)
-    for block in in_parallel(parse, whole_records(text.chunks(), delimiter)):
+    for block in in_order(parse, whole_records(text.chunks(), delimiter)):
         movies = pa.concat_arrays([current, block.movies])
         current = movies[-1:]
         named = text_lengths(movies) > 0

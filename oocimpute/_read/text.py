@@ -1,13 +1,11 @@
 """Cut a byte stream into chunks of whole UTF-8 lines that each end in a line feed."""
 
 import codecs
-import os
 import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import chain, islice
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,13 +28,9 @@ _MARKS = (
 _WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 _STRAY_BYTES = {0xDC00 + byte: _WESTERN[byte] for byte in range(128, 256)}
 _COMMON_LETTERS = byte_set("äöüßÄÖÜéèêëÉàâçñåæøÅÆØáíóúãõ€“”‘’…–—\u00a0".encode("cp1252"))
-_MAX_THREADS = 4
 _SAMPLE_LINES = 8
 _REMARKS = re.compile(rb"(?:[#%]++(?:[ \t].*+)?\n)*+")
 _MAX_REMARK_BYTES = 1 << 20
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 
 class Chunk(NamedTuple):
@@ -206,23 +200,3 @@ def _skip(data: bytes, lines: int) -> int:
         if offset == 0:
             return len(data)
     return offset
-
-
-def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """Map in order on a few threads, reading only a few items ahead."""
-    items = iter(items)
-    first = list(islice(items, 2))
-    if len(first) < 2:
-        yield from map(work, first)
-        return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, _MAX_THREADS)
-    with ThreadPoolExecutor(threads, "oocimpute-read") as pool:
-        running: deque[Future[Result]] = deque(pool.submit(work, item) for item in first)
-        del first
-        for item in items:
-            running.append(pool.submit(work, item))
-            if len(running) > threads + 1:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()

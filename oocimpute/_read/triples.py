@@ -30,7 +30,8 @@ from oocimpute._read.quotes import Piece, whole_records
 from oocimpute._read.records import COMMENT_MARKS, Records
 from oocimpute._read.sieve import Sieve
 from oocimpute._read.source import Part, Source
-from oocimpute._read.text import Text, count_lines, in_parallel
+from oocimpute._read.text import Text, count_lines
+from oocimpute._threads import in_order
 
 _STRAY_QUOTE = "a quote opens here and closes on a later line, round what look like entries"
 
@@ -49,7 +50,7 @@ def read_triples(text: Text, source: Source) -> Iterator[Part]:
     if layout.float_ids:
         report.note("ids written like 12.0 were read as whole numbers")
     pieces = whole_records(text.chunks(layout.first_line), layout.delimiter)
-    return in_parallel(partial(_parse_piece, layout, source, text.name), pieces)
+    return in_order(partial(_parse_piece, layout, source, text.name), pieces)
 
 
 def _parse_piece(layout: Layout, source: Source, name: str, piece: Piece) -> Part:

@@ -16,8 +16,9 @@ from oocimpute._read.quotes import Piece, whole_records
 from oocimpute._read.records import Records
 from oocimpute._read.sieve import Sieve, not_finite, to_stored
 from oocimpute._read.source import Part, Source
-from oocimpute._read.text import Text, in_parallel
+from oocimpute._read.text import Text
 from oocimpute._read.wide_layout import WideLayout, find_wide_layout
+from oocimpute._threads import in_order
 
 
 class Rows(NamedTuple):
@@ -59,7 +60,7 @@ def describe_wide(layout: WideLayout, source: Source) -> None:
 
 def parse_rows(text: Text, layout: WideLayout, source: Source) -> Iterator[Rows]:
     pieces = whole_records(text.chunks(layout.first_line), layout.delimiter)
-    return in_parallel(partial(_parse_piece, layout, source, text.name), pieces)
+    return in_order(partial(_parse_piece, layout, source, text.name), pieces)
 
 
 def _parse_piece(layout: WideLayout, source: Source, name: str, piece: Piece) -> Rows:
