@@ -1,4 +1,4 @@
-"""What a run's folder holds. docs/run-format.md describes it for other readers.
+"""What a run's folder holds. docs/formats.md describes it for other readers.
 
 The root holds the little that changes. It points to a *fit* folder, which holds the ids and one
 checkpoint a model. Overwriting fills a second fit folder, so the old run is whole until the root
