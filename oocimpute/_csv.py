@@ -13,9 +13,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from oocimpute._arrow import text_array, text_parts, to_arrow
 from oocimpute._disk import Location, storage_errors
 from oocimpute._errors import OocImputeError, SettingError, StorageError
-from oocimpute._read.buffers import text_array, text_parts, to_arrow
 from oocimpute._read.cells import matches
 from oocimpute._read.formula import escape_formulas
 from oocimpute._read.paths import filesystem_of

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow.compute as pc
 
+from oocimpute._arrow import text_array, to_arrow
 from oocimpute._csv import Destination, joined, open_output
 from oocimpute._errors import DataError
 from oocimpute._read import ReadOptions, Rows, Table, open_table, parse_rows
-from oocimpute._read.buffers import text_array, to_arrow
 
 if TYPE_CHECKING:
     from oocimpute._model import Model

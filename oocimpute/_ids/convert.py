@@ -1,7 +1,4 @@
-"""Arrays of ids, between NumPy, Arrow and whatever the user passes.
-
-Arrays cross by their buffers, because `pa.array` and `to_numpy` import pandas.
-"""
+"""Arrays of ids, between NumPy, Arrow and whatever the user passes."""
 
 import sys
 from typing import Any, TypeAlias
@@ -10,30 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from oocimpute._arrow import to_arrow, to_mask, to_numpy
 from oocimpute._errors import DataError
 
 IdArray: TypeAlias = np.ndarray | pa.Array  # int64, or large_string
 
 _CANONICAL_INTEGER = r"^(0|-?[1-9][0-9]{0,18})$"
 _INT64_END = 2**63
-
-
-def to_arrow(numbers: np.ndarray) -> pa.Array:
-    numbers = np.ascontiguousarray(numbers, dtype=numbers.dtype.newbyteorder("="))
-    kind = pa.from_numpy_dtype(numbers.dtype)
-    return pa.Array.from_buffers(kind, len(numbers), [None, pa.py_buffer(numbers)])
-
-
-def to_numpy(array: pa.Array, dtype: type[np.generic]) -> np.ndarray:
-    """A view of the values as `dtype`. What stands in the place of a null is arbitrary."""
-    if len(array) == 0:
-        return np.empty(0, dtype)
-    array = array.cast(pa.from_numpy_dtype(dtype))
-    return np.frombuffer(array.buffers()[1], dtype, array.offset + len(array))[array.offset :]
-
-
-def is_present(array: pa.Array) -> np.ndarray:
-    return to_numpy(array.is_valid(), np.uint8).view(bool)
 
 
 def as_text(ids: IdArray) -> pa.Array:
@@ -58,10 +38,10 @@ def text_from_buffers(offsets: np.ndarray, utf8: np.ndarray | bytes) -> pa.Array
 def parse_integers(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Which ids are the usual spelling of an int64, and the values of those."""
     matches = pc.match_substring_regex(text, _CANONICAL_INTEGER)
-    places = np.flatnonzero(is_present(text) & (to_numpy(matches, np.uint8) == 1))
+    places = np.flatnonzero(to_mask(text.is_valid()) & to_mask(matches))
     # Nineteen digits always fit without a sign, but not always with one.
     spelt = text.take(to_arrow(places))
-    negative = to_numpy(pc.starts_with(spelt, "-"), np.uint8) == 1
+    negative = to_mask(pc.starts_with(spelt, "-"))
     sizes = to_numpy(pc.ascii_ltrim(spelt, "-"), np.uint64)
     fits = sizes - negative < _INT64_END
     return places[fits], np.where(negative, -sizes, sizes)[fits].view(np.int64)

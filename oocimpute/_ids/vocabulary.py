@@ -7,15 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._ids.convert import (
-    IdArray,
-    as_id_array,
-    as_text,
-    is_present,
-    parse_integers,
-    to_arrow,
-    to_numpy,
-)
+from oocimpute._arrow import to_arrow, to_mask, to_numpy
+from oocimpute._ids.convert import IdArray, as_id_array, as_text, parse_integers
 
 if TYPE_CHECKING:
     from oocimpute._ids.numbering import Numbering
@@ -113,8 +106,8 @@ class Ids:
     def _lookup_text(self, wanted: pa.Array) -> np.ndarray:
         if len(self) <= _REHASHED_IDS:
             found = pc.index_in(wanted, value_set=as_text(self.data))
-            return np.where(is_present(found), to_numpy(found, np.int64), -1)
-        return np.where(is_present(wanted), self._by_hash.find(wanted), -1)
+            return np.where(to_mask(found.is_valid()), to_numpy(found, np.int64), -1)
+        return np.where(to_mask(wanted.is_valid()), self._by_hash.find(wanted), -1)
 
     @cached_property
     def _by_position(self) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._read.buffers import (
+from oocimpute._arrow import (
     byte_set,
     text_array,
     text_parts,
@@ -75,7 +75,7 @@ def narrow_ids(text: pa.Array) -> IdArray:
     if (data.take(offsets[:-1][negative] + 1, mode="clip") == ord("0")).any():
         return text
     try:
-        return to_numpy(text.cast(pa.int64()), np.int64)
+        return to_numpy(text, np.int64)
     except pa.ArrowInvalid:  # Beyond 64 bits, or a bare minus sign.
         return text
 

@@ -8,7 +8,7 @@ before such a character gets one more.
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._read.buffers import starts_with_any, to_arrow
+from oocimpute._arrow import starts_with_any, to_arrow
 from oocimpute._read.cells import matches
 
 _TRIGGER = r"[=+\-@\t\r]"

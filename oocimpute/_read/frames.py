@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from oocimpute._arrow import text_array
 from oocimpute._errors import DataError
 from oocimpute._read import limits
-from oocimpute._read.buffers import text_array
 from oocimpute._read.cells import narrow_ids
 from oocimpute._read.columns import (
     choose_columns,

@@ -4,9 +4,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from oocimpute._arrow import text_lengths
 from oocimpute._errors import DataError, warn
 from oocimpute._read import limits
-from oocimpute._read.buffers import text_lengths
 from oocimpute._read.cells import IdArray, ids_as_text, narrow_ids
 from oocimpute._read.sieve import Sieve, select
 from oocimpute._read.source import Batch, Declared, Part, Source

@@ -15,9 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
+from oocimpute._arrow import text_array, whole
 from oocimpute._errors import DataError
 from oocimpute._read import limits
-from oocimpute._read.buffers import text_array, whole
 from oocimpute._read.columns import choose_columns, describe_columns, field_name
 from oocimpute._read.sieve import Sieve, numbered
 from oocimpute._read.source import Part, Source

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from oocimpute._read.buffers import text_array
+from oocimpute._arrow import text_array
 from oocimpute._read.cells import WHOLE_FLOAT, decimal_mark, is_number, is_value
 from oocimpute._read.columns import choose_columns, find_column, recognise
 from oocimpute._read.dialect import (

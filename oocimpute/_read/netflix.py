@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from oocimpute._arrow import text_array, text_lengths, to_arrow, to_mask
 from oocimpute._errors import DataError
-from oocimpute._read.buffers import text_array, text_lengths, to_arrow, to_mask
 from oocimpute._read.cells import IdArray, narrow_ids, not_a_number, parse_numbers
 from oocimpute._read.dialect import commonest
 from oocimpute._read.quotes import Piece, whole_records

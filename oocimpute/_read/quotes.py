@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oocimpute._arrow import byte_set
 from oocimpute._read import limits
-from oocimpute._read.buffers import byte_set
 from oocimpute._read.text import Chunk
 
 _QUOTE, _BACKSLASH, _SPACE = b'"\\ '

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._read.buffers import byte_set, cut_text, starts_with_any, text_lengths, to_arrow
+from oocimpute._arrow import byte_set, cut_text, starts_with_any, text_lengths, to_arrow
 from oocimpute._read.cells import SPACES, matches, show, trim
 from oocimpute._read.quotes import Piece, find_quotes
 from oocimpute._read.text import NEWLINE

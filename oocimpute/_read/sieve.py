@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from oocimpute._arrow import text_lengths, to_arrow
 from oocimpute._read import limits
-from oocimpute._read.buffers import text_lengths, to_arrow
 from oocimpute._read.cells import IdArray, narrow_ids
 from oocimpute._read.source import SHOWN_BAD_LINES, Batch, Part, Source
 

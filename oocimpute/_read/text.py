@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oocimpute._arrow import byte_set
 from oocimpute._errors import DataError
 from oocimpute._read import limits
-from oocimpute._read.buffers import byte_set
 from oocimpute._read.source import Source
 from oocimpute._read.streams import Stream
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from oocimpute._read.buffers import text_array, text_lengths, to_floats, to_mask, whole
+from oocimpute._arrow import text_array, text_lengths, to_floats, to_mask, whole
 from oocimpute._read.cells import (
     IdArray,
     drop_point_zero,

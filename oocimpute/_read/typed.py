@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from oocimpute._arrow import text_array, to_arrow, to_floats, to_numpy, whole
 from oocimpute._errors import DataError
-from oocimpute._read.buffers import text_array, to_arrow, to_floats, to_numpy, whole
 from oocimpute._read.cells import IdArray, ids_as_text, not_a_number, parse_numbers, trim
 from oocimpute._read.sieve import Sieve
 from oocimpute._read.source import Part, Source
@@ -66,7 +66,7 @@ def typed_ids(array: pa.Array, what: str) -> IdArray:
         return pc.if_else(to_arrow(np.isnan(numbers)), text_array([""])[0], text)
     if pa.types.is_integer(array.type) and not array.null_count:
         try:
-            return to_numpy(array.cast(pa.int64()), np.int64)
+            return to_numpy(array, np.int64)
         except pa.ArrowInvalid:
             pass  # Beyond 2^63, and so text.
     return as_text(array, what)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oocimpute._read.buffers import text_array
+from oocimpute._arrow import text_array
 from oocimpute._read.cells import decimal_mark, matches, narrow_ids, not_a_number, parse_numbers
 from oocimpute._read.columns import field_name
 from oocimpute._read.dialect import describe_delimiter

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 from itertools import pairwise
 
+from oocimpute._arrow import text_array
 from oocimpute._errors import DataError
-from oocimpute._read.buffers import text_array
 from oocimpute._read.cells import decimal_mark, is_missing, is_number, is_value
 from oocimpute._read.columns import is_label_name, is_unnamed, require_column
 from oocimpute._read.dialect import MAX_TITLE_LINES, Line, commonest, sample_lines, uncommented

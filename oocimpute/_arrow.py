@@ -16,9 +16,10 @@ def to_arrow(array: np.ndarray) -> pa.Array:
 
 
 def to_numpy(array: pa.Array, dtype: type) -> np.ndarray:
-    """View an Arrow array of that very type. The slots of nulls hold anything."""
+    """The values as `dtype`: a view if they have that type. The slots of nulls hold anything."""
     if len(array) == 0:
         return np.empty(0, dtype)
+    array = array.cast(pa.from_numpy_dtype(dtype))
     stop = array.offset + len(array)
     if dtype is bool:
         bits = np.frombuffer(array.buffers()[1], np.uint8)
