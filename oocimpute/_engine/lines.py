@@ -151,11 +151,10 @@ def clear(row: Pointer, width: int) -> None:
 
 
 @helper
-def combine_rows(
+def add_rows(
     indices: Pointer, count: int, weights: Pointer, matrix: Pointer, width: int, out: Pointer
 ) -> None:
-    """Set `out` to Σ weight · matrix[index]."""
-    clear(out, width)
+    """Add Σ weight · matrix[index] to `out`."""
     whole = count - count % 4
     for entry in range(0, whole, 4):
         rows = _four_rows(indices, entry, matrix, width)

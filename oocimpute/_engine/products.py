@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._engine.lines import Pointer, add_row, combine_rows, visit_line
+from oocimpute._engine.lines import add_rows, visit_line
 from oocimpute._engine.simd import (
     LANES,
     add,
+    divide,
     fma,
     load,
-    multiply,
     pointer,
     splat,
     store,
 )
-from oocimpute._jit import helper, kernel
+from oocimpute._jit import kernel
 
 Array = np.ndarray
 
@@ -80,6 +80,7 @@ def bend_lines(
 
 @kernel
 def multiply_residual(
+    lines: Array,
     indptr: Array,
     indices: Array,
     values: Array,
@@ -87,45 +88,48 @@ def multiply_residual(
     own: Array,
     other: Array,
     vectors: Array,
-    scales: Array,
     work: Array,
     product: Array,
-    scatter: bool,
 ) -> None:
-    """Add diag(scales) R @ vectors to `product`; with `scatter`, add Rᵀ times that instead.
-
-    A row's residuals serve both products while they are at hand, so one look at the entries
-    gives RᵀR. `work` has room for a row of `product` and then for those residuals.
-    """
-    width, across, basis = own.shape[1], vectors.shape[1], pointer(vectors, 0)
-    image, kept, out = pointer(work, 0), pointer(work, across), pointer(product, 0)
-    for line in range(len(own)):
-        start, count, scale = indptr[line], indptr[line + 1] - indptr[line], scales[line]
-        where, row = pointer(indices, start), pointer(own, line * width)
-        seen = pointer(values, start)
+    """Add R @ vectors to `product`. `work` has room for one line's residuals."""
+    width, across, kept = own.shape[1], vectors.shape[1], pointer(work, 0)
+    for n in range(len(lines)):
+        line, start, count = np.intp(lines[n]), indptr[n], indptr[n + 1] - indptr[n]
+        where, seen = pointer(indices, start), pointer(values, start)
+        row, out = pointer(own, line * width), pointer(product, line * across)
         visit_line(where, count, pointer(other, 0), row, width, seen, mean, None, None, kept)
-        if scatter and across == LANES:
-            _scatter_one_vector(where, count, kept, basis, scale, out)
-            continue
-        combine_rows(where, count, kept, basis, across, image)
-        if not scatter:
-            add_row(image, scale, across, pointer(out, line * across), None)
-            continue
-        for entry in range(count):
-            target = pointer(out, np.intp(where[entry]) * across)
-            add_row(image, scale * kept[entry], across, target, None)
+        add_rows(where, count, kept, pointer(vectors, 0), across, out)
 
 
-@helper
-def _scatter_one_vector(
-    indices: Pointer, count: int, residuals: Pointer, basis: Pointer, scale: Any, out: Pointer
+@kernel
+def narrow_residual_gram(
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    mean: Any,
+    own: Array,
+    other: Array,
+    vectors: Array,
+    weights: Array,
+    work: Array,
+    product: Array,
 ) -> None:
-    """Most Lanczos blocks are one vector wide, and then the row's product fits in a register."""
-    even = odd = splat(basis, 0)
-    for entry in range(count):
-        gathered = load(basis, np.intp(indices[entry]) * LANES)
-        even, odd = odd, fma(gathered, splat(basis, residuals[entry]), even)
-    image = multiply(add(even, odd), splat(basis, scale))
-    for entry in range(count):
-        at = np.intp(indices[entry]) * LANES
-        store(out, at, fma(image, splat(basis, residuals[entry]), load(out, at)))
+    """Add Rᵀ diag(weights)⁻¹ R @ vectors to `product`, for `vectors` one register wide.
+
+    So narrow a product can be scattered from row order, and one look at the entries does.
+    """
+    width, kept = own.shape[1], pointer(work, 0)
+    basis, out = pointer(vectors, 0), pointer(product, 0)
+    for line in range(len(own)):
+        start, count = indptr[line], indptr[line + 1] - indptr[line]
+        where, seen = pointer(indices, start), pointer(values, start)
+        row = pointer(own, line * width)
+        visit_line(where, count, pointer(other, 0), row, width, seen, mean, None, None, kept)
+        even = odd = splat(basis, 0)
+        for entry in range(count):
+            gathered = load(basis, np.intp(where[entry]) * LANES)
+            even, odd = odd, fma(gathered, splat(basis, kept[entry]), even)
+        image = divide(add(even, odd), splat(basis, weights[line]))
+        for entry in range(count):
+            at = np.intp(where[entry]) * LANES
+            store(out, at, fma(image, splat(basis, kept[entry]), load(out, at)))

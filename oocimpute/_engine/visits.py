@@ -12,7 +12,7 @@ import numpy as np
 from oocimpute._engine import descent, products
 from oocimpute._engine.entries import Block
 from oocimpute._engine.passes import Sums
-from oocimpute._engine.simd import aligned_zeros, product
+from oocimpute._engine.simd import LANES, aligned_zeros, product
 
 Array = np.ndarray
 
@@ -97,7 +97,14 @@ def residual_gram(
     block: Block, long: Array, sums: Sums, short: Array, mean: Any, vectors: Array
 ) -> None:
     """Sum `image` = Rᵀ W⁻¹ R vectors, where W holds the long lines' weights."""
-    _multiply_residual(block, long, short, mean, vectors, sums.matrix("image", vectors), True)
+    image, work = sums.matrix("image", vectors), _line_of_work(long, short)
+    if vectors.shape[1] == LANES:
+        products.narrow_residual_gram(
+            *block.by_long[1:], mean, long, short, vectors, block.weights, work, image
+        )
+    else:
+        pushed = _push(block, long, short, mean, vectors)
+        products.multiply_residual(*block.by_short, mean, short, long, pushed, work, image)
 
 
 def rebuild(
@@ -112,21 +119,25 @@ def rebuild(
 ) -> Array:
     """Replace `long` by `long mix`, plus W⁻¹ R vectors in `columns`; sum its `gram`."""
     new = product(long, mix)
-    pushed = aligned_zeros(len(long), vectors.shape[1], long.dtype)
-    _multiply_residual(block, long, short, mean, vectors, pushed, False)
+    pushed = _push(block, long, short, mean, vectors)
     new[:, columns] += pushed[:, : columns.stop - columns.start]
     gram(block, new, sums)
     return new
 
 
-def _multiply_residual(
-    block: Block, long: Array, short: Array, mean: Any, vectors: Array, out: Array, scatter: bool
-) -> None:
-    # Room for the longest line's residuals, its product, and one vector store past the end.
-    work = aligned_zeros(1, len(short) + 2 * vectors.shape[1], long.dtype)
-    products.multiply_residual(
-        *block.by_long[1:], mean, long, short, vectors, 1 / block.weights, work, out, scatter
-    )
+def _push(block: Block, long: Array, short: Array, mean: Any, vectors: Array) -> Array:
+    """The block's rows of W⁻¹ R vectors."""
+    pushed = aligned_zeros(len(long), vectors.shape[1], long.dtype)
+    work = _line_of_work(long, short)
+    products.multiply_residual(*block.by_long, mean, long, short, vectors, work, pushed)
+    if block.is_weighted:
+        pushed /= block.weights[:, None]
+    return pushed
+
+
+def _line_of_work(long: Array, short: Array) -> Array:
+    """Room for the longest line's residuals, and for one vector stored past their end."""
+    return np.empty(max(len(long), len(short)) + LANES, long.dtype)
 
 
 def component_products(block: Block, long: Array, sums: Sums, short: Array, mean: Any) -> None:

@@ -47,7 +47,7 @@ def test_products_with_the_residual(shape, width, dtype, seed):
     rng, seen = np.random.default_rng(seed), ~np.isnan(x)
     long, short, vectors = (
         aligned(rng.normal(size=size), dtype)
-        for size in [(len(x), width), (x.shape[1], width), (x.shape[1], 5)]
+        for size in [(len(x), width), (x.shape[1], width), (x.shape[1], 1 + seed % 40)]
     )
     r, shared = dense.residual(x, 0.5 + long @ short.T), {"short": short, "mean": dtype.type(0.5)}
 
