@@ -135,6 +135,7 @@ def run_cases(cases: dict[str, Callable[[Any], None]], options: argparse.Namespa
     import numpy  # noqa: F401  (loads the BLAS that is described below)
     from threadpoolctl import threadpool_info
 
+    warnings.simplefilter("ignore")  # Pass limits, rank caps and unknown ids are all on purpose.
     options.work = options.work.resolve()
     options.work.mkdir(parents=True, exist_ok=True)
     kernels = {str(pool.get("architecture", pool["internal_api"])) for pool in threadpool_info()}
@@ -155,7 +156,6 @@ def run_cases(cases: dict[str, Callable[[Any], None]], options: argparse.Namespa
 
 
 def _serve(message: Path) -> None:
-    warnings.simplefilter("ignore")  # Caps and pass limits are set on purpose.
     module, name, args = pickle.loads(message.read_bytes())
     message.write_bytes(pickle.dumps(getattr(import_module(module), name)(*args)))
 

@@ -38,10 +38,12 @@ def _succeeds(*command: str) -> bool:
 
 @dataclass
 class Cmfrec:
-    """Alternating least squares by conjugate gradients, in float32."""
+    """Alternating least squares in float32, with its default of three conjugate gradient steps.
+
+    One, two or five steps gained nothing in trials, and Cholesky solves were ten times slower.
+    """
 
     threads: int
-    cg_steps: int = 3
     name: str = "cmfrec"
     passes_an_iteration: int = 2
 
@@ -52,8 +54,7 @@ class Cmfrec:
         return min(rank // 16 * 16 + 16, rank * 3 // 2)  # whole vector registers
 
     def solve(self, triples: Triples, lam: float, cap: int, iterations: int, out: Path) -> Measured:
-        settings = {"k": cap, "lambda_": lam, "niter": iterations}
-        settings |= {"nthreads": self.threads, "max_cg_steps": self.cg_steps}
+        settings = {"k": cap, "lambda_": lam, "niter": iterations, "nthreads": self.threads}
         return measure(_cmfrec, triples, settings, out, threads=self.threads)
 
 

@@ -5,7 +5,6 @@ tables: scikit-learn's bundled tables with 20% of their cells hidden, beside its
 warm-start: passes of a refit after 1% new ratings, warm and cold.
 """
 
-import warnings
 from argparse import Namespace
 
 import numpy as np
@@ -98,7 +97,6 @@ CASES = {"ratings": ratings, "tables": tables, "warm-start": warm_start}
 
 
 def main() -> None:
-    warnings.simplefilter("ignore")  # Held-out lines have unknown ids, as they should.
     run_cases(CASES, parser_of(__doc__, CASES).parse_args())
 
 

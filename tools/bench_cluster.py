@@ -20,7 +20,7 @@ from distributed import Client, LocalCluster
 
 import oocimpute as oi
 from tools import _jobs
-from tools._harness import Table, megabytes, parser_of, run_cases, timed
+from tools._harness import Table, parser_of, run_cases, timed
 from tools._inputs import MEAN_STARS, MILLION, NETFLIX, Size, stored
 
 RANK = 100
@@ -89,7 +89,7 @@ def loopback_bytes() -> int:
 
 def traffic(options: Namespace) -> None:
     base = Size(40_000, 3700, 2_000_000).scaled(options.scale, MEAN_STARS)
-    table = Table("Traffic", "data", "rank", "one short-side factor", "moved a pass")
+    table = Table("Traffic", "data", "rank", "a short-side factor, MB", "moved a pass, MB")
     with two_workers() as client:
         for size in (base, replace(base, rows=4 * base.rows), base.times(4)):
             moved, fits = [], []
@@ -99,7 +99,7 @@ def traffic(options: Namespace) -> None:
                 moved.append(loopback_bytes() - before)
             a_pass = (moved[1] - moved[0]) / (fits[1].passes - fits[0].passes)
             rank = fits[1].last.rank
-            table.row(size, rank, f"{4 * size.cols * rank / 1e6:.1f} MB", megabytes(a_pass))
+            table.row(size, rank, 4 * size.cols * rank / 1e6, a_pass / 1e6)
 
 
 CASES = {"agreement": agreement, "speed": speed, "traffic": traffic}

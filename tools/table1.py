@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -104,7 +105,7 @@ def solve(row: Row, options: Namespace) -> None:
     matrix, name = simulate(size, row.snr), f"table1-{size.name}"
     store = _inputs.cleared(options.work / f"{name}.zarr")
     oi.ingest(matrix, store, progress=False)
-    keywords = {"tol": TOL, "threads": options.threads}
+    keywords: dict[str, Any] = {"tol": TOL, "threads": options.threads}
     ranks = list(row.seconds_by_rank)
     keywords["lams"] = lams_for(ranks, matrix, partial(oi.soft_impute, store, **keywords))
     cost = measure(_jobs.fit, "soft_impute", store, keywords, threads=options.threads)

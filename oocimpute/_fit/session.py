@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from oocimpute._budget import limited_to
 from oocimpute._disk import Location, kind_of
 from oocimpute._engine.entries import Entries
 from oocimpute._engine.passes import Passes, Stopped
@@ -188,6 +189,7 @@ def open_session(
     """`validates` holds entries out by default; `most_rank` is a rank known in advance."""
     with ExitStack() as stack:
         stack.enter_context(showing(options.progress))
+        stack.enter_context(limited_to(options.threads))
         scheduler = stack.enter_context(open_scheduler(options.scheduler, options.threads or 1))
         writer = stack.enter_context(RunWriter(options.path, bool(options.overwrite)))
         store = _as_store(data, writer, "store", options)
