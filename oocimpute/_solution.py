@@ -72,6 +72,11 @@ class Problem:
     col_scales: np.ndarray | None = None
 
 
+def standardised(differences: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Divide by columns' scales. A constant column has the scale 0, and tells nothing."""
+    return differences / np.where(scales > 0, scales, np.inf)
+
+
 @dataclass(frozen=True)
 class Report:
     """How good a solution is, and what it cost."""

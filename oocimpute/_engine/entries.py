@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from oocimpute._jit import kernel
-from oocimpute._solution import Holdout, Problem
+from oocimpute._solution import Holdout, Problem, standardised
 from oocimpute._store import Blocks, Sparse
 
 KEPT_BYTES = 48_000_000  # a store smaller than this stays mapped between passes
@@ -82,11 +82,12 @@ class Block:
             sparse = self._split(sparse, is_long, problem.holdout, keep_held=False)
         values = sparse.values
         if problem.col_centres is not None and problem.col_scales is not None:
-            lines_are_columns = is_long == self._entries.transposed
-            lines = np.repeat(sparse.lines, np.diff(sparse.indptr))
-            columns = (lines if lines_are_columns else sparse.indices).astype(np.intp)
+            columns = sparse.indices.astype(np.intp)
+            if sparse.lines is not None and is_long == self._entries.transposed:
+                columns = np.repeat(sparse.lines.astype(np.intp), np.diff(sparse.indptr))
             columns += self.start if self._entries.transposed else 0
-            values = (values - problem.col_centres[columns]) / problem.col_scales[columns]
+            centred = values - problem.col_centres[columns]
+            values = standardised(centred, problem.col_scales[columns])
         if unit != 1:
             values = values / np.float64(unit)
         return sparse._replace(values=_read_only(values.astype(sparse.values.dtype, copy=False)))

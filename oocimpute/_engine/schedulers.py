@@ -1,5 +1,6 @@
 """What runs a pass's graph: this process's threads, or a `dask.distributed` cluster."""
 
+import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -70,8 +71,8 @@ class Cluster:
 def open_scheduler(cluster: Any, threads: int) -> Iterator[Scheduler]:
     """`cluster` is None, an address or a `Client`. BLAS gets one thread, as each lane is one."""
     with ExitStack() as stack:
-        stack.enter_context(_blas().limit(limits=1, user_api="blas"))
-        if cluster is None:
+        stack.enter_context(_ONE_BLAS_THREAD)
+        if cluster is None or cluster == "threads":
             pool = stack.enter_context(ThreadPoolExecutor(threads, "oocimpute"))
             yield Threads(pool, threads)
             return
@@ -92,6 +93,28 @@ def open_scheduler(cluster: Any, threads: int) -> Iterator[Scheduler]:
 def _blas() -> ThreadpoolController:
     """Finding the loaded libraries takes milliseconds; NumPy's, which we use, is always there."""
     return ThreadpoolController()
+
+
+class _BlasLimit:
+    """The limit is the whole process's, so of fits that overlap, the last to end lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._fits, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._fits:
+                self._limit.enter_context(_blas().limit(limits=1, user_api="blas"))
+            self._fits += 1
+
+    def __exit__(self, *failure: object) -> None:
+        with self._lock:
+            self._fits -= 1
+            if not self._fits:
+                self._limit.close()
+
+
+_ONE_BLAS_THREAD = _BlasLimit()
 
 
 def _on_one_thread(function: Any, *arguments: Any) -> Any:

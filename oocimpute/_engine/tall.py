@@ -2,8 +2,9 @@
 
 import mmap
 import uuid
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,10 +13,26 @@ from oocimpute._engine.simd import realigned
 from oocimpute._errors import DamageError
 
 
-class TallInMemory:
-    """Updated in place, so that it exists once; a pass that writes must therefore finish."""
+class Tall(ABC):
+    """Enough for passes that only read. One that writes fills the `successor`."""
 
     survives_abandoned_pass = False
+
+    @abstractmethod
+    def read(self, number: int, rows: int) -> np.ndarray: ...
+
+    def write(self, number: int, block: np.ndarray) -> None:
+        raise TypeError(f"{type(self).__name__} is read-only")
+
+    def successor(self) -> Self:
+        return self
+
+    def retire(self) -> None:  # noqa: B027 (most have nothing to free)
+        """Free this version, once its successor is whole."""
+
+
+class TallInMemory(Tall):
+    """Updated in place, so that it exists once; a pass that writes must therefore finish."""
 
     def __init__(self) -> None:
         self._blocks: dict[int, np.ndarray] = {}
@@ -26,15 +43,9 @@ class TallInMemory:
     def write(self, number: int, block: np.ndarray) -> None:
         self._blocks[number] = block
 
-    def successor(self) -> "TallInMemory":
-        return self
-
-    def retire(self) -> None:
-        """Nothing to free: the successor has taken each block's place."""
-
 
 @dataclass(frozen=True)
-class TallOnDisk:
+class TallOnDisk(Tall):
     """One scratch file a block. A pass reads one version and writes the next, so a task that
     is tried again starts from the same numbers and cannot apply its update twice."""
 
@@ -66,7 +77,7 @@ class TallOnDisk:
         with storage_errors("write", file):
             partial.path.replace(file.path)
 
-    def successor(self) -> "TallOnDisk":
+    def successor(self) -> Self:
         return replace(self, version=self.version + 1)
 
     def retire(self) -> None:
@@ -74,6 +85,3 @@ class TallOnDisk:
 
     def _version_folder(self) -> Location:
         return self.folder / f"tall-{self.version}"
-
-
-Tall = TallInMemory | TallOnDisk

@@ -77,8 +77,8 @@ def fit(
         A fraction to hold out (by default a tenth; 0 for none), or entries in any form that
         `data` may have.
     warm_start : Model, Run or the path of one, optional
-        Start from this, matched by id. Without `lams` and `validation`, its λ and ridges are
-        kept too, which brings it up to date with new entries quickly.
+        Start from this, matched by id. If `fit` made it with the same terms, then without `lams`
+        and `validation` its λ and ridges are kept too, which brings it up to date quickly.
     threads : int, optional
         By default, all cores.
     memory : str or int, optional
@@ -102,10 +102,11 @@ def fit(
     given, lams = locals(), check.descending_lams(lams)
     alpha = check.number("alpha", alpha, "from 0 to 1", lambda alpha: 0 <= alpha <= 1)
     terms = Terms(bool(mean), bool(row_offsets), bool(col_offsets), alpha, bool(scale), bool(clip))
-    is_update = warm_start is not None and lams is None
-    with open_session(data, Options.of(given, tol=1e-3), validates=not is_update) as session:
+    options = Options.of(given, tol=1e-3)
+    is_update = lams is None and options.warm_start is not None and terms.made(options.warm_start)
+    with open_session(data, options, validates=not is_update) as session:
         session.begin(method="auto", **asdict(terms))
-        auto_path(session, terms, lams)
+        auto_path(session, terms, lams, is_update and not session.is_validated)
         return session.finish()
 
 

@@ -6,11 +6,13 @@ from functools import partial
 from oocimpute._fit.grid import descending_grid
 from oocimpute._fit.scaling import column_units
 from oocimpute._fit.session import Session
+from oocimpute._model import Model
 from oocimpute._run import BEST, lam_key, open_run
 from oocimpute._solution import Problem, Solution
 from oocimpute._solve import Nuclear, tune_ridges
 
 _FIRST_RIDGE = 4.0
+_HEADROOM = 1.01  # λ_max rests on offsets that are not quite final, and the path starts at rank 0
 _UNVALIDATED = 0.25  # the share of λ_max that is used when no entries can be spared
 
 
@@ -23,13 +25,22 @@ class Terms:
     scale: bool
     clip: bool
 
+    def made(self, model: Model) -> bool:
+        """Whether the model solves this problem, so that its λ means the same here."""
+        problem = model._solution.problem
+        sides = (problem.long_ridge is not None, problem.short_ridge is not None)
+        offsets = sides[::-1] if model._axes.transposed else sides
+        theirs = (problem.has_mean, *offsets, problem.alpha, problem.col_scales is not None)
+        return theirs == (self.mean, self.row_offsets, self.col_offsets, self.alpha, self.scale)
 
-def auto_path(session: Session, terms: Terms, lams: list[float] | None) -> None:
+
+def auto_path(session: Session, terms: Terms, lams: list[float] | None, is_update: bool) -> None:
+    """An update keeps the λ and the ridges of the warm start."""
     stats = session.store._stats
     clip = (stats.min, stats.max) if terms.clip else None
     problem = _problem(session, terms)
     session.pose(problem)
-    earlier = session.warm_start if lams is None and not session.is_validated else None
+    earlier = session.warm_start if is_update else None
     ridges = session.noted("offset_ridges", lambda: _ridges(session, earlier))
     problem = session.solver.point.problem = replace(problem, **ridges)
     if lams is None and not session.is_validated:
@@ -39,7 +50,7 @@ def auto_path(session: Session, terms: Terms, lams: list[float] | None) -> None:
         session.resume(key)
         return replace(session.solve(key, Nuclear(lam)), clip=clip)
 
-    for lam in lams or descending_grid(session):
+    for lam in lams or descending_grid(session, _HEADROOM):
         session.model(lam_key(lam), partial(find, lam_key(lam), lam))
     if session.holdout is None:
         return
@@ -72,7 +83,7 @@ def _ridges(session: Session, earlier: Solution | None) -> dict[str, float]:
     """Those of an earlier model that is being brought up to date, or else tuned ones."""
     point = session.solver.point
     sides = [side for side in ("long_ridge", "short_ridge") if getattr(point.problem, side)]
-    if earlier is not None and all(getattr(earlier.problem, side) for side in sides):
+    if earlier is not None:
         return {side: getattr(earlier.problem, side) for side in sides}
     tuned = tune_ridges(point) if sides else point.problem
     return {side: getattr(tuned, side) for side in sides}

@@ -12,11 +12,11 @@ _GAIN = 2e-4  # a smaller relative fall in validation error counts as none
 _PATIENCE = 3
 
 
-def descending_grid(session: Session) -> Iterator[float]:
+def descending_grid(session: Session, headroom: float = 1.0) -> Iterator[float]:
     """Each λ is given after the model of the one before has joined `session.models`."""
     lam_max = session.lam_max()
     for step in range(_LONGEST if lam_max else 1):
-        yield float(f"{lam_max * RATIO**step:.4g}") if step else lam_max
+        yield float(f"{lam_max * RATIO**step:.4g}") if step else headroom * lam_max
         models = session.models
         if models[-1]._source.report.validation_rmse is not None:
             if _has_turned(models):

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
@@ -63,7 +64,9 @@ class Options:
             self.warm_start = _as_model(self.warm_start)
         known = inspect.signature(ingest).parameters.keys() - {"source", "path"}
         for name in sorted(self.reading.keys() - known):
-            raise TypeError(f"got an unexpected keyword argument {name!r}")
+            similar = get_close_matches(name, ["lams", *known, *vars(self)], 1)
+            hint = f"; did you mean {similar[0]!r}?" if similar else ""
+            raise TypeError(f"got an unexpected keyword argument {name!r}{hint}")
         self.reading = {name: value for name, value in self.reading.items() if value is not None}
 
 
@@ -88,7 +91,13 @@ def positive(name: str, value: Any) -> float:
 def descending_lams(lams: Any) -> list[float] | None:
     if lams is None:
         return None
-    return sorted({positive("each of lams", lam) for lam in _listed("lams", lams)}, reverse=True)
+    lams = _listed("lams", lams)
+    if any(isinstance(lam, Real) and lam == 0 for lam in lams):
+        raise SettingError(
+            "each of lams must be above 0; for a low rank with no penalty, use "
+            "hard_impute(ranks=...) (--method hard --ranks R)"
+        )
+    return sorted({positive("each of lams", lam) for lam in lams}, reverse=True)
 
 
 def ascending_ranks(ranks: Any) -> list[int] | None:

@@ -14,7 +14,7 @@ def unit_of(store: Store) -> float:
 
 
 def column_units(store: Store) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and standard deviation of each column that has entries."""
+    """The mean and standard deviation of each column that has entries; 0 if it is constant."""
     index = store._axes.col_index
     counts, means, squares = np.zeros((3, len(index)))
     for _, cols, values in store._entries():
@@ -28,7 +28,4 @@ def column_units(store: Store) -> tuple[np.ndarray, np.ndarray]:
         means[slots] += shift * added / merged
         counts[slots] = merged
     scales = np.sqrt(squares / counts)
-    varies = scales > 1e-12 * abs(means)
-    # A constant column has no spread to divide by; a small scale keeps its fills constant too.
-    least = scales[varies].min() if varies.any() else 1.0
-    return means, np.where(varies, scales, 1e-6 * least)
+    return means, np.where(scales > 1e-12 * abs(means), scales, 0)

@@ -22,14 +22,15 @@ from oocimpute._errors import SettingError, warn
 from oocimpute._fit import memory
 from oocimpute._fit.options import DEFAULT_MAX_PASSES, Options
 from oocimpute._fit.scaling import unit_of
+from oocimpute._fit.shortfalls import warn_of_shortfalls
 from oocimpute._fit.signals import deferred_signals
-from oocimpute._fit.validation import default_fraction, validation_rmse
+from oocimpute._fit.validation import default_fraction, refuse_unrelated, validation_rmse
 from oocimpute._fit.warm import carried_over
 from oocimpute._ingest import ingest
 from oocimpute._model import Model
 from oocimpute._model.summary import figures, one_line
 from oocimpute._progress import Task, say, showing, task
-from oocimpute._run import Run, RunWriter
+from oocimpute._run import BEST, Run, RunWriter
 from oocimpute._solution import Holdout, Problem, Solution
 from oocimpute._solve import Iterate, Limits, Penalty, Solver
 from oocimpute._store import Store, open_store
@@ -63,7 +64,8 @@ class Session:
         fraction = options.validation if given is None else 0
         self.holdout = Holdout(fraction, options.seed or 0) if fraction else None
         self.is_validated = given is not None or self.holdout is not None
-        self.warm_start = options.warm_start and carried_over(options.warm_start, store._axes)
+        earlier = options.warm_start
+        self.warm_start = earlier and carried_over(earlier, store._axes, max_rank)
         self.start: Callable[[], Solution] | None = None  # where the next solve begins, if not here
         self.models: list[Model] = []
         self._unsaved: tuple[str, Penalty] | None = None
@@ -123,7 +125,7 @@ class Session:
             rmse = validation_rmse(solution, self.store, self._given)
             report = replace(solution.report, validation_rmse=rmse)
             model = self.writer.save(key, replace(solution, report=report))
-            how = "solved"
+            how = "refitted on all entries" if key == BEST else "solved"
         say(f"{one_line(figures(model._source))} ({how})")
         # A copy that has loaded nothing: the path would otherwise hold every short factor.
         self.models.append(Model(model._source, model._axes))
@@ -151,7 +153,7 @@ class Session:
         return progress is not None
 
     def finish(self) -> Run:
-        self._warn_of_shortfalls()
+        warn_of_shortfalls(self.models, self.limits, self.store.dtype)
         return self.writer.finish()
 
     def _between_passes(self) -> None:
@@ -165,21 +167,6 @@ class Session:
             key, penalty = self._unsaved
             self.writer.save_progress(key, self.solver.snapshot(penalty))
             self._saved_at = time.monotonic()
-
-    def _warn_of_shortfalls(self) -> None:
-        if capped := [model for model in self.models if model.capped]:
-            warn(
-                f"max_rank={self.limits.max_rank} holds the rank down {_where(capped)}, so the "
-                "optimum is not reached and the gap stays open; raise max_rank (--max-rank)"
-            )
-        if short := [model for model in self.models if not model.converged]:
-            if any(model._source.report.passes >= self.limits.max_passes for model in short):
-                remedy = f"in {self.limits.max_passes:,} passes; raise max_passes (--max-passes)"
-            elif self.store.dtype.itemsize == 4:
-                remedy = "in float32; ingest with dtype='float64' (--dtype float64)"
-            else:
-                remedy = "in float64; raise λ"
-            warn(f"tol={self.limits.tol:g} was not reached {_where(short)} {remedy} or tol (--tol)")
 
 
 @contextmanager
@@ -198,6 +185,7 @@ def open_session(
             options.validation = default_fraction(store.nnz)
         if not isinstance(options.validation, float | None):
             given = _as_store(options.validation, writer, "validation", options)
+            refuse_unrelated(store, given)
         try:
             with deferred_signals() as stop:
                 yield Session(store, given, options, writer, scheduler, stop, most_rank)
@@ -228,8 +216,3 @@ def _shrunk(solution: Solution) -> Solution:
     return replace(
         solution, d=abs(solution.shrunk_d), short=solution.short * np.sign(solution.shrunk_d)
     )
-
-
-def _where(models: list[Model]) -> str:
-    others = f" and {len(models) - 1} more" if len(models) > 1 else ""
-    return f"at λ = {models[0].lam:.6g}{others}"

@@ -6,8 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from oocimpute._engine.entries import Entries
+from oocimpute._errors import DataError
 from oocimpute._model import Model
-from oocimpute._solution import Holdout, Solution
+from oocimpute._model.surface import gather
+from oocimpute._solution import Holdout, Solution, standardised
 from oocimpute._store import Store
 
 Batches = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
@@ -33,9 +35,22 @@ def validation_rmse(solution: Solution, store: Store, given: Store | None) -> fl
     for rows, cols, values in batches:
         errors = surface.at_pairs(rows, cols) - values
         if surface.scales is not None:
-            errors /= surface.scales[surface.cols.slots(cols)]
+            errors = standardised(errors, gather(surface.scales, surface.cols.slots(cols)))
         squares, count = squares + float(errors @ errors), count + len(errors)
-    return math.sqrt(squares / count) if count else None
+    if not count:
+        raise DataError("validation holds out no entry; give a larger fraction, or 0 for none")
+    return math.sqrt(squares / count)
+
+
+def refuse_unrelated(store: Store, given: Store) -> None:
+    """Entries that the fit cannot predict would score every model alike."""
+    ours, theirs = store._axes, given._axes
+    for side, known, ids in (("row", ours.rows, theirs.rows), ("column", ours.cols, theirs.cols)):
+        if known.lookup(ids).max() < 0:
+            raise DataError(
+                f"the validation entries share no {side} id with the data; check that both have "
+                "the same ids, in the same order of fields"
+            )
 
 
 def _held_out(store: Store, solution: Solution, holdout: Holdout) -> Batches:

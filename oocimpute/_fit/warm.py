@@ -12,8 +12,8 @@ from oocimpute._solution import LazyRows, Solution
 from oocimpute._store import Axes
 
 
-def carried_over(model: Model, axes: Axes) -> Solution:
-    """The model on the lines of `axes`, with zeros for those that are new to it."""
+def carried_over(model: Model, axes: Axes, max_rank: int) -> Solution:
+    """The model's leading components on the lines of `axes`, with zeros for new lines."""
     surface, solution = model._surface, model._solution
     rows = surface.rows, _slots(surface.rows, model._axes.rows, axes.rows, axes.row_index)
     cols = surface.cols, _slots(surface.cols, model._axes.cols, axes.cols, axes.col_index)
@@ -21,18 +21,19 @@ def carried_over(model: Model, axes: Axes) -> Solution:
         warn("warm_start shares no row ids or no column ids with the data, so it cannot help")
     (long, long_slots), (short, short_slots) = (cols, rows) if axes.transposed else (rows, cols)
 
-    problem = solution.problem
+    problem, rank = solution.problem, min(model.rank, max_rank)
     if axes.transposed != model._axes.transposed:
         problem = replace(problem, long_ridge=problem.short_ridge, short_ridge=problem.long_ridge)
     return replace(
         solution,
         problem=problem,
         long=LazyRows(
-            (len(long_slots), model.rank),
+            (len(long_slots), rank),
             long.factor.dtype,
-            lambda start, stop: long.factor_at(long_slots[start:stop]),
+            lambda start, stop: long.factor_at(long_slots[start:stop])[:, :rank],
         ),
-        short=short.factor_at(short_slots),
+        d=solution.d[:rank],
+        short=short.factor_at(short_slots)[:, :rank],
         long_offsets=long.offsets_at(long_slots),
         short_offsets=short.offsets_at(short_slots),
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oocimpute._disk import StoredRows
-from oocimpute._solution import Rows, Solution
+from oocimpute._solution import Rows, Solution, standardised
 from oocimpute._store import Axes
 
 WORK_CELLS = 1 << 20  # the most values in one temporary array
@@ -119,7 +119,7 @@ class Surface:
     def in_solver_units(self, values: np.ndarray, col_slots: np.ndarray) -> np.ndarray:
         if self.centres is None or self.scales is None:
             return values
-        return (values - self.centres[col_slots]) / self.scales[col_slots]
+        return standardised(values - self.centres[col_slots], self.scales[col_slots])
 
     def _in_user_units(self, scores: np.ndarray, col_slots: np.ndarray) -> np.ndarray:
         if self.centres is not None and self.scales is not None:

@@ -9,13 +9,13 @@ from oocimpute._engine import visits
 from oocimpute._engine.entries import Entries
 from oocimpute._engine.passes import Passes
 from oocimpute._engine.schedulers import open_scheduler
-from oocimpute._engine.tall import TallInMemory
+from oocimpute._engine.tall import Tall
 from oocimpute._solution import LazyRows, Solution
 from oocimpute._store import Blocks
 
 
 @dataclass
-class _Components(TallInMemory):
+class _Components(Tall):
     """A solution's tall factor, read where it lies, beside its offsets and a column of ones."""
 
     solution: Solution

@@ -7,7 +7,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import oocimpute as oi
-from oocimpute._engine import passes, tall
+from oocimpute._engine import passes, schedulers, tall
 from oocimpute._fit import memory
 from oocimpute._store import layout
 from tests import dense
@@ -73,7 +73,15 @@ def test_scaling_makes_the_units_of_columns_irrelevant():
         for table in (x, x * units + origins)
     )
     assert (mixed - origins) / units == pytest.approx(plain, abs=1e-3)
-    assert plain[:, 0] == pytest.approx(7, abs=1e-3)
+    assert plain[:, 0] == pytest.approx(7, abs=1e-12)
+
+
+def test_a_new_value_in_a_constant_column_does_not_sway_the_others():
+    x = X.copy()
+    x[:, 0] = 7
+    model = oi.fit(x, lams=[8], scale=True, clip=False).best
+    usual, odd = (model.fold_in([0, 1, 2], [first, 3, 4]) for first in (7, 9))
+    assert odd == pytest.approx(usual)
 
 
 @pytest.mark.parametrize("x", [T, T[:1], np.array([[4.0]]), np.full((30, 30), 2.0)])
@@ -99,6 +107,37 @@ def test_a_warm_start_alone_keeps_lambda():
     earlier = oi.fit(X[:140])
     [model] = oi.fit(X, warm_start=earlier)
     assert model.lam == earlier.best.lam and len(model.row_ids) == 150
+
+
+def test_a_warm_start_from_another_problem_does_not_set_lambda():
+    run = oi.fit(X, warm_start=oi.soft_impute(X, lams=[100]))
+    assert run.best.lam == pytest.approx(oi.fit(X).best.lam, rel=1e-2)
+
+
+def test_a_warm_start_above_max_rank_is_cut_down():
+    earlier = oi.soft_impute(X, lams=[8])
+    with pytest.warns(oi.OocImputeWarning, match="holds the rank down") as caught:
+        model = oi.soft_impute(X, lams=[8], max_rank=2, warm_start=earlier).best
+    assert len(caught) == 1 and model.rank == 2 and model.converged
+
+
+@pytest.mark.parametrize(
+    ("validation", "message"), [(1e-9, "holds out no entry"), ([(["a"], [0], [1.0])], "no row id")]
+)
+def test_validation_that_cannot_choose_is_refused(validation, message):
+    with pytest.raises(oi.OocImputeError, match=message):
+        oi.fit(X, validation=validation)
+
+
+def test_overlapping_fits_give_the_callers_blas_limit_back():
+    with threadpool_limits(2, user_api="blas"):
+        before = threadpool_info()
+        first, second = (schedulers.open_scheduler(None, 1) for _ in range(2))
+        first.__enter__(), second.__enter__()
+        first.__exit__(None, None, None)
+        assert threadpool_info() != before
+        second.__exit__(None, None, None)
+        assert threadpool_info() == before
 
 
 def test_results_repeat_and_do_not_depend_on_where_the_tall_factor_is(monkeypatch):

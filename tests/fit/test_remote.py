@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import oocimpute as oi
-from oocimpute._engine import passes, visits
+from oocimpute._engine import passes, schedulers, visits
 from oocimpute._store import layout
 from tests import dense
 from tests.fit.test_resume import KILLED_FIT, LAMS, X
@@ -58,6 +58,8 @@ def test_a_worker_killed_in_mid_pass_costs_only_time(client, store, tmp_path, mo
             os.kill(os.getpid(), signal.SIGKILL)
         return updated
 
+    # With the same lanes throughout, only an update applied twice could change the last digits.
+    monkeypatch.setattr(schedulers.Cluster, "lanes", lambda self: 2)
     run = passes.Passes.run
     monkeypatch.setattr(
         passes.Passes,
@@ -68,7 +70,7 @@ def test_a_worker_killed_in_mid_pass_costs_only_time(client, store, tmp_path, mo
     )
     remote = oi.soft_impute(store, lams=[8], scheduler=client).best
     assert marker.exists() and remote.converged
-    assert dense.completed(remote) == pytest.approx(dense.completed(threaded), abs=1e-6)
+    assert dense.completed(remote) == pytest.approx(dense.completed(threaded), abs=1e-12)
 
 
 def test_damage_that_a_worker_finds_comes_back_as_our_error(client, store):
