@@ -14,7 +14,9 @@ _Result = TypeVar("_Result")
 MOST_THREADS = 4  # More would wait for the disk.
 
 
-class _AtOnce(Executor):
+class AtOnce(Executor):
+    """Does the work in the thread that submits it."""
+
     def submit(self, work: Callable[..., Any], /, *args: Any, **keywords: Any) -> Future[Any]:
         done: Future[Any] = Future()
         done.set_result(work(*args, **keywords))
@@ -22,7 +24,7 @@ class _AtOnce(Executor):
 
 
 def thread_pool(threads: int) -> Executor:
-    return ThreadPoolExecutor(threads, "oocimpute") if usable_cores() > 1 else _AtOnce()
+    return ThreadPoolExecutor(threads, "oocimpute") if usable_cores() > 1 else AtOnce()
 
 
 def in_order(

@@ -4,6 +4,7 @@ import threading
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,7 @@ class Passes:
         self._tall, self._scheduler, self._stop = tall, scheduler, stop
         self._rotation: np.ndarray | None = None
         self._rows = np.diff(entries.blocks.bounds)
-        self._costs = entries.blocks.sizes + _ROW_COST * self._rows
+        self._deal = cache(partial(_deal, entries.blocks.sizes + _ROW_COST * self._rows))
 
     def run(self, visit: Visit, writes: bool = False, **shared: Any) -> Sums:
         if self._stop is not None and self._stop.is_set():
@@ -83,7 +84,7 @@ class Passes:
         job = _Job(self.entries, visit, shared, self._tall, target, self._rotation, stop)
 
         token = uuid.uuid4().hex
-        lanes = _deal(self._costs, self._scheduler.lanes())
+        lanes = self._deal(self._scheduler.lanes())
         keys = [f"lane-{token}-{n}" for n in range(len(lanes))]
         graph: dict[str, Any] = {f"job-{token}": job}
         graph |= {

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from itertools import chain, repeat
 from typing import Any, Protocol
 
 from threadpoolctl import ThreadpoolController
 
 from oocimpute._errors import OocImputeError, SettingError, import_extra
+from oocimpute._threads import AtOnce
 
 _PATIENCE = 60  # seconds to wait for a cluster to have a worker
 
@@ -25,10 +27,12 @@ class Scheduler(Protocol):
 
 
 class Threads:
+    """The caller's thread takes a lane too: waking another costs as much as a small pass."""
+
     is_local = True
 
-    def __init__(self, pool: ThreadPoolExecutor, count: int) -> None:
-        self._pool, self._count = pool, count
+    def __init__(self, helpers: ThreadPoolExecutor, count: int) -> None:
+        self._helpers, self._count = helpers, count
 
     def lanes(self) -> int:
         return self._count
@@ -37,9 +41,10 @@ class Threads:
         if len(keys) == 1:  # Nothing to schedule, and a tiny fit is spared Dask's import.
             function, job, lane = graph[keys[0]]
             return [function(graph[job], lane)]
-        from dask.threaded import get
+        from dask.local import get_async
 
-        return list(get(graph, keys, pool=self._pool))
+        takers = chain([self._helpers] * (len(keys) - 1), repeat(AtOnce()))
+        return list(get_async(lambda *task: next(takers).submit(*task), len(keys), graph, keys))
 
 
 class Cluster:

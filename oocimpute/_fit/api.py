@@ -8,7 +8,7 @@ from typing import Any
 
 from oocimpute._errors import SettingError
 from oocimpute._fit import options as check
-from oocimpute._fit.auto import Terms, auto_path
+from oocimpute._fit.auto import SCOUTING_TOL, Terms, auto_path
 from oocimpute._fit.constrained import constrained
 from oocimpute._fit.grid import descending_grid
 from oocimpute._fit.options import Options
@@ -69,8 +69,9 @@ def fit(
         Keep predictions within the range of the observed values.
     max_rank : int, optional
         The most components. By default from 100 to 500, less for a larger matrix.
-    tol : float, default 1e-3
-        The relative duality gap to reach; where `max_rank` binds, the stationarity.
+    tol : float, optional
+        The relative duality gap to reach; where `max_rank` binds, the stationarity. By default
+        1e-3, and 1e-2 for the models that only serve to choose the λ of a refit.
     max_passes : int, default 10000
         Give up on a λ after about this many passes over the data.
     validation : float or entries, optional
@@ -105,8 +106,9 @@ def fit(
     options = Options.of(given, tol=1e-3)
     is_update = lams is None and options.warm_start is not None and terms.made(options.warm_start)
     with open_session(data, options, validates=not is_update) as session:
-        session.begin(method="auto", **asdict(terms))
-        auto_path(session, terms, lams, is_update and not session.is_validated)
+        path_tol = SCOUTING_TOL if tol is None and session.holdout else options.tol
+        session.begin(method="auto", path_tol=path_tol, **asdict(terms))
+        auto_path(session, terms, lams, path_tol, is_update and not session.is_validated)
         return session.finish()
 
 

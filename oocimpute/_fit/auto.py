@@ -11,6 +11,7 @@ from oocimpute._run import BEST, lam_key, open_run
 from oocimpute._solution import Problem, Solution
 from oocimpute._solve import Nuclear, tune_ridges
 
+SCOUTING_TOL = 1e-2  # validation error has settled to four digits by then
 _FIRST_RIDGE = 4.0
 _HEADROOM = 1.01  # λ_max rests on offsets that are not quite final, and the path starts at rank 0
 _UNVALIDATED = 0.25  # the share of λ_max that is used when no entries can be spared
@@ -34,7 +35,9 @@ class Terms:
         return theirs == (self.mean, self.row_offsets, self.col_offsets, self.alpha, self.scale)
 
 
-def auto_path(session: Session, terms: Terms, lams: list[float] | None, is_update: bool) -> None:
+def auto_path(
+    session: Session, terms: Terms, lams: list[float] | None, path_tol: float, is_update: bool
+) -> None:
     """An update keeps the λ and the ridges of the warm start."""
     stats = session.store._stats
     clip = (stats.min, stats.max) if terms.clip else None
@@ -46,12 +49,13 @@ def auto_path(session: Session, terms: Terms, lams: list[float] | None, is_updat
     if lams is None and not session.is_validated:
         lams = [earlier.lam if earlier and earlier.lam else _UNVALIDATED * session.lam_max()]
 
-    def find(key: str, lam: float) -> Solution:
+    def find(key: str, lam: float, tol: float) -> Solution:
         session.resume(key)
-        return replace(session.solve(key, Nuclear(lam)), clip=clip)
+        limits = replace(session.limits, tol=tol)
+        return replace(session.solve(key, Nuclear(lam), limits), clip=clip)
 
     for lam in lams or descending_grid(session, _HEADROOM):
-        session.model(lam_key(lam), partial(find, lam_key(lam), lam))
+        session.model(lam_key(lam), partial(find, lam_key(lam), lam, path_tol))
     if session.holdout is None:
         return
 
@@ -63,7 +67,7 @@ def auto_path(session: Session, terms: Terms, lams: list[float] | None, is_updat
     def refit_on_all() -> Solution:
         session.pose(replace(problem, holdout=None))
         session.start = lambda: best._solution
-        return find(BEST, best.lam)
+        return find(BEST, best.lam, session.limits.tol)
 
     # Only what the user gets is worth a warning; the path's end overshoots on purpose.
     session.models.clear()

@@ -12,7 +12,7 @@ from oocimpute._engine import visits
 from oocimpute._engine.simd import aligned
 from oocimpute._solve.iterate import Iterate
 
-OUTER_ROOM = 192  # basis vectors besides V, unless two blocks need more
+OUTER_ROOM = 320  # basis vectors besides V, unless two blocks need more
 
 
 class Krylov:

@@ -11,7 +11,7 @@ from oocimpute._solve.lanczos import Krylov
 from oocimpute._solve.step import Step
 from oocimpute._solve.survey import Survey
 
-WIDEST_BLOCK = 48
+WIDEST_BLOCK = 64
 _NOISE = 0.05  # the length of the random part of each starting vector
 _LEAST_DEPTH = 6  # blocks before a bound is believed: a hidden direction needs them to show
 

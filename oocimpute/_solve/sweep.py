@@ -14,7 +14,7 @@ from oocimpute._engine.simd import aligned_zeros
 from oocimpute._solve.iterate import LONG_OFFSETS, SHORT_OFFSETS, Iterate
 from oocimpute._solve.penalties import Penalty
 
-_MOST_SWEEPS = 8  # between two Lanczos steps
+_MOST_SWEEPS = 6  # between two Lanczos steps
 _LEAST_RELAXATION, _MOST_RELAXATION = 1.3, 1.8
 
 
