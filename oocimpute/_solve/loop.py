@@ -111,7 +111,7 @@ class Solver:
         """Fit new lines and offsets first, or Lanczos would take their residuals for components."""
         has_terms = self.point.rank or self.point.first
         if self._is_rough and has_terms and self._accelerate and penalty.is_convex:
-            self._sweeper.descend(penalty, 1e-2 if self.point.rank else 1e-8, 1, last_pass)
+            self._sweeper.descend(penalty, 0.1 if self.point.rank else 1e-8, 1, last_pass)
         self._is_rough = False
 
     def _stage(self, penalty: Penalty, residual_norm: float) -> Penalty:
