@@ -9,6 +9,7 @@ import numpy as np
 from oocimpute._jit import kernel
 from oocimpute._solution import Holdout, Problem, standardised
 from oocimpute._store import Blocks, Sparse
+from oocimpute._store.layout import ORDERS
 
 KEPT_BYTES = 48_000_000  # a store smaller than this stays mapped between passes
 _LONG_KEY, _SHORT_KEY = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xC2B2AE3D27D4EB4F)
@@ -65,6 +66,9 @@ class Block:
         counts = np.diff(self.by_long.indptr)
         weights = count_weights(counts, entries.mean_count, entries.problem.alpha)
         return weights.astype(entries.blocks.dtype)
+
+    def orders_used(self) -> list[str]:
+        return [order for order in ORDERS if order in vars(self)]
 
     def held_out(self, holdout: Holdout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The long numbers, short numbers and stored values of the entries that are hidden."""

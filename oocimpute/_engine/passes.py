@@ -1,7 +1,6 @@
 """A pass: one Dask graph that visits every block and sums what the visits find."""
 
 import threading
-import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -83,14 +82,8 @@ class Passes:
         stop = self._stop if may_stop else None
         job = _Job(self.entries, visit, shared, self._tall, target, self._rotation, stop)
 
-        token = uuid.uuid4().hex
         lanes = self._deal(self._scheduler.lanes())
-        keys = [f"lane-{token}-{n}" for n in range(len(lanes))]
-        graph: dict[str, Any] = {f"job-{token}": job}
-        graph |= {
-            key: (_run_lane, f"job-{token}", lane) for key, lane in zip(keys, lanes, strict=True)
-        }
-        sums, *others = self._scheduler.compute(graph, keys)
+        sums, *others = self._scheduler.compute(_run_lane, job, lanes)
 
         for name, value in sums.items():
             sums[name] = realigned(value)
@@ -136,14 +129,16 @@ def _rotated(rows: np.ndarray, rotation: np.ndarray | None) -> np.ndarray:
 def _run_lane(job: _Job, numbers: np.ndarray) -> Sums:
     sums = Sums()
     shared = {name: realigned(value) for name, value in job.shared.items()}
+    orders: list[str] = []  # Many visits need one order only, and the first block tells which.
     for place, number in enumerate(numbers.tolist()):
         if job.stop is not None and job.stop.is_set():
             raise Stopped
         if place + 1 < len(numbers) and not job.entries.is_small:
-            job.entries.blocks.prefetch(int(numbers[place + 1]))
+            job.entries.blocks.prefetch(int(numbers[place + 1]), orders)
         block: Block = job.entries.block(number)
         rows = _rotated(job.source.read(number, block.stop - block.start), job.rotation)
         updated = job.visit(block, rows, sums, **shared)
+        orders = block.orders_used()
         if job.target is not None:
             job.target.write(number, rows if updated is None else updated)
     return sums

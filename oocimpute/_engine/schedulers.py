@@ -1,12 +1,13 @@
 """What runs a pass's graph: this process's threads, or a `dask.distributed` cluster."""
 
 import threading
+import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache
-from itertools import chain, repeat
+from functools import cache, partial
+from itertools import chain, cycle, repeat
 from typing import Any, Protocol
 
 from threadpoolctl import ThreadpoolController
@@ -16,6 +17,8 @@ from oocimpute._threads import AtOnce
 
 _PATIENCE = 60  # seconds to wait for a cluster to have a worker
 
+Work = Callable[[Any, Any], Any]
+
 
 class Scheduler(Protocol):
     is_local: bool
@@ -23,7 +26,8 @@ class Scheduler(Protocol):
     def lanes(self) -> int:
         """How many tasks can run at once."""
 
-    def compute(self, graph: dict[str, Any], keys: list[str]) -> list[Any]: ...
+    def compute(self, work: Work, job: Any, lanes: list[Any]) -> list[Any]:
+        """`work(job, lane)` for each lane, as a Dask graph in which the job is one node."""
 
 
 class Threads:
@@ -37,13 +41,14 @@ class Threads:
     def lanes(self) -> int:
         return self._count
 
-    def compute(self, graph: dict[str, Any], keys: list[str]) -> list[Any]:
-        if len(keys) == 1:  # Nothing to schedule, and a tiny fit is spared Dask's import.
-            function, job, lane = graph[keys[0]]
-            return [function(graph[job], lane)]
+    def compute(self, work: Work, job: Any, lanes: list[Any]) -> list[Any]:
+        if len(lanes) == 1:  # Nothing to schedule, and a tiny fit is spared Dask's import.
+            return [work(job, lanes[0])]
         from dask.local import get_async
 
-        takers = chain([self._helpers] * (len(keys) - 1), repeat(AtOnce()))
+        tasks = {f"lane-{n}": (work, "job", lane) for n, lane in enumerate(lanes)}
+        takers = chain([self._helpers] * (len(lanes) - 1), repeat(AtOnce()))
+        graph, keys = {"job": job, **tasks}, list(tasks)
         return list(get_async(lambda *task: next(takers).submit(*task), len(keys), graph, keys))
 
 
@@ -54,22 +59,29 @@ class Cluster:
         self._client = client
 
     def lanes(self) -> int:
-        if not (threads := self._client.nthreads()):
+        return len(self._seats())
+
+    def compute(self, work: Work, job: Any, lanes: list[Any]) -> list[Any]:
+        client, name = self._client, f"job-{uuid.uuid4().hex}"
+        # A node can be made again, while scattered data would die with its worker.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            [shared] = client.get({name: job}, [name], sync=False)
+        # Left to itself, Dask would queue every lane on the worker that has the job.
+        submit = partial(client.submit, _on_one_thread, pure=False, allow_other_workers=True)
+        seated = zip(lanes, cycle(self._seats()))
+        return client.gather([submit(work, shared, lane, workers=[seat]) for lane, seat in seated])
+
+    def _seats(self) -> list[str]:
+        """Each worker once for each of its threads, in a steady order that keeps caches warm."""
+        while not (threads := self._client.nthreads()):
             try:
                 self._client.wait_for_workers(1, timeout=_PATIENCE)
             except TimeoutError:
                 raise OocImputeError(
                     "the cluster has no workers; start some, then run the same command again"
                 ) from None
-            threads = self._client.nthreads()
-        return max(1, sum(threads.values()))
-
-    def compute(self, graph: dict[str, Any], keys: list[str]) -> list[Any]:
-        # The short-side matrices travel in the graph: scattered ones would die with a worker.
-        graph = graph | {key: (_on_one_thread, *graph[key]) for key in keys}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return list(self._client.get(graph, keys))
+        return [worker for worker in sorted(threads) for _ in range(threads[worker])]
 
 
 @contextmanager

@@ -26,11 +26,12 @@ def descending_grid(session: Session, headroom: float = 1.0) -> Iterator[float]:
 
 
 def _has_turned(models: list[Model]) -> bool:
-    """One step without a gain is enough once the rank has grown, since steps are then dear."""
+    """One step without a gain is enough where steps are dear: at a grown or capped rank."""
     errors = [model._source.report.validation_rmse or 0.0 for model in models]
     best = 0
     for place, error in enumerate(errors):
         if error < (1 - _GAIN) * errors[best]:
             best = place
     idle = len(models) - 1 - best
-    return idle >= _PATIENCE or (idle > 0 and models[-1].rank >= models[best].rank + 20)
+    is_dear = models[-1].capped or models[-1].rank >= models[best].rank + 20
+    return idle >= (1 if is_dear else _PATIENCE)

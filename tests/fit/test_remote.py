@@ -46,6 +46,12 @@ def test_workers_reach_the_threaded_objective(client, store, tmp_path):
     assert remote.converged and remote.objective == pytest.approx(threaded.objective, rel=1e-9)
 
 
+def test_every_pass_is_spread_over_the_workers(client):
+    cluster, large_job = schedulers.Cluster(client), np.zeros(2_000_000)
+    for _ in range(3):
+        assert len(set(cluster.compute(lambda job, lane: os.getpid(), large_job, [0, 1]))) == 2
+
+
 def test_a_worker_killed_in_mid_pass_costs_only_time(client, store, tmp_path, monkeypatch):
     threaded, marker = oi.soft_impute(store, lams=[8], threads=2).best, tmp_path / "killed"
 
