@@ -158,9 +158,9 @@ def netflix(options: Namespace) -> None:
 
 def netflix_default(options: Namespace) -> None:
     size = NETFLIX.scaled(options.scale, options.centre)
-    table = Table(f"The full problem at Netflix size: {size}", "call", *FIT_HEADINGS)
-    cost = fit(options, size, "fit", lams=[size.lam / 2], max_rank=None)
-    table.row("fit at one λ, validated and refitted", *fit_cells(cost))
+    table = Table(f"The default fit at Netflix size: {size}", "call", *FIT_HEADINGS)
+    cost = fit(options, size, "fit", lams=None, max_rank=None, max_passes=None)
+    table.row(f"fit with no settings, {len(cost.result.steps)} λs and a refit", *fit_cells(cost))
 
 
 def netflix_cmfrec(options: Namespace) -> None:
@@ -177,7 +177,7 @@ def netflix_cmfrec(options: Namespace) -> None:
     goal = referee.objective(*read_factors(out), size.lam)
     passes = options.iterations * peer.passes_an_iteration
     table.row(peer.name, passes, theirs.result, goal, megabytes(theirs.peak), None)
-    for passes in (round(options.passes * 1.5**step) for step in range(1, 6)):
+    for passes in (round(options.passes * 1.5**step) for step in range(6)):
         keep = cleared(options.work / "model")
         ours = fit(options, size, keep=keep, max_passes=passes)
         objective = referee.objective(*referee.factors_of(keep), size.lam)

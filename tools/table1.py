@@ -26,7 +26,7 @@ from tools._referee import Referee, singular_values
 from tools._triples import read_factors
 
 TRUE_RANK, TOL = 15, 1e-3
-_SEARCH_ROUNDS = 6
+_SEARCH_ROUNDS = 12
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def lams_for(
     rows, cols, values = _inputs.renumbered(*matrix.coords, matrix.data.astype(np.float64))
     compact = scipy.sparse.csr_array((values, (rows, cols)))
     start = np.random.default_rng(0).normal(size=min(compact.shape))
-    count = max(ranks) + 20
+    count = max(ranks) + 40
     d = scipy.sparse.linalg.svds(compact, count, tol=1e-3, v0=start, return_singular_vectors=False)
     places, tries = np.array(ranks) - 0.5, []
     for attempt in range(_SEARCH_ROUNDS):
@@ -73,7 +73,7 @@ def lams_for(
         tries.append((lacking.clip(0).sum(), -lacking.sum(), lams))
         if np.all((lacking <= 0) & (-lacking <= np.array(ranks) // 20)):
             break
-        places += lacking * 0.85**attempt
+        places += np.where(lacking > 0, lacking, lacking * 0.6**attempt)
     return min(tries)[-1]
 
 
