@@ -10,8 +10,9 @@ import pyarrow.compute as pc
 
 from oocimpute._arrow import text_array, to_arrow
 from oocimpute._csv import Destination, joined, open_output
-from oocimpute._errors import DataError
+from oocimpute._errors import DataError, warn
 from oocimpute._read import ReadOptions, Rows, Table, open_table, parse_rows
+from oocimpute._read.columns import field_name
 
 if TYPE_CHECKING:
     from oocimpute._model import Model
@@ -31,11 +32,24 @@ def impute_table(
     # The output is opened first, so that a bad path is known before the fit.
     with open_table(os.fspath(table), read_options) as opened, open_output(out) as file:
         model = fit(opened.source)
+        _warn_of_empty_columns(opened, model)
         filled = 0
         for data, holes in _filled_text(opened, model):
             file.write(data)
             filled += holes
     return filled
+
+
+def _warn_of_empty_columns(table: Table, model: "Model") -> None:
+    empty = np.setdiff1d(np.arange(model._axes.shape[1]), model._axes.col_index)
+    if len(empty):
+        with table.open() as (_, layout):
+            first = field_name(layout.names, layout.data[empty[0]])
+        others = f" (and {len(empty) - 1:,} more)" if len(empty) > 1 else ""
+        warn(
+            f"{first}{others} has no values at all, so its fills are only guesses from the other "
+            "columns; to leave it as it is, name it in --skip-cols"
+        )
 
 
 def _filled_text(table: Table, model: "Model") -> Iterator[tuple[bytes, int]]:

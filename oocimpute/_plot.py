@@ -48,7 +48,8 @@ def draw_path(
         panel.grid(alpha=0.25)
         panel.spines[["top", "right"]].set_visible(False)
         for place in x[[record["best"] for record in records]]:
-            panel.axvline(place, color=_GREY, linestyle="--", linewidth=1, label="best")
+            label = f"best, at {place:.4g}"
+            panel.axvline(place, color=_GREY, linestyle="--", linewidth=1, label=label)
     errors.legend(frameon=False)
     if by_lam:
         if x.min() > 0:

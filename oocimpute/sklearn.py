@@ -83,6 +83,7 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         X = self._validated(X, reset=True)
         model = oocimpute.fit(
             X,
+            format="wide",
             lams=None if self.lam is None else [self.lam],
             max_rank=self.max_rank,
             tol=self.tol,

@@ -118,4 +118,4 @@ def listing(folder: Path) -> list[str]:
 
 
 def _stable_name(path: Path) -> str:
-    return re.sub(r"-g[0-9a-f]{16}|(?<=fit)-\d+", "", str(path))
+    return re.sub(r"-g[0-9a-f]{16}|(?<=fit)-\d+|(?<=lam)-[\d.]+", "", str(path))

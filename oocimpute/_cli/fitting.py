@@ -9,6 +9,7 @@ import click
 import oocimpute
 from oocimpute._cli import options
 from oocimpute._cli.opening import open_model
+from oocimpute._progress import say
 
 if TYPE_CHECKING:
     from oocimpute import Run
@@ -60,7 +61,9 @@ def impute(table: str, output: str, method: str, **flags: Any) -> None:
     solve = _solver(method, keywords)
     if method == "auto":
         keywords = {"scale": True, "clip": False} | keywords
-    impute_table(table, output, reading, lambda data: solve(data, **keywords).best)
+    filled = impute_table(table, output, reading, lambda data: solve(data, **keywords).best)
+    where = "" if output == "-" else f"; the table is in {output}"
+    say(f"Filled {filled:,} {'cell' if filled == 1 else 'cells'}{where}")
 
 
 def _solver(method: str, keywords: dict[str, Any]) -> Callable[..., "Run"]:

@@ -22,6 +22,8 @@ def open_any(path: str) -> "Store | Run | Model":
             return oocimpute.load_model(path)
     if not location.exists():
         raise NotFoundError(f"there is nothing at {path}")
+    if location.is_file():
+        raise NotFoundError(f"{path} is a file, not a store, run or model; fit makes a run of data")
     raise NotFoundError(
         f"{path} is not a store, run or model; if writing one there was interrupted, "
         "run the same command again"

@@ -1,6 +1,6 @@
 """Zarr groups that are committed whole and checked when read, on a disk or at a URL."""
 
-from oocimpute._disk.draft import Draft, commit
+from oocimpute._disk.draft import Draft, commit, remove_other_generations
 from oocimpute._disk.group import Group, StoredRows, open_group
 from oocimpute._disk.location import Location, storage_errors
 from oocimpute._disk.locks import lock, temporary_location
@@ -17,6 +17,7 @@ __all__ = [
     "kind_of",
     "lock",
     "open_group",
+    "remove_other_generations",
     "storage_errors",
     "temporary_location",
 ]

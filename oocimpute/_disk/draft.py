@@ -120,7 +120,7 @@ def commit(location: Location, kind: str, durable: bool = True) -> Iterator[Draf
     `lock`. Without `durable`, the result survives a kill but not a power cut.
     """
     with folder(location):
-        _remove_other_generations(location, kind)
+        remove_other_generations(location, kind)
         syncer = thread_pool(_SYNC_THREADS) if durable and location.is_local else None
         try:
             draft = Draft(location / new_generation(kind), syncer)
@@ -130,10 +130,10 @@ def commit(location: Location, kind: str, durable: bool = True) -> Iterator[Draf
         finally:
             if syncer:
                 syncer.shutdown(cancel_futures=True)
-            _remove_other_generations(location, kind)
+            remove_other_generations(location, kind)
 
 
-def _remove_other_generations(location: Location, kind: str) -> None:
+def remove_other_generations(location: Location, kind: str) -> None:
     """Ask the root which one to keep: a commit that raised may still have taken effect."""
     # What cannot be read or deleted now is left for the next commit.
     with suppress(OocImputeError):

@@ -13,6 +13,8 @@ from oocimpute._solve import Nuclear, tune_ridges
 
 SCOUTING_TOL = 1e-2  # validation error has settled to four digits by then
 _FIRST_RIDGE = 4.0
+# A column's centre is the mean of whichever rows it has. Its offset must be free to correct that.
+_CENTRED_RIDGE = 0.01
 _HEADROOM = 1.01  # λ_max rests on offsets that are not quite final, and the path starts at rank 0
 _UNVALIDATED = 0.25  # the share of λ_max that is used when no entries can be spared
 
@@ -75,7 +77,8 @@ def auto_path(
 
 
 def _problem(session: Session, terms: Terms) -> Problem:
-    ridges = [_FIRST_RIDGE if has else None for has in (terms.row_offsets, terms.col_offsets)]
+    col_ridge = _CENTRED_RIDGE if terms.scale else _FIRST_RIDGE
+    ridges = [_FIRST_RIDGE if terms.row_offsets else None, col_ridge if terms.col_offsets else None]
     long_ridge, short_ridge = ridges[::-1] if session.store._axes.transposed else ridges
     centres, scales = column_units(session.store) if terms.scale else (None, None)
     return Problem(
@@ -87,7 +90,9 @@ def _ridges(session: Session, earlier: Solution | None) -> dict[str, float]:
     """Those of an earlier model that is being brought up to date, or else tuned ones."""
     point = session.solver.point
     sides = [side for side in ("long_ridge", "short_ridge") if getattr(point.problem, side)]
+    if point.problem.col_centres is not None:
+        sides = [side for side in sides if (side == "long_ridge") != session.store._axes.transposed]
     if earlier is not None:
         return {side: getattr(earlier.problem, side) for side in sides}
-    tuned = tune_ridges(point) if sides else point.problem
+    tuned = tune_ridges(point, sides) if sides else point.problem
     return {side: getattr(tuned, side) for side in sides}

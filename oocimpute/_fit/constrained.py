@@ -32,6 +32,9 @@ def _search(session: Session, delta: float) -> Solution:
         if report.sse <= delta and (report.sse >= (1 - _WINDOW) * delta or lam >= lam_max):
             return replace(solution, report=replace(report, passes=passes, seconds=seconds))
         at, error = math.log(lam), math.log(max(report.sse, 1e-300)) - target
+        if tried and error == tried[-1][1]:  # The last solution was within tol here too.
+            limits = replace(limits, tol=limits.tol / 4)
+            continue
         low, high = (low, at) if error > 0 else (at, high)
         if high - low < _WINDOW / 20:  # Closed on the noise of inexact solutions: sharpen them.
             low, high = low - 10 * _WINDOW, min(high + 10 * _WINDOW, math.log(lam_max))

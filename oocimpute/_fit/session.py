@@ -81,10 +81,10 @@ class Session:
             "max_rank": options.max_rank,
             "tol": options.tol,
             "max_passes": options.max_passes,
+            "validation": validation,
+            "seed": options.seed,
         }
-        self.writer.begin(
-            self.store, settings | shared | {"validation": validation, "seed": options.seed}
-        )
+        self.writer.begin(self.store, shared | settings)
         if self.warm_start is not None:
             self.start = lambda: self.warm_start
 
@@ -108,7 +108,7 @@ class Session:
     def noted(self, key: str, find: Callable[[], Any]) -> Any:
         """A figure that is found once, so that a resumed run has the very same."""
         if key not in self.writer.notes:
-            with task(f"Finding {key.replace('_', ' ')}"):
+            with task(f"Finding {key.replace('lam_', 'lambda_').replace('_', ' ')}"):
                 self.writer.note(key, find())
         return self.writer.notes[key]
 
@@ -125,7 +125,7 @@ class Session:
             rmse = validation_rmse(solution, self.store, self._given)
             report = replace(solution.report, validation_rmse=rmse)
             model = self.writer.save(key, replace(solution, report=report))
-            how = "refitted on all entries" if key == BEST else "solved"
+            how = "refitted" if key == BEST else "solved"
         say(f"{one_line(figures(model._source))} ({how})")
         # A copy that has loaded nothing: the path would otherwise hold every short factor.
         self.models.append(Model(model._source, model._axes))
@@ -138,7 +138,7 @@ class Session:
             self.start = None
         self._unsaved, self._saved_at = (key, penalty), time.monotonic()
         try:
-            with task(f"λ = {penalty.lam:.6g}") as self._task:
+            with task(f"lambda {penalty.lam:.6g}") as self._task:
                 return self.solver.solve(penalty, limits or self.limits)
         except Stopped:
             self._save_progress()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from oocimpute._errors import DataError, SettingError
+from oocimpute._errors import DataError, SettingError, warn
 from oocimpute._read import limits
 from oocimpute._read.arrays import read_dense, read_sparse
 from oocimpute._read.frames import Frame, frame_of_columns, frame_of_pandas, read_frame
@@ -72,8 +72,22 @@ def read_array(array: Any, source: Source, where: str) -> Iterator[Part]:
         return read_frame(frame, source)
     if _wants_entries(source):
         raise DataError(f"{where} has no columns of entries; leave out format, row, col and value")
+    if source.options.format is None and _looks_like_entries(array):
+        warn(
+            f"{where} is read as a {len(array):,} x {array.shape[1]} matrix, but its rows look "
+            "like entries; say which with format='triples' or format='wide'"
+        )
     source.keep_precision(np.dtype("float64" if array.dtype == object else array.dtype))
     return read_dense(array, source, where)
+
+
+def _looks_like_entries(array: Any) -> bool:
+    """Many rows of two whole numbers and one or two more, and no hole to fill."""
+    if type(array) is not np.ndarray or array.ndim != 2 or array.dtype.kind not in "iuf":
+        return False
+    top = array[:1000]
+    is_narrow = len(top) >= 10 and top.shape[1] in (3, 4)
+    return is_narrow and bool(np.isfinite(top).all() and (top[:, :2] % 1 == 0).all())
 
 
 def _wants_entries(source: Source) -> bool:

@@ -99,7 +99,10 @@ class Source:
         last_row = None
         for part in self._read(self):
             if part.skipped and self.options.on_bad == "error":
-                raise DataError(f"{part.bad_lines[0]}. To leave out such lines, use --on-bad skip")
+                problem = part.bad_lines[0]
+                if "--skip-cols" in problem:  # Skipping lines would drop the rows with a remark.
+                    raise DataError(problem)
+                raise DataError(f"{problem}. To leave out such lines, use --on-bad skip")
             report.missing += part.missing
             report.ignored += part.ignored
             report.skipped += part.skipped

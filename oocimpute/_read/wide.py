@@ -93,7 +93,10 @@ def _parse_piece(layout: WideLayout, source: Source, name: str, piece: Piece) ->
         field = field_name(layout.names, layout.data[column])
         if not unparsed[cell]:
             return f"in {field}, {not_finite(values[cell])}"
-        return f"in {field}, {not_a_number(text[cell].as_py())}; --skip-cols leaves a column out"
+        return (
+            f"in {field}, {not_a_number(text[cell].as_py())}. If this is a column of text, "
+            f"set it aside with --skip-cols {field.removeprefix('field ')}"
+        )
 
     has_bad = np.zeros(len(records), bool)
     has_bad[whole_rows] = bad.any(axis=1)

@@ -57,7 +57,8 @@ def check_same(
         differences = ["the data or the settings differ"]
     raise ConflictError(
         f"{run} holds another run: {'; '.join(differences)}. To resume it, repeat the first call; "
-        "or choose another path, or replace it with overwrite=True (--overwrite)"
+        "or choose another path, with this one as warm_start (--warm-start) if you like; "
+        "or replace it with overwrite=True (--overwrite)"
     )
 
 
@@ -84,5 +85,11 @@ def _differences(group: Group, store: Store, settings: dict[str, Any]) -> list[s
     changed = [name for name in before | settings if before.get(name) != settings.get(name)]
     # Another method has other settings altogether, and listing those would bury the cause.
     for name in [name for name in changed if name in before and name in settings] or changed:
-        differences.append(f"{name} was {before.get(name)!r}, now {settings.get(name)!r}")
+        differences.append(
+            f"{name} was {_shown(before.get(name))}, now {_shown(settings.get(name))}"
+        )
     return differences
+
+
+def _shown(setting: Any) -> str:
+    return "not set" if setting is None else repr(setting)

@@ -13,6 +13,7 @@ from oocimpute._disk import (
     is_bookkeeping,
     lock,
     open_group,
+    remove_other_generations,
     temporary_location,
 )
 from oocimpute._disk.root import METADATA
@@ -183,6 +184,7 @@ class RunWriter:
         self.scratch.remove()
         if not self._is_sound:
             return
+        remove_other_generations(self.location, "run")  # left by a kill in the last commit
         linked = self._state.store and self._state.store["relative"]
         for fit in layout.fit_folders(self.location).values():
             is_current = fit.name == self._state.fit

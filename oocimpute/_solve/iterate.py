@@ -14,6 +14,7 @@ from oocimpute._errors import DataError
 from oocimpute._solve.penalties import Penalty
 
 LONG_OFFSETS, SHORT_OFFSETS = 0, 1
+_NEGLIGIBLE = 1e-8  # of the largest singular value; a dying component would linger below it
 _DAMPING = 0.1  # of the curvature that the data gives an average line
 
 
@@ -110,7 +111,7 @@ class Iterate:
         long_root = _square_root(sums["gram"][own, own])
         short_root = _square_root((short.T @ short)[own, own].astype(np.float64))
         left, d, right = np.linalg.svd(long_root.T @ short_root)
-        rank = int(np.count_nonzero(d > 4 * self.eps * d.max(initial=0)))
+        rank = int(np.count_nonzero(d > max(4 * self.eps, _NEGLIGIBLE) * d.max(initial=0)))
         self.d = d[:rank]
 
         # Written without an inverse, so that nearly dependent columns do no harm.

@@ -20,8 +20,8 @@ _LEAST, _MOST = 0.01, 1000.0
 _ROUNDS = 6
 
 
-def tune_ridges(point: Iterate) -> Problem:
-    """Set the ridges of a point of rank 0, on the sides that have offsets."""
+def tune_ridges(point: Iterate, sides: list[str]) -> Problem:
+    """Set the ridges of a point of rank 0, by their names in `Problem`."""
     for _ in range(_ROUNDS):
         problem = point.problem
         Sweeper(point).descend(Nuclear(0), 1e-2, 1, math.inf)
@@ -38,6 +38,7 @@ def tune_ridges(point: Iterate) -> Problem:
         ridges: dict = {
             side: min(max(noise * freedom / squares, _LEAST), _MOST) if squares else _MOST
             for side, (squares, freedom) in spreads.items()
+            if side in sides
         }
         point.problem = replace(problem, **ridges)
         if all(abs(ridge / getattr(problem, side) - 1) < 0.1 for side, ridge in ridges.items()):

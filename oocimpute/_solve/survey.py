@@ -58,9 +58,8 @@ class Survey:
         slopes = penalty.slope(point.d)
         v = point.weighted(point.over_roots(point.short))
         squares = float(np.square(self.pulled - v * slopes.astype(v.dtype)).sum(dtype=float))
-        # Where the fit is exact, R is rounding noise and no measure of the gradient.
-        noise = 4 * point.eps * point.data_norm
-        scale = max(math.sqrt(self.sse), noise / tol)
+        # Where the fit is exact, R vanishes with the gradient or is rounding noise: no measure.
+        scale = max(math.sqrt(self.sse), max(tol, 4 * point.eps / tol) * point.data_norm)
         if point.rank and math.sqrt(squares) <= enough * scale:
             sums = point.run(visits.long_gradient, ridges=point.ridges(penalty, LONG_OFFSETS))
             squares += float(np.sum(sums["long_gradient"][point.components] / point.d))

@@ -23,7 +23,7 @@ from tests import dense
 def stored(x):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(layout, "MAX_BLOCK_ROWS", 8)
-        store = oi.ingest(x)
+        store = oi.ingest(x, format="wide")
     axes = store._axes
     inner = (x.T if axes.transposed else x)[np.ix_(axes.long_index, axes.short_index)]
     return store, inner.astype(float)
@@ -116,7 +116,7 @@ def test_a_task_that_runs_twice_updates_the_disk_once(tmp_path):
     store, _ = stored(np.ones((30, 4)))
     with open_scheduler(None, 2) as scheduler:
         once = scheduler.compute
-        scheduler.compute = lambda graph, keys: once(graph, keys) and once(graph, keys)
+        scheduler.compute = lambda *graph: once(*graph) and once(*graph)
         tall = TallOnDisk(Location.of(tmp_path), store.dtype)
         passes = Passes(Entries(store._blocks, Problem(), False), tall, scheduler)
         passes.replace_tall(lambda start, stop: np.ones((stop - start, 16)))

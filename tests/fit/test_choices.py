@@ -210,3 +210,22 @@ def test_a_wrong_keyword_is_named_and_leaves_nothing(wrong, tmp_path):
     with pytest.raises(oi.OocImputeError, match=next(iter(wrong))):
         oi.soft_impute(T, tmp_path / "run", **wrong)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_column_that_lacks_its_lowest_row_is_not_centred_too_high():
+    marks = np.add.outer([90.0, 60, 75, 95, 50, 82, 68, 40], [0, 1, -1, 2])
+    marks += np.random.default_rng(0).normal(0, 0.5, marks.shape)
+    marks[7, 3] = marks[3, 0] = np.nan
+    model = oi.fit(marks, scale=True, clip=False).best
+    assert model.predict([7, 3], [3, 0]) == pytest.approx([42, 95], abs=7)
+
+
+def test_an_array_of_entries_draws_a_warning():
+    with pytest.warns(oi.OocImputeWarning, match="format='triples'"):
+        oi.ingest(np.column_stack(triples(X)))
+
+
+def test_exactly_low_rank_data_gets_its_rank_and_converges():
+    x = dense.low_rank_with_holes((60, 12), 2, seed=0, observed=0.85, noise=0)
+    assert oi.soft_impute(x, lams=[1e-3], tol=1e-6).best.rank == 2
+    assert oi.hard_impute(x, ranks=[5]).best.converged

@@ -65,6 +65,7 @@ class Positions:
 
     def __init__(self, source):
         self.store = oi.ingest(source)
+        self._axes = self.store._axes
 
     def predict(self, rows, cols, unknown):
         assert (rows < self.store.shape[0]).all() and (cols < self.store.shape[1]).all()
@@ -87,6 +88,7 @@ FILLED = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*no values at all")
 @pytest.mark.parametrize(("text", "filled", "options"), FILLED.values(), ids=FILLED)
 def test_impute_changes_only_the_holes(tmp_path, monkeypatch, chunk, text, filled, options):
     monkeypatch.setattr(limits, "CHUNK_BYTES", chunk or limits.CHUNK_BYTES)
@@ -103,8 +105,14 @@ def test_impute_from_a_pipe_with_a_real_fit(monkeypatch, capfd):
     assert table[[0, 1, 2], [2, 1, 0]] == pytest.approx([1.222207, 2.030104, 2.114918], abs=0.01)
 
 
+def test_impute_names_a_column_that_it_can_only_guess(tmp_path):
+    (tmp_path / "table.csv").write_text("id,a,notes,b\nx,1,,2\ny,3,,\n")
+    with pytest.warns(oi.OocImputeWarning, match="'notes' has no values"):
+        impute_table(tmp_path / "table.csv", tmp_path / "out.csv", ReadOptions(), Positions)
+
+
 def test_a_failed_impute_writes_nothing(tmp_path):
     (tmp_path / "table.csv").write_text("a,b\n1,2\n3,x\n5,6\n")
-    with pytest.raises(DataError, match="line 3"):
+    with pytest.raises(DataError, match=r"line 3.*--skip-cols 'b'$"):
         impute_table(tmp_path / "table.csv", tmp_path / "out.csv", ReadOptions(), Positions)
     assert [path.name for path in tmp_path.iterdir()] == ["table.csv"]

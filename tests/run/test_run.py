@@ -80,7 +80,7 @@ def test_other_data_or_settings_are_refused_by_name(store, path):
         fit_raw(T[:3], path)
     with pytest.raises(ConflictError, match="in its values"):
         fit_raw(T + 1, path)
-    with pytest.raises(ConflictError, match="max_rank was None, now 5"):
+    with pytest.raises(ConflictError, match="max_rank was not set, now 5"):
         write_run(store, path, [1], {"max_rank": 5})
     assert snapshot(path) == before
 
