@@ -186,7 +186,7 @@ def default_fit(options: argparse.Namespace) -> None:
     case, threads = million(options), options.threads
     source = _inputs.text_file(options.work, _inputs.MILLION.scaled(options.scale))
     table = Table("The default fit", "solver", "λs", "seconds", "peak RSS", "times ours")
-    ours = measure(_jobs.fit, "fit", source, {"threads": threads}, threads=threads)
+    ours = measure(_jobs.fit, "fit", source, {"threads": threads}, None, 3, threads=threads)
     seconds = ours.result.seconds
     table.row("oocimpute.fit, from CSV", len(ours.result.steps), seconds, megabytes(ours.peak), 1)
     peer = RSoftImpute(threads)

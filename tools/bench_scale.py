@@ -92,8 +92,9 @@ def ten_million(options: Namespace) -> None:
 def threads(options: Namespace) -> None:
     size = TEN_MILLION.scaled(options.scale, options.centre)
     table = Table(f"Two threads against one: {size}", "work", "one thread", "two", "speed-up")
-    one, two = (fit(options, size, threads=count).result.seconds_a_pass for count in (1, 2))
-    table.row("seconds a pass", one, two, one / two)
+    turns = [fit(options, size, threads=count).result.seconds_a_pass for count in (1, 2) * 3]
+    one, two = min(turns[::2]), min(turns[1::2])
+    table.row("seconds a pass, the best of three", one, two, one / two)
     one, two = (measure(_jobs.sgemm, threads=count).result for count in (1, 2))
     table.row("SGEMM, GFlop/s", one, two, two / one)
 
