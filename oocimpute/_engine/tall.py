@@ -41,7 +41,11 @@ class TallInMemory(Tall):
         return self._blocks[number]
 
     def write(self, number: int, block: np.ndarray) -> None:
-        self._blocks[number] = block
+        old = self._blocks.get(number)
+        if old is None or old.shape != block.shape:
+            self._blocks[number] = block
+        elif old is not block:  # What one thread frees, the allocator does not give to another.
+            old[...] = block
 
 
 @dataclass(frozen=True)
