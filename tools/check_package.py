@@ -2,7 +2,8 @@
 
 A wheel, an sdist and a git URL are each installed into a clean environment, with the core
 dependencies alone, and run the main job. The wheel runs it again from a read-only install with no
-writable cache; root, whom permissions do not bind, does so as the user `nobody`. POSIX only.
+writable cache; root, whom permissions do not bind, does so as the user `nobody`, and so must name
+an interpreter that this user may run. POSIX only.
 
     python -m tools.check_package [--python INTERPRETER]
 """
