@@ -22,7 +22,8 @@ def _search(session: Session, delta: float) -> Solution:
     lam_max, limits = session.lam_max(), session.limits
     is_resumed = session.resume(_KEY)
     lam = session.start().lam if is_resumed and session.start else lam_max
-    target, tried = math.log(delta * (1 - _WINDOW / 2)), []
+    target = math.log(delta * (1 - _WINDOW / 2))
+    tried: list[tuple[float, float]] = []
     low, high = -math.inf, math.log(lam_max or 1)
     passes, seconds = 0, 0.0
     for _ in range(_TRIES):
