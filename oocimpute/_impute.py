@@ -13,6 +13,7 @@ from oocimpute._csv import Destination, joined, open_output
 from oocimpute._errors import DataError, warn
 from oocimpute._read import ReadOptions, Rows, Table, open_table, parse_rows
 from oocimpute._read.columns import field_name
+from oocimpute._read.wide_layout import WideLayout
 
 if TYPE_CHECKING:
     from oocimpute._model import Model
@@ -32,7 +33,6 @@ def impute_table(
     # The output is opened first, so that a bad path is known before the fit.
     with open_table(os.fspath(table), read_options) as opened, open_output(out) as file:
         model = fit(opened.source)
-        _warn_of_empty_columns(opened, model)
         filled = 0
         for data, holes in _filled_text(opened, model):
             file.write(data)
@@ -40,11 +40,10 @@ def impute_table(
     return filled
 
 
-def _warn_of_empty_columns(table: Table, model: "Model") -> None:
+def _warn_of_empty_columns(layout: WideLayout, model: "Model") -> None:
     empty = np.setdiff1d(np.arange(model._axes.shape[1]), model._axes.col_index)
     if len(empty):
-        with table.open() as (_, layout):
-            first = field_name(layout.names, layout.data[empty[0]])
+        first = field_name(layout.names, layout.data[empty[0]])
         others = f" (and {len(empty) - 1:,} more)" if len(empty) > 1 else ""
         warn(
             f"{first}{others} has no values at all, so its fills are only guesses from the other "
@@ -54,6 +53,7 @@ def _warn_of_empty_columns(table: Table, model: "Model") -> None:
 
 def _filled_text(table: Table, model: "Model") -> Iterator[tuple[bytes, int]]:
     with table.open() as (text, layout):
+        _warn_of_empty_columns(layout, model)
         line_end = b"\r\n" if text.has_returns else b"\n"
         mark = codecs.BOM_UTF8 if text.has_mark else b""
         yield mark + text.lines_before(layout.first_line).replace(b"\n", line_end), 0

@@ -86,9 +86,10 @@ class Block:
             sparse = self._split(sparse, is_long, problem.holdout, keep_held=False)
         values = sparse.values
         if problem.col_centres is not None and problem.col_scales is not None:
-            columns = sparse.indices.astype(np.intp)
             if sparse.lines is not None and is_long == self._entries.transposed:
                 columns = np.repeat(sparse.lines.astype(np.intp), np.diff(sparse.indptr))
+            else:
+                columns = sparse.indices.astype(np.intp)
             columns += self.start if self._entries.transposed else 0
             centred = values - problem.col_centres[columns]
             values = standardised(centred, problem.col_scales[columns])

@@ -107,7 +107,7 @@ def fit(
     is_update = lams is None and options.warm_start is not None and terms.made(options.warm_start)
     with open_session(data, options, validates=not is_update) as session:
         path_tol = SCOUTING_TOL if tol is None and session.holdout else options.tol
-        session.begin(method="auto", tol=tol and options.tol, **asdict(terms))
+        session.begin(method="auto", tol=None if tol is None else options.tol, **asdict(terms))
         auto_path(session, terms, lams, path_tol, is_update and not session.is_validated)
         return session.finish()
 
