@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from oocimpute._errors import OocImputeError, OocImputeWarning
+from oocimpute._base.errors import OocImputeError, OocImputeWarning
 
 if TYPE_CHECKING:
     from oocimpute._fit import fit, hard_impute, soft_impute

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 import oocimpute
-from oocimpute._errors import import_extra
+from oocimpute._base.errors import import_extra
 
 import_extra("sklearn", "sklearn")
 
@@ -94,7 +94,7 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             progress=False,
         ).best
         self.lam_, self.rank_ = model.lam, model.rank
-        self._folder = model._folder.in_memory()
+        self._folder = model.__wrapped__.fold_in.in_memory()
         return self
 
     def transform(self, X: Any) -> np.ndarray:

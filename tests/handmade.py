@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+import oocimpute as oi
 from oocimpute._run import RunWriter, lam_key
 from oocimpute._solution import Problem, Report, Solution
 from tests import dense
@@ -17,7 +18,7 @@ def as_dense(store):
 
 
 def plain_solution(store, lam, validation_rmse=None):
-    axes, x = store._axes, as_dense(store)
+    axes, x = store.__wrapped__.axes, as_dense(store)
     x = (x.T if axes.transposed else x)[np.ix_(axes.long_index, axes.short_index)]
     u, d, v = dense.soft_impute(x, lam)
     z = u * d @ v.T
@@ -31,7 +32,7 @@ def plain_solution(store, lam, validation_rmse=None):
 
 def random_solution(store, rank, seed):
     """Every term of the full problem, with arbitrary values."""
-    rng, axes = np.random.default_rng(seed), store._axes
+    rng, axes = np.random.default_rng(seed), store.__wrapped__.axes
     n_long, n_short, n_cols = len(axes.long_index), len(axes.short_index), len(axes.col_index)
     units = rng.normal(size=n_cols), rng.uniform(0.5, 2, n_cols)
     return Solution(
@@ -51,18 +52,19 @@ def random_solution(store, rank, seed):
 
 def model_of(store, solution):
     with RunWriter(None) as writer:
-        writer.begin(store, {})
-        return writer.save("only", solution)
+        writer.begin(store.__wrapped__, {})
+        fitted = writer.save("only", solution)
+    return oi.Model(fitted.source, fitted.axes, fitted.link)
 
 
 def write_run(store, path, lams, settings=None, overwrite=False):
     """Solve the λs that the run lacks, as a fit does."""
     with RunWriter(path, overwrite) as writer:
-        writer.begin(store, settings or {"tol": 1e-4})
+        writer.begin(store.__wrapped__, settings or {"tol": 1e-4})
         for lam in lams:
             if writer.finished(lam_key(lam)) is None:
                 writer.save(lam_key(lam), plain_solution(store, lam))
-        return writer.finish()
+        return oi.Run(writer.finish())
 
 
 def everything(model):

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from oocimpute._budget import format_bytes, parse_memory
-from oocimpute._errors import SettingError
+from oocimpute._base.budget import format_bytes, parse_memory
+from oocimpute._base.errors import SettingError
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import oocimpute as oi
-from oocimpute._budget import limited_to, usable_cores
-from oocimpute._read import limits
+from oocimpute._base.budget import limited_to, usable_cores
+from oocimpute._base.threads import in_order
+from oocimpute._read.batches import limits
 from oocimpute._store import layout
-from oocimpute._threads import in_order
 
 
 def test_limits_nest_and_end():
@@ -37,7 +37,7 @@ def test_one_thread_ingests_alone(tmp_path, monkeypatch):
     monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 20)
     source = tmp_path / "ratings.csv"
     source.write_text("".join(f"{i},{j},{i + j}.5\n" for i, j in np.ndindex(200, 60)))
-    expected = oi.ingest(source)._fingerprint
+    expected = oi.ingest(source).__wrapped__.fingerprint
     monkeypatch.setattr(threading.Thread, "start", lambda thread: pytest.fail("a thread started"))
     with limited_to(1):
-        assert oi.ingest(source, tmp_path / "store")._fingerprint == expected
+        assert oi.ingest(source, tmp_path / "store").__wrapped__.fingerprint == expected

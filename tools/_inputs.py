@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import oocimpute as oi
-from oocimpute._synthetic import ratings
+from oocimpute._cli.synthetic import ratings
 from tools import _jobs, generate
 from tools._harness import measure
 from tools._triples import Triples

@@ -77,7 +77,7 @@ def unshrink(run: Path) -> float:
 
 
 def verify(store: Path) -> float:
-    return timed(oi.open_store(store)._verify)[0]
+    return timed(oi.open_store(store).__wrapped__.verify)[0]
 
 
 def pandas_to_csr(source: Path) -> float:

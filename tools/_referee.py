@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse
 
 import oocimpute as oi
-from oocimpute._jit import kernel
+from oocimpute._base.jit import kernel
 from tools._triples import Triples
 
 

@@ -23,7 +23,7 @@ SLICE = Size(NETFLIX.rows // 20, NETFLIX.cols, NETFLIX.entries // 20)
 
 
 def rates(store: "oi.Store", rank: int) -> dict[str, float]:
-    block = Entries(store._blocks, Problem(), transposed=False).block(0)
+    block = Entries(store.__wrapped__.blocks, Problem(), transposed=False).block(0)
     rng, mean = np.random.default_rng(0), FLOAT.type(0)
     long, short, vectors = (
         aligned(rng.normal(size=shape) / 10, FLOAT)

@@ -122,7 +122,7 @@ class Drill:
             require(name != "overwriting ingest", "the old store was lost")
             outcome = "unfinished, then done again"
         else:
-            store._verify()
+            store.__wrapped__.verify()
             is_new = same(contents(store), right)
             require(is_new or same(contents(store), contents(self.old_store)), "a mixed store")
             outcome = "the new store was whole" if is_new else "the old store was whole"
@@ -142,7 +142,7 @@ class Drill:
 
     @staticmethod
     def _identity(model: "oi.Model") -> list[Any]:
-        return [*numbers(model), model._solution.report.seconds]
+        return [*numbers(model), model.__wrapped__.solution.report.seconds]
 
     def _resume(self, name: str) -> "oi.Run":
         run, right = self._do(name), self.right[name]
@@ -151,7 +151,7 @@ class Drill:
         require(alike, f"the λs are {lams[0]} and not {lams[1]}")
         for model, expected in zip([*run, run.best], [*right, right.best], strict=True):
             check_close(model, expected)
-        oi.open_run(self.target)._verify()
+        oi.open_run(self.target).__wrapped__.verify()
         return run
 
     @staticmethod
@@ -185,7 +185,7 @@ class Drill:
     @staticmethod
     def _check_noticed(reopen: Callable[[], Any]) -> None:
         with suppress(oi.OocImputeError):
-            reopen()._verify()
+            reopen().__wrapped__.verify()
             raise DrillError("verifying noticed nothing")
 
 

@@ -28,8 +28,10 @@ import scipy.sparse as sp
 from pyarrow import parquet
 
 from oocimpute import OocImputeError, OocImputeWarning
-from oocimpute._read import ReadOptions, json_lines, limits, open_pairs, open_source, triples
-from oocimpute._read.cells import ids_as_text
+from oocimpute._read import ReadOptions, open_pairs, open_source
+from oocimpute._read.batches import limits
+from oocimpute._read.batches.cells import ids_as_text
+from oocimpute._read.formats import json_lines, triples
 
 TEXTS = [
     b"userId,movieId,rating,timestamp\r\n1,10,4.5,964982703\r\n2,11,3,964982704\r\n",

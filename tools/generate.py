@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oocimpute import OocImputeError
-from oocimpute._synthetic import ratings
+from oocimpute._cli.synthetic import ratings
 
 LAYOUTS = ("csv", "colons", "netflix", "text-ids")
 _ENTRY = np.dtype([("row", "<u4"), ("col", "<u4"), ("stars", "u1")])

@@ -14,8 +14,8 @@ from typing import Any, NoReturn
 
 import click
 
-from oocimpute._errors import OocImputeError, OocImputeWarning, SettingError
-from oocimpute._progress import write_line
+from oocimpute._base.errors import OocImputeError, OocImputeWarning, SettingError
+from oocimpute._base.progress import write_line
 
 _INTERRUPTED, _TERMINATED = 128 + signal.SIGINT, 128 + signal.SIGTERM
 _SPELLINGS = {"λ": "lambda", "γ": "gamma", "δ": "delta", "α": "alpha", "μ": "mu", "…": "..."}

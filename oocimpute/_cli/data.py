@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import oocimpute
+from oocimpute._base.progress import task
 from oocimpute._cli import options
 from oocimpute._cli.opening import open_any
-from oocimpute._progress import task
 
 if TYPE_CHECKING:
     from oocimpute import Store
@@ -39,9 +39,9 @@ def export(path: str, output: str | None) -> None:
     """Write a store's entries as CSV: row,col,value."""
     from oocimpute._cli.tables import write_triples
 
-    store = oocimpute.open_store(path)
-    row_ids, col_ids = store._axes.rows, store._axes.cols
-    batches = ((row_ids.text(i), col_ids.text(j), values) for i, j, values in store._entries())
+    store = oocimpute.open_store(path).__wrapped__
+    row_ids, col_ids = store.axes.rows, store.axes.cols
+    batches = ((row_ids.text(i), col_ids.text(j), values) for i, j, values in store.entries())
     write_triples(output, "value", batches, total=store.nnz)
 
 
@@ -51,10 +51,10 @@ def export(path: str, output: str | None) -> None:
 def info(path: str, as_json: bool) -> None:
     """Describe a store, run or model."""
     found = open_any(path)
-    if isinstance(found, oocimpute.Store):
-        click.echo(to_json(_store_info(found)) if as_json else _describe(found))
+    if as_json:
+        click.echo(to_json(found.__wrapped__.info()))
     else:
-        click.echo(to_json(found._info()) if as_json else repr(found))
+        click.echo(_describe(found) if isinstance(found, oocimpute.Store) else repr(found))
 
 
 @click.command()
@@ -64,8 +64,8 @@ def verify(path: str) -> None:
     """Check every file of a store, run or model."""
     found = open_any(path)
     with task(f"Checking {path}"):
-        found._verify()
-    unfinished = isinstance(found, oocimpute.Run) and not found._state.complete
+        found.__wrapped__.verify()
+    unfinished = isinstance(found, oocimpute.Run) and not found.__wrapped__.state.complete
     remark = ", though its fit has not finished" if unfinished else ""
     click.echo(f"OK: the {type(found).__name__.lower()} {path} is whole{remark}")
 
@@ -75,14 +75,8 @@ def to_json(facts: dict[str, Any]) -> str:
     return json.dumps(json.loads(json.dumps(facts), parse_constant=lambda name: None), indent=2)
 
 
-def _store_info(store: "Store") -> dict[str, Any]:
-    (rows, cols), stats = store.shape, store._stats
-    sizes = {"rows": rows, "cols": cols, "entries": store.nnz, "dtype": store.dtype.name}
-    return {"kind": "store", **sizes, "mean": stats.mean, "min": stats.min, "max": stats.max}
-
-
 def _describe(store: "Store") -> str:
-    (rows, cols), stats = store.shape, store._stats
+    (rows, cols), stats = store.shape, store.__wrapped__.stats
     return (
         f"Store of {rows:,} rows x {cols:,} columns, at {store.path}\n"
         f"{store.nnz:,} entries ({100 * store.nnz / math.prod(store.shape):.3g}% of the cells), "

@@ -16,7 +16,7 @@ def demo() -> None:
     """Generate ratings, fit them, and score the predictions."""
     import numpy as np
 
-    from oocimpute._synthetic import ratings
+    from oocimpute._cli.synthetic import ratings
 
     click.echo(f"Generating {_ENTRIES:,} ratings by {_ROWS:,} users of {_COLS:,} items.")
     rows, cols, stars = map(np.concatenate, zip(*ratings(_ROWS, _COLS, _ENTRIES), strict=True))

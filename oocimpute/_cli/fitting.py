@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import oocimpute
+from oocimpute._base.progress import say
 from oocimpute._cli import options
 from oocimpute._cli.opening import open_model
-from oocimpute._progress import say
 
 if TYPE_CHECKING:
     from oocimpute import Run
@@ -53,8 +53,8 @@ def impute(table: str, output: str, method: str, **flags: Any) -> None:
     """
     from dataclasses import fields
 
-    from oocimpute._impute import impute_table
     from oocimpute._read import ReadOptions
+    from oocimpute._tables.impute import impute_table
 
     reading = ReadOptions(**{option.name: flags.pop(option.name) for option in fields(ReadOptions)})
     keywords = options.given(flags)

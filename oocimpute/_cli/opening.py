@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 import oocimpute
-from oocimpute._errors import NotFoundError, warn
+from oocimpute._base.errors import NotFoundError, warn
 
 if TYPE_CHECKING:
     from oocimpute import Model, Run, Store
@@ -38,6 +38,7 @@ def open_model(path: str) -> "Model":
     if isinstance(found, oocimpute.Store):
         raise NotFoundError(f"{path} is a store; make a run with: oocimpute fit {path} -o RUN")
     model = found.best
-    if not found._state.complete:
-        warn(f"{path} is unfinished; using its best model so far: {model._figures_line()}")
+    if not found.__wrapped__.state.complete:
+        figures = model.__wrapped__.figures_line()
+        warn(f"{path} is unfinished; using its best model so far: {figures}")
     return model

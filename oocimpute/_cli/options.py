@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from oocimpute._progress import showing
+from oocimpute._base.progress import showing
 
 Keywords = dict[str, Any]
 

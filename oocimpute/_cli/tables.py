@@ -4,8 +4,8 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from oocimpute._csv import write_csv
-from oocimpute._progress import showing, task
+from oocimpute._base.progress import showing, task
+from oocimpute._write.csv import write_csv
 
 _LINES_AT_ONCE = 1 << 18
 

@@ -6,10 +6,10 @@ from typing import Any
 import click
 
 import oocimpute
+from oocimpute._base.progress import say
 from oocimpute._cli import options
 from oocimpute._cli.data import to_json
 from oocimpute._cli.opening import open_model
-from oocimpute._progress import say
 
 
 @click.command()
@@ -34,16 +34,16 @@ def predict(
     format that ingest reads; its order is kept.
     """
     from oocimpute._cli.tables import write_triples
-    from oocimpute._model import Predictor
+    from oocimpute._model import Scorer
     from oocimpute._read import ReadOptions, open_pairs
 
-    model = open_model(run)
+    model = open_model(run).__wrapped__
     source = open_pairs(options.one_or_many(pairs), ReadOptions(**reading))
-    predictor, dtype = Predictor(model, unknown), model._solution.long.dtype
-    batches = ((i, j, predictor(i, j).astype(dtype)) for i, j, _ in source.batches())
+    scorer, dtype = Scorer(model.axes, model.predictor, unknown), model.solution.long.dtype
+    batches = ((i, j, scorer(i, j).astype(dtype)) for i, j, _ in source.batches())
     write_triples(output, "prediction", batches)
     say(source.report.describe())
-    predictor.finish()
+    scorer.finish()
 
 
 @click.command()
@@ -61,10 +61,10 @@ def evaluate(run: str, test: tuple[str, ...], as_json: bool, **reading: Any) -> 
     from oocimpute import _model
     from oocimpute._read import ReadOptions, open_source
 
-    model = open_model(run)
-    reading["dtype"] = reading["dtype"] or model._solution.long.dtype
+    model = open_model(run).__wrapped__
+    reading["dtype"] = reading["dtype"] or model.solution.long.dtype
     source = open_source(options.one_or_many(test), ReadOptions(**reading))
-    scores = _model.evaluate(model, source.batches())
+    scores = _model.evaluate(_model.Scorer(model.axes, model.predictor), source.batches())
     say(source.report.describe())
     lines = "rmse     {rmse:.6g}\nmae      {mae:.6g}\nentries  {entries}"
     click.echo(to_json(scores) if as_json else lines.format(**scores))
@@ -88,14 +88,14 @@ def recommend(
 
     from oocimpute._cli.tables import write_triples
 
-    model = open_model(run)
-    axes, asked = model._axes, np.array(row_ids, object)
+    model = open_model(run).__wrapped__
+    axes, asked = model.axes, np.array(row_ids, object)
 
     def batches() -> Iterator[tuple[Any, ...]]:
-        for top in model._top_columns(row_ids or None, n, include_observed):
+        for top in model.top_columns(row_ids or None, n, include_observed):
             places = np.repeat(np.arange(top.batch.start, top.batch.stop), top.counts)
             rows = asked[places] if row_ids else axes.rows.text(places)
-            yield rows, axes.cols.text(top.cols), top.scores.astype(model._solution.long.dtype)
+            yield rows, axes.cols.text(top.cols), top.scores.astype(model.solution.long.dtype)
 
     write_triples(output, "score", batches(), total=n * (len(row_ids) or axes.shape[0]))
 

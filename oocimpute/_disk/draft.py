@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from oocimpute._base.errors import NotFoundError, OocImputeError
+from oocimpute._base.threads import thread_pool
 from oocimpute._disk.chunks import CRC_BYTES, DTYPES, NAME, ArrayRecord, checksum
 from oocimpute._disk.lease import check_lease
 from oocimpute._disk.location import Location, folder, storage_errors
@@ -23,9 +25,7 @@ from oocimpute._disk.root import (
     new_generation,
     read_root,
 )
-from oocimpute._errors import NotFoundError, OocImputeError
 from oocimpute._solution import Rows
-from oocimpute._threads import thread_pool
 
 _ROW_CHUNK_BYTES = 4 << 20
 _EARLY_SYNC_BYTES = 1 << 19  # Larger files are flushed while the next ones are being made.
@@ -88,7 +88,7 @@ class Draft:
             self._unsynced.add(key)
         self._unsynced.update(_prefixes(key))
 
-    def _publish(self, location: Location, kind: str) -> None:
+    def publish(self, location: Location, kind: str) -> None:
         manifest = {
             "arrays": dict(sorted(self._arrays.items())),
             "documents": dict(sorted(self._documents.items())),
@@ -126,7 +126,7 @@ def commit(location: Location, kind: str, durable: bool = True) -> Iterator[Draf
             draft = Draft(location / new_generation(kind), syncer)
             yield draft
             with storage_errors("write", location):
-                draft._publish(location, kind)
+                draft.publish(location, kind)
         finally:
             if syncer:
                 syncer.shutdown(cancel_futures=True)

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from oocimpute._base.errors import ConflictError, DamageError, NotFoundError, OocImputeError
 from oocimpute._disk.chunks import CRC_BYTES, DTYPES, NAME, ArrayRecord, checksum
 from oocimpute._disk.location import Location, storage_errors
 from oocimpute._disk.root import METADATA, damage, read_root
-from oocimpute._errors import ConflictError, DamageError, NotFoundError, OocImputeError
 
 _SMALLEST_MAP = 1 << 16  # Reading a smaller file is quicker than mapping it.
 

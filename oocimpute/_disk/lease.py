@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from oocimpute._base.errors import ConflictError, NotFoundError, OocImputeError
 from oocimpute._disk.location import Location, storage_errors
 from oocimpute._disk.root import LOCK
-from oocimpute._errors import ConflictError, NotFoundError, OocImputeError
 
 LEASE_SECONDS = 60.0
 _RENEWALS_PER_LEASE = 6

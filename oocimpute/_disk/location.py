@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from oocimpute._errors import (
+from oocimpute._base.errors import (
     MissingExtraError,
     NotFoundError,
     OocImputeError,

@@ -12,10 +12,10 @@ from functools import cache
 from pathlib import Path
 from typing import BinaryIO
 
+from oocimpute._base.errors import ConflictError, warn
 from oocimpute._disk.lease import lease
 from oocimpute._disk.location import Location, folder, storage_errors
 from oocimpute._disk.root import LOCK
-from oocimpute._errors import ConflictError, warn
 
 _TEMPORARY_PREFIX = "oocimpute-tmp-"
 _OWNER = ".oocimpute-owner"

@@ -8,8 +8,8 @@ from typing import Any
 
 import google_crc32c
 
+from oocimpute._base.errors import ConflictError, DamageError, NotFoundError
 from oocimpute._disk.location import Location
-from oocimpute._errors import ConflictError, DamageError, NotFoundError
 
 FORMAT_VERSION = 1
 METADATA = "zarr.json"

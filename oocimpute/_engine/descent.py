@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from oocimpute._base.jit import helper, kernel
 from oocimpute._engine.lines import Pointer, add_row, clear, visit_line
 from oocimpute._engine.simd import (
     LANES,
@@ -18,7 +19,6 @@ from oocimpute._engine.simd import (
     subtract,
     total,
 )
-from oocimpute._jit import helper, kernel
 
 Array = np.ndarray
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._jit import kernel
+from oocimpute._base.jit import kernel
 from oocimpute._solution import Holdout, Problem, standardised
 from oocimpute._store import Blocks, Sparse
 from oocimpute._store.layout import ORDERS

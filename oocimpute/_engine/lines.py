@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from oocimpute._base.jit import helper
 from oocimpute._engine.simd import (
     LANES,
     add,
@@ -27,7 +28,6 @@ from oocimpute._engine.simd import (
     subtract,
     total,
 )
-from oocimpute._jit import helper
 
 Pointer = Any
 

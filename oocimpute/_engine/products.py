@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from oocimpute._base.jit import kernel
 from oocimpute._engine.lines import add_rows, visit_line
 from oocimpute._engine.simd import (
     LANES,
@@ -15,7 +16,6 @@ from oocimpute._engine.simd import (
     splat,
     store,
 )
-from oocimpute._jit import kernel
 
 Array = np.ndarray
 

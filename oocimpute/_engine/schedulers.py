@@ -12,8 +12,8 @@ from typing import Any, Protocol
 
 from threadpoolctl import ThreadpoolController
 
-from oocimpute._errors import OocImputeError, SettingError, import_extra
-from oocimpute._threads import AtOnce
+from oocimpute._base.errors import OocImputeError, SettingError, import_extra
+from oocimpute._base.threads import AtOnce
 
 _PATIENCE = 60  # seconds to wait for a cluster to have a worker
 

@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from oocimpute._base.errors import DamageError
 from oocimpute._disk import Location, storage_errors
 from oocimpute._engine.simd import realigned
-from oocimpute._errors import DamageError
 
 
 class Tall(ABC):

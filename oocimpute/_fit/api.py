@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
-from oocimpute._errors import SettingError
+from oocimpute._base.errors import SettingError
 from oocimpute._fit import options as check
 from oocimpute._fit.auto import SCOUTING_TOL, Terms, auto_path
 from oocimpute._fit.constrained import constrained

@@ -6,8 +6,8 @@ from functools import partial
 from oocimpute._fit.grid import descending_grid
 from oocimpute._fit.scaling import column_units
 from oocimpute._fit.session import Session
-from oocimpute._model import Model
-from oocimpute._run import BEST, lam_key, open_run
+from oocimpute._model import Fitted
+from oocimpute._run import BEST, lam_key, read_run
 from oocimpute._solution import Problem, Solution
 from oocimpute._solve import Nuclear, tune_ridges
 
@@ -28,11 +28,11 @@ class Terms:
     scale: bool
     clip: bool
 
-    def made(self, model: Model) -> bool:
+    def made(self, model: Fitted) -> bool:
         """Whether the model solves this problem, so that its λ means the same here."""
-        problem = model._solution.problem
+        problem = model.solution.problem
         sides = (problem.long_ridge is not None, problem.short_ridge is not None)
-        offsets = sides[::-1] if model._axes.transposed else sides
+        offsets = sides[::-1] if model.axes.transposed else sides
         theirs = (problem.has_mean, *offsets, problem.alpha, problem.col_scales is not None)
         return theirs == (self.mean, self.row_offsets, self.col_offsets, self.alpha, self.scale)
 
@@ -41,7 +41,7 @@ def auto_path(
     session: Session, terms: Terms, lams: list[float] | None, path_tol: float, is_update: bool
 ) -> None:
     """An update keeps the λ and the ridges of the warm start."""
-    stats = session.store._stats
+    stats = session.store.stats
     clip = (stats.min, stats.max) if terms.clip else None
     problem = _problem(session, terms)
     session.pose(problem)
@@ -61,14 +61,14 @@ def auto_path(
     if session.holdout is None:
         return
 
-    path = open_run(session.writer.location)  # with the λs of earlier calls
-    best = min(reversed(path), key=lambda model: model._source.report.validation_rmse or 0.0)
+    path = read_run(session.writer.location).path  # with the λs of earlier calls
+    best = min(reversed(path), key=lambda model: model.report.validation_rmse or 0.0)
     if (refit := session.writer.finished(BEST)) and refit.lam != best.lam:
         session.writer.discard(BEST)
 
     def refit_on_all() -> Solution:
         session.pose(replace(problem, holdout=None))
-        session.start = lambda: best._solution
+        session.start = best.load
         return find(BEST, best.lam, session.limits.tol)
 
     # Only what the user gets is worth a warning; the path's end overshoots on purpose.
@@ -79,7 +79,7 @@ def auto_path(
 def _problem(session: Session, terms: Terms) -> Problem:
     col_ridge = _CENTRED_RIDGE if terms.scale else _FIRST_RIDGE
     ridges = [_FIRST_RIDGE if terms.row_offsets else None, col_ridge if terms.col_offsets else None]
-    long_ridge, short_ridge = ridges[::-1] if session.store._axes.transposed else ridges
+    long_ridge, short_ridge = ridges[::-1] if session.store.axes.transposed else ridges
     centres, scales = column_units(session.store) if terms.scale else (None, None)
     return Problem(
         terms.mean, long_ridge, short_ridge, terms.alpha, session.holdout, centres, scales
@@ -91,7 +91,7 @@ def _ridges(session: Session, earlier: Solution | None) -> dict[str, float]:
     point = session.solver.point
     sides = [side for side in ("long_ridge", "short_ridge") if getattr(point.problem, side)]
     if point.problem.col_centres is not None:
-        sides = [side for side in sides if (side == "long_ridge") != session.store._axes.transposed]
+        sides = [side for side in sides if (side == "long_ridge") != session.store.axes.transposed]
     if earlier is not None:
         return {side: getattr(earlier.problem, side) for side in sides}
     tuned = tune_ridges(point, sides) if sides else point.problem

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from oocimpute._errors import ConflictError
+from oocimpute._base.errors import ConflictError
 from oocimpute._fit.session import Session
 from oocimpute._solution import Solution
 from oocimpute._solve import Nuclear

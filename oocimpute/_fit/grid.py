@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from oocimpute._fit.session import Session
-from oocimpute._model import Model
+from oocimpute._model import Fitted
 
 RATIO = 0.8
 _LENGTH = 20  # down to 0.014 λ_max
@@ -18,20 +18,20 @@ def descending_grid(session: Session, headroom: float = 1.0) -> Iterator[float]:
     for step in range(_LONGEST if lam_max else 1):
         yield float(f"{lam_max * RATIO**step:.4g}") if step else headroom * lam_max
         models = session.models
-        if models[-1]._source.report.validation_rmse is not None:
+        if models[-1].report.validation_rmse is not None:
             if _has_turned(models):
                 return
-        elif models[-1].capped or step + 1 == _LENGTH:
+        elif models[-1].report.capped or step + 1 == _LENGTH:
             return
 
 
-def _has_turned(models: list[Model]) -> bool:
+def _has_turned(models: list[Fitted]) -> bool:
     """One step without a gain is enough where steps are dear: at a grown or capped rank."""
-    errors = [model._source.report.validation_rmse or 0.0 for model in models]
+    errors = [model.report.validation_rmse or 0.0 for model in models]
     best = 0
     for place, error in enumerate(errors):
         if error < (1 - _GAIN) * errors[best]:
             best = place
     idle = len(models) - 1 - best
-    is_dear = models[-1].capped or models[-1].rank >= models[best].rank + 20
+    is_dear = models[-1].report.capped or models[-1].rank >= models[best].rank + 20
     return idle >= (1 if is_dear else _PATIENCE)

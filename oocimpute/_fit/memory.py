@@ -3,11 +3,11 @@
 import shutil
 from contextlib import suppress
 
-from oocimpute._budget import LIBRARY_BYTES, format_bytes
+from oocimpute._base.budget import LIBRARY_BYTES, format_bytes
+from oocimpute._base.errors import ConflictError, warn
 from oocimpute._disk import Location
 from oocimpute._engine.entries import KEPT_BYTES
 from oocimpute._engine.simd import padded
-from oocimpute._errors import ConflictError, warn
 from oocimpute._solve.lanczos import OUTER_ROOM
 from oocimpute._solve.search import WIDEST_BLOCK
 from oocimpute._store import Blocks, layout

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._budget import parse_memory, usable_cores
+from oocimpute._base.budget import parse_memory, usable_cores
+from oocimpute._base.errors import SettingError
 from oocimpute._disk import Location, kind_of
-from oocimpute._errors import SettingError
 from oocimpute._ingest import ingest
-from oocimpute._model import Model, load_model
+from oocimpute._model import Fitted, Model, load_model
 from oocimpute._run import Run, open_run
 
 DEFAULT_MAX_PASSES = 10_000
@@ -120,13 +120,13 @@ def _listed(name: str, values: Any) -> list[Any]:
     return listed
 
 
-def _as_model(start: Any) -> Model:
+def _as_model(start: Any) -> Fitted:
     if isinstance(start, str | os.PathLike):
         start = open_run(start) if kind_of(Location.of(start)) == "run" else load_model(start)
     if isinstance(start, Run):
-        return start.best
+        start = start.best
     if not isinstance(start, Model):
         raise SettingError(
             f"warm_start must be a model, a run or the path of one, not {start!r:.60}"
         )
-    return start
+    return start.__wrapped__

@@ -74,4 +74,4 @@ def _start_from_soft(session: Session, lams: list[float], wanted_rank: int) -> N
 
 def _unshrunk(session: Session, solution: Solution) -> Solution:
     store = session.store
-    return unshrink(store._blocks, solution, store._axes.transposed, session.options.threads)
+    return unshrink(store.blocks, solution, store.axes.transposed, session.options.threads)

@@ -4,20 +4,20 @@ import math
 
 import numpy as np
 
-from oocimpute._store import Store
+from oocimpute._store import StoredMatrix
 
 
-def unit_of(store: Store) -> float:
+def unit_of(store: StoredMatrix) -> float:
     """1, or a power of two near the values if their squares might leave float32's range."""
-    size = max(abs(store._stats.min), abs(store._stats.max))
+    size = max(abs(store.stats.min), abs(store.stats.max))
     return 1.0 if not size or 1e-3 < size < 1e6 else 2.0 ** math.floor(math.log2(size))
 
 
-def column_units(store: Store) -> tuple[np.ndarray, np.ndarray]:
+def column_units(store: StoredMatrix) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of each column that has entries; 0 if it is constant."""
-    index = store._axes.col_index
+    index = store.axes.col_index
     counts, means, squares = np.zeros((3, len(index)))
-    for _, cols, values in store._entries():
+    for _, cols, values in store.entries():
         present, where = np.unique(cols, return_inverse=True)
         slots, added = np.searchsorted(index, present), np.bincount(where)
         # Merged about each block's own means, so a large mean does not swamp a small spread.

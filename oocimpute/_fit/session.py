@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._budget import limited_to
+from oocimpute._base.budget import limited_to
+from oocimpute._base.errors import SettingError, warn
+from oocimpute._base.progress import Task, say, showing, task
 from oocimpute._disk import Location, kind_of
 from oocimpute._engine.entries import Entries
 from oocimpute._engine.passes import Passes, Stopped
 from oocimpute._engine.schedulers import Scheduler, open_scheduler
 from oocimpute._engine.tall import Tall, TallInMemory, TallOnDisk
-from oocimpute._errors import SettingError, warn
 from oocimpute._fit import memory
 from oocimpute._fit.options import DEFAULT_MAX_PASSES, Options
 from oocimpute._fit.scaling import unit_of
@@ -27,13 +28,12 @@ from oocimpute._fit.signals import deferred_signals
 from oocimpute._fit.validation import default_fraction, refuse_unrelated, validation_rmse
 from oocimpute._fit.warm import carried_over
 from oocimpute._ingest import ingest
-from oocimpute._model import Model
+from oocimpute._model import Fitted
 from oocimpute._model.summary import figures, one_line
-from oocimpute._progress import Task, say, showing, task
 from oocimpute._run import BEST, Run, RunWriter
 from oocimpute._solution import Holdout, Problem, Solution
 from oocimpute._solve import Iterate, Limits, Penalty, Solver
-from oocimpute._store import Store, open_store
+from oocimpute._store import Store, StoredMatrix, open_store
 
 SAVE_INTERVAL = 60.0  # seconds of solving between two saves inside one λ
 
@@ -43,8 +43,8 @@ class Session:
 
     def __init__(
         self,
-        store: Store,
-        given: Store | None,
+        store: StoredMatrix,
+        given: StoredMatrix | None,
         options: Options,
         writer: RunWriter,
         scheduler: Scheduler,
@@ -53,21 +53,21 @@ class Session:
     ) -> None:
         self.store, self.writer, self.options = store, writer, options
         self._given, self._scheduler, self._stop = given, scheduler, stop
-        max_rank = most_rank or options.max_rank or memory.default_max_rank(store._blocks)
+        max_rank = most_rank or options.max_rank or memory.default_max_rank(store.blocks)
         self.limits = Limits(options.tol, max_rank, options.max_passes or DEFAULT_MAX_PASSES)
         lanes = scheduler.lanes() if scheduler.is_local else 1
-        fits = memory.tall_fits(store._blocks, max_rank, lanes, options.memory)
+        fits = memory.tall_fits(store.blocks, max_rank, lanes, options.memory)
         self._tall_in_memory = fits and scheduler.is_local
         copies = 1 if self._tall_in_memory else 3  # the checkpoint, and two versions in scratch
-        memory.warn_if_short_of_space(store._blocks, max_rank, copies, writer.location)
+        memory.warn_if_short_of_space(store.blocks, max_rank, copies, writer.location)
 
         fraction = options.validation if given is None else 0
         self.holdout = Holdout(fraction, options.seed or 0) if fraction else None
         self.is_validated = given is not None or self.holdout is not None
         earlier = options.warm_start
-        self.warm_start = earlier and carried_over(earlier, store._axes, max_rank)
+        self.warm_start = earlier and carried_over(earlier, store.axes, max_rank)
         self.start: Callable[[], Solution] | None = None  # where the next solve begins, if not here
-        self.models: list[Model] = []
+        self.models: list[Fitted] = []
         self._unsaved: tuple[str, Penalty] | None = None
         self._task, self._saved_at = Task(), 0.0
 
@@ -75,7 +75,7 @@ class Session:
         """Start the run, or refuse to resume one with other data or settings."""
         options, given = self.options, self._given
         validation = (
-            options.validation or 0 if given is None else f"entries {given._fingerprint[:12]}"
+            options.validation or 0 if given is None else f"entries {given.fingerprint[:12]}"
         )
         shared = {
             "max_rank": options.max_rank,
@@ -96,13 +96,13 @@ class Session:
         tall: Tall = TallInMemory()
         if not self._tall_in_memory:
             tall = TallOnDisk(self.writer.scratch / uuid.uuid4().hex, store.dtype)
-        entries = Entries(store._blocks, problem, store._axes.transposed, unit)
+        entries = Entries(store.blocks, problem, store.axes.transposed, unit)
         passes = Passes(entries, tall, self._scheduler, self._stop, self._between_passes)
         point = Iterate(
-            passes, math.sqrt(store.nnz if is_scaled else store._stats.sum_squares) / unit
+            passes, math.sqrt(store.nnz if is_scaled else store.stats.sum_squares) / unit
         )
         if problem.has_mean and not is_scaled:
-            point.mean = store._stats.mean / unit
+            point.mean = store.stats.mean / unit
         self.solver = Solver(point, self.options.seed or 0, accelerate)
 
     def noted(self, key: str, find: Callable[[], Any]) -> Any:
@@ -115,10 +115,10 @@ class Session:
     def lam_max(self) -> float:
         return self.noted("lam_max", self.solver.lam_max)
 
-    def model(self, key: str, find: Callable[[], Solution]) -> Model:
+    def model(self, key: str, find: Callable[[], Solution]) -> Fitted:
         """The run's model of this name, which is found and committed if it is not there."""
         if model := self.writer.finished(key):
-            self.start = lambda: _shrunk(model._solution)
+            self.start = lambda: _shrunk(model.solution)
             how = "kept"
         else:
             solution = find()
@@ -126,9 +126,9 @@ class Session:
             report = replace(solution.report, validation_rmse=rmse)
             model = self.writer.save(key, replace(solution, report=report))
             how = "refitted" if key == BEST else "solved"
-        say(f"{one_line(figures(model._source))} ({how})")
+        say(f"{one_line(figures(model.source))} ({how})")
         # A copy that has loaded nothing: the path would otherwise hold every short factor.
-        self.models.append(Model(model._source, model._axes))
+        self.models.append(Fitted(model.source, model.axes))
         return model
 
     def solve(self, key: str, penalty: Penalty, limits: Limits | None = None) -> Solution:
@@ -154,7 +154,7 @@ class Session:
 
     def finish(self) -> Run:
         warn_of_shortfalls(self.models, self.limits, self.store.dtype)
-        return self.writer.finish()
+        return Run(self.writer.finish())
 
     def _between_passes(self) -> None:
         if self._unsaved is not None:
@@ -197,17 +197,18 @@ def open_session(
             raise
 
 
-def _as_store(data: Any, writer: RunWriter, name: str, options: Options) -> Store:
+def _as_store(data: Any, writer: RunWriter, name: str, options: Options) -> StoredMatrix:
     if isinstance(data, str | os.PathLike) and data != "-":
         kind = kind_of(Location.of(data))
         if kind in ("run", "model"):
             raise SettingError(f"{data} is a {kind}, not data; give a store or a file of entries")
         data = open_store(data) if kind == "store" else data
     if not isinstance(data, Store):
-        return ingest(data, writer.data_location(name), memory=options.memory, **options.reading)
+        home = writer.data_location(name)
+        return ingest(data, home, memory=options.memory, **options.reading).__wrapped__
     if options.reading and name == "store" and isinstance(options.validation, float | None):
         warn(f"the data is a store already, so {', '.join(options.reading)} has no effect")
-    return data
+    return data.__wrapped__
 
 
 def _shrunk(solution: Solution) -> Solution:

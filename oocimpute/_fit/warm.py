@@ -4,25 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from oocimpute._errors import warn
+from oocimpute._base.errors import warn
 from oocimpute._ids import Ids
-from oocimpute._model import Model
-from oocimpute._model.surface import Side
+from oocimpute._model import Fitted
+from oocimpute._model.predictor import Side
 from oocimpute._solution import LazyRows, Solution
 from oocimpute._store import Axes
 
 
-def carried_over(model: Model, axes: Axes, max_rank: int) -> Solution:
+def carried_over(model: Fitted, axes: Axes, max_rank: int) -> Solution:
     """The model's leading components on the lines of `axes`, with zeros for new lines."""
-    surface, solution = model._surface, model._solution
-    rows = surface.rows, _slots(surface.rows, model._axes.rows, axes.rows, axes.row_index)
-    cols = surface.cols, _slots(surface.cols, model._axes.cols, axes.cols, axes.col_index)
+    predictor, solution = model.predictor, model.solution
+    rows = predictor.rows, _slots(predictor.rows, model.axes.rows, axes.rows, axes.row_index)
+    cols = predictor.cols, _slots(predictor.cols, model.axes.cols, axes.cols, axes.col_index)
     if rows[1].max() < 0 or cols[1].max() < 0:
         warn("warm_start shares no row ids or no column ids with the data, so it cannot help")
     (long, long_slots), (short, short_slots) = (cols, rows) if axes.transposed else (rows, cols)
 
     problem, rank = solution.problem, min(model.rank, max_rank)
-    if axes.transposed != model._axes.transposed:
+    if axes.transposed != model.axes.transposed:
         problem = replace(problem, long_ridge=problem.short_ridge, short_ridge=problem.long_ridge)
     return replace(
         solution,

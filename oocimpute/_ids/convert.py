@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._arrow import to_arrow, to_mask, to_numpy
-from oocimpute._errors import DataError
+from oocimpute._base.arrow import to_arrow, to_mask, to_numpy
+from oocimpute._base.errors import DataError
 
 IdArray: TypeAlias = np.ndarray | pa.Array  # int64, or large_string
 

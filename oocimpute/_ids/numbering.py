@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from oocimpute._errors import DataError
+from oocimpute._base.errors import DataError
+from oocimpute._base.jit import kernel
 from oocimpute._ids.convert import IdArray, text_buffers, text_from_buffers
-from oocimpute._jit import kernel
 
 # A slot holds 32 bits of an id's hash above its number plus one; 0 is a free slot.
 _HALF = np.uint64(32)

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._arrow import to_arrow, to_mask, to_numpy
+from oocimpute._base.arrow import to_arrow, to_mask, to_numpy
 from oocimpute._ids.convert import IdArray, as_id_array, as_text, parse_integers
 
 if TYPE_CHECKING:

@@ -5,14 +5,14 @@ import tempfile
 from collections.abc import Sequence
 from typing import Any
 
-from oocimpute._budget import parse_memory
+from oocimpute._base.budget import parse_memory
+from oocimpute._base.errors import SettingError, warn
+from oocimpute._base.progress import say, showing
 from oocimpute._disk import Location, claim, commit, lock, temporary_location
-from oocimpute._errors import SettingError, warn
 from oocimpute._ingest.block import POLICIES
 from oocimpute._ingest.build import Repeats, build
 from oocimpute._ingest.plan import Budget
 from oocimpute._ingest.space import warn_if_short_of_space
-from oocimpute._progress import say, showing
 from oocimpute._read import ReadOptions, Source, open_source
 from oocimpute._store import Store, open_store
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oocimpute._base.errors import DataError
+from oocimpute._base.jit import kernel
 from oocimpute._disk import Draft
-from oocimpute._errors import DataError
 from oocimpute._ingest.records import LONG, SHORT, Spool, new_records, sort_by, values_of
-from oocimpute._jit import kernel
 from oocimpute._store import Axes, Sparse, layout
 
 POLICIES = ("last", "first", "mean", "error")

@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from oocimpute._budget import release_freed_memory
+from oocimpute._base.budget import release_freed_memory
+from oocimpute._base.errors import DataError
+from oocimpute._base.progress import task
+from oocimpute._base.threads import in_order
 from oocimpute._disk import Draft, Location
-from oocimpute._errors import DataError
 from oocimpute._ingest.block import BlockSummary, BlockWriter
 from oocimpute._ingest.collect import Collector
 from oocimpute._ingest.distribute import distribute
 from oocimpute._ingest.plan import Budget
 from oocimpute._ingest.records import Spool
-from oocimpute._progress import task
 from oocimpute._read import Source
 from oocimpute._store import Axes, Stats, layout
-from oocimpute._threads import in_order
 
 
 class Repeats(NamedTuple):

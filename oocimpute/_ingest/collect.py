@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oocimpute._base.errors import DataError
+from oocimpute._base.jit import kernel
+from oocimpute._base.threads import thread_pool
 from oocimpute._disk import Location
-from oocimpute._errors import DataError
 from oocimpute._ids import IdArray, Ids, as_id_array
 from oocimpute._ids.numbering import Numbering
 from oocimpute._ingest.plan import Budget
 from oocimpute._ingest.records import Spool, new_records, values_of
-from oocimpute._jit import kernel
 from oocimpute._read import Batch
-from oocimpute._threads import thread_pool
 
 
 class Side(NamedTuple):

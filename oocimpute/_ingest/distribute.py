@@ -4,11 +4,11 @@ from contextlib import closing
 
 import numpy as np
 
+from oocimpute._base.jit import kernel
+from oocimpute._base.progress import task
+from oocimpute._base.threads import in_order
 from oocimpute._ingest.collect import Side
 from oocimpute._ingest.records import Spool, sort_by
-from oocimpute._jit import kernel
-from oocimpute._progress import task
-from oocimpute._threads import in_order
 
 _RUN_ENTRIES = 1 << 20
 

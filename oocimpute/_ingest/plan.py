@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from oocimpute._budget import LIBRARY_BYTES, format_bytes
-from oocimpute._errors import ConflictError
+from oocimpute._base.budget import LIBRARY_BYTES, format_bytes
+from oocimpute._base.errors import ConflictError
+from oocimpute._base.threads import MOST_THREADS
 from oocimpute._store import layout
-from oocimpute._threads import MOST_THREADS
 
 _MB = 10**6
 _READING = 110 * _MB  # the reader's buffers and the batches under way

@@ -11,8 +11,8 @@ from typing import BinaryIO
 
 import numpy as np
 
+from oocimpute._base.jit import kernel
 from oocimpute._disk import Location, storage_errors
-from oocimpute._jit import kernel
 
 LONG, SHORT = 0, 1
 

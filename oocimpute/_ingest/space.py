@@ -6,9 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from oocimpute._budget import format_bytes
+from oocimpute._base.budget import format_bytes
+from oocimpute._base.errors import warn
 from oocimpute._disk import Location
-from oocimpute._errors import warn
 from oocimpute._read.paths import list_files
 
 # The sort holds each record of 12 bytes twice; the store then takes the place of one copy.

@@ -1,17 +1,18 @@
 """Score rows that the fit never saw, by solving their share of the objective."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from oocimpute._model.surface import Side, Surface, spans
+from oocimpute._model.predictor import Predictor, Side, spans
 from oocimpute._solution import Solution
 
 _RANK_CUTOFF = 1e-11  # of a Gram matrix, so about 3e-6 of the factor's largest singular value
 
 
 @dataclass(frozen=True)
-class Folder:
+class FoldIn:
     """Holds the column side fixed and fits a row's factor t and offset a.
 
     With B = v √d, a row x of c entries minimises
@@ -19,7 +20,7 @@ class Folder:
     The fit's optimum satisfies this for its own rows, so they fold in to their fitted values.
     """
 
-    surface: Surface
+    predictor: Predictor
     shrunk_d: np.ndarray
     ridge: np.ndarray
     offset_ridge: float | None
@@ -27,27 +28,31 @@ class Folder:
     mean_count: float
 
     @classmethod
-    def of(cls, solution: Solution, surface: Surface, transposed: bool) -> "Folder":
+    def of(cls, solution: Solution, predictor: Predictor, transposed: bool) -> "FoldIn":
         problem = solution.problem
         no_rows = Side(0, np.empty(0, np.int64), np.empty((0, len(solution.d))), None)
         return cls(
-            replace(surface, rows=no_rows),
+            replace(predictor, rows=no_rows),
             solution.d if solution.shrunk_d is None else solution.shrunk_d,
             solution.ridge,
             problem.short_ridge if transposed else problem.long_ridge,
             problem.alpha,
-            solution.report.entries / len(surface.rows.index),
+            solution.report.entries / len(predictor.rows.index),
         )
 
-    def in_memory(self) -> "Folder":
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 1 pickled the predictor under another name."""
+        vars(self).update({"predictor": state.pop("surface", None)} | state)
+
+    def in_memory(self) -> "FoldIn":
         """A copy that needs no file."""
-        cols = self.surface.cols
+        cols = self.predictor.cols
         loaded = replace(cols, factor=cols.factor[0 : len(cols.index)])
-        return replace(self, surface=replace(self.surface, cols=loaded))
+        return replace(self, predictor=replace(self.predictor, cols=loaded))
 
     def predict(self, col_numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Predict every column of rows known by `values` (NaN: missing) at distinct columns."""
-        cols = self.surface.cols
+        cols = self.predictor.cols
         slots = cols.slots(col_numbers)
         usable = np.flatnonzero(slots >= 0)
         width = len(self.ridge) + 1
@@ -56,26 +61,26 @@ class Folder:
             u, offsets = self._solve(slots[usable], values[batch][:, usable])
             for span in spans(cols.size, max(width, len(u))):
                 span_slots = cols.slots(np.arange(span.start, span.stop))
-                predictions[batch, span] = self.surface.tile(u, offsets, span_slots)
-        return self.surface.clip(predictions)
+                predictions[batch, span] = self.predictor.tile(u, offsets, span_slots)
+        return self.predictor.clip(predictions)
 
     def _solve(self, slots: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        surface, rank = self.surface, len(self.ridge)
+        predictor, rank = self.predictor, len(self.ridge)
         root = np.sqrt(np.abs(self.shrunk_d, dtype=np.float64))
         inverse_root = np.divide(1, root, out=np.zeros(rank), where=root > 0)
         seen = ~np.isnan(values)
 
         # The last unknown is the offset; where there is none, its column is zero. The column is
         # as large as B's entries, so that the data's units do not decide what counts as singular.
-        unit = root.max(initial=0) / len(surface.cols.index) ** 0.5 or 1.0
+        unit = root.max(initial=0) / len(predictor.cols.index) ** 0.5 or 1.0
         gram = np.zeros((len(values), rank + 1, rank + 1))
         moments = np.zeros((len(values), rank + 1))
         for span in spans(len(slots), len(values) * (rank + 1)):
             part = slots[span]
             design = np.full((len(part), rank + 1), unit * (self.offset_ridge is not None))
-            design[:, :rank] = surface.cols.factor_at(part) * (self.shrunk_d * inverse_root)
-            known = surface.mean + surface.cols.offsets_at(part)
-            targets = surface.in_solver_units(values[:, span], part) - known
+            design[:, :rank] = predictor.cols.factor_at(part) * (self.shrunk_d * inverse_root)
+            known = predictor.mean + predictor.cols.offsets_at(part)
+            targets = predictor.in_solver_units(values[:, span], part) - known
             gram += (seen[:, None, span] * design.T) @ design
             moments += np.where(seen[:, span], targets, 0) @ design
 
@@ -85,6 +90,9 @@ class Folder:
         penalties[:, rank] = unit**2 * (1.0 if self.offset_ridge is None else self.offset_ridge)
         solved = _solve_ridge(gram, penalties, moments)
         return solved[:, :rank] * inverse_root, solved[:, rank] * unit
+
+
+Folder = FoldIn  # as pickles of release 1 call it
 
 
 def _solve_ridge(gram: np.ndarray, penalties: np.ndarray, moments: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from oocimpute._model.surface import WORK_CELLS, Surface
+from oocimpute._model.predictor import WORK_CELLS, Predictor
 
 if TYPE_CHECKING:
     import dask.array
@@ -18,28 +18,28 @@ class _Tiles:
 
     ndim = 2
 
-    def __init__(self, surface: Surface) -> None:
-        self._surface = surface
-        self.shape = (surface.rows.size, surface.cols.size)
-        self.dtype = surface.rows.factor.dtype
+    def __init__(self, predictor: Predictor) -> None:
+        self._predictor = predictor
+        self.shape = (predictor.rows.size, predictor.cols.size)
+        self.dtype = predictor.rows.factor.dtype
 
     def __getitem__(self, spans: tuple[slice, slice]) -> np.ndarray:
-        surface = self._surface
+        predictor = self._predictor
         rows, cols = (
             side.slots(np.arange(*span.indices(side.size)))
-            for side, span in zip((surface.rows, surface.cols), spans, strict=True)
+            for side, span in zip((predictor.rows, predictor.cols), spans, strict=True)
         )
-        tile = surface.tile(surface.rows.factor_at(rows), surface.rows.offsets_at(rows), cols)
-        return surface.clip(tile).astype(self.dtype, copy=False)
+        tile = predictor.tile(predictor.rows.factor_at(rows), predictor.rows.offsets_at(rows), cols)
+        return predictor.clip(tile).astype(self.dtype, copy=False)
 
 
-def completed_matrix(surface: Surface) -> "dask.array.Array":
+def completed_matrix(predictor: Predictor) -> "dask.array.Array":
     import dask.array
 
-    tiles = _Tiles(surface)
+    tiles = _Tiles(predictor)
     height, width = tiles.shape
     # A tile and the factor rows behind it each stay within the bound, whatever the shape.
-    most_lines = max(WORK_CELLS // max(len(surface.d), 1), 1)
+    most_lines = max(WORK_CELLS // max(len(predictor.d), 1), 1)
     tile_cols = min(width, max(_TILE_COLS, WORK_CELLS // height), most_lines)
     tile_rows = min(height, max(WORK_CELLS // tile_cols, 1), most_lines)
     return dask.array.from_array(

@@ -8,9 +8,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from oocimpute._base.errors import ConflictError, NotFoundError
 from oocimpute._disk import Location
-from oocimpute._errors import ConflictError, NotFoundError
-from oocimpute._store import Store, open_store
+from oocimpute._store import StoredMatrix, open_matrix
 
 
 @dataclass(frozen=True)
@@ -19,10 +19,6 @@ class StoreLink:
 
     fingerprint: str
     places: tuple[Location, ...]
-
-    @classmethod
-    def to(cls, store: Store) -> "StoreLink":
-        return cls(store._fingerprint, (store._location,))
 
     @classmethod
     def from_json(cls, record: dict[str, Any], home: Location) -> "StoreLink":
@@ -46,13 +42,13 @@ class StoreLink:
         return StoreLink, (self.fingerprint, self.places)
 
     @cached_property
-    def store(self) -> Store:
+    def store(self) -> StoredMatrix:
         """Raises NotFoundError, with no remedy in its message, if the store is gone."""
         fault = "is gone"
         for place in self.places:
             with suppress(NotFoundError, ConflictError):
-                store = open_store(place)
-                if store._fingerprint == self.fingerprint:
+                store = open_matrix(place)
+                if store.fingerprint == self.fingerprint:
                     return store
                 fault = "now holds other data"
         raise NotFoundError(f"the store of the training data, {self.places[-1]}, {fault}")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oocimpute._model.surface import Side, Surface, spans
+from oocimpute._model.predictor import Predictor, Side, spans
 
 Observed = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -22,21 +22,25 @@ class TopColumns(NamedTuple):
 
 
 def top_columns(
-    surface: Surface, row_numbers: np.ndarray, n: int, observed: Observed | None, mean_count: float
+    predictor: Predictor,
+    row_numbers: np.ndarray,
+    n: int,
+    observed: Observed | None,
+    mean_count: float,
 ) -> Iterator[TopColumns]:
     """Rank by the unclipped score, and ties by column number. Row number -1 is an unknown row."""
-    n = min(n, surface.cols.size)
-    candidates = _candidates(surface.cols, n)
-    cells_a_row = n + min(len(candidates), _TILE_COLS) + len(surface.d) + int(2 * mean_count)
+    n = min(n, predictor.cols.size)
+    candidates = _candidates(predictor.cols, n)
+    cells_a_row = n + min(len(candidates), _TILE_COLS) + len(predictor.d) + int(2 * mean_count)
     for batch in spans(len(row_numbers), cells_a_row):
         numbers = row_numbers[batch]
-        slots = surface.rows.slots(numbers)
-        u, offsets = surface.rows.factor_at(slots), surface.rows.offsets_at(slots)
+        slots = predictor.rows.slots(numbers)
+        u, offsets = predictor.rows.factor_at(slots), predictor.rows.offsets_at(slots)
         seen_rows, seen_places = _seen(observed, numbers, candidates)
         best_cols: np.ndarray = np.empty((len(numbers), 0), np.int64)
         best: np.ndarray = np.empty((len(numbers), 0))
-        for span in spans(len(candidates), max(len(numbers), len(surface.d))):
-            scores = surface.tile(u, offsets, surface.cols.slots(candidates[span]))
+        for span in spans(len(candidates), max(len(numbers), len(predictor.d))):
+            scores = predictor.tile(u, offsets, predictor.cols.slots(candidates[span]))
             inside = slice(*np.searchsorted(seen_places, [span.start, span.stop]))
             scores[seen_rows[inside], seen_places[inside] - span.start] = -np.inf
             places, scores = _largest(scores, n)
@@ -47,7 +51,7 @@ def top_columns(
         order = np.argsort(-best, axis=1, kind="stable")
         best, best_cols = (np.take_along_axis(a, order, axis=1) for a in (best, best_cols))
         found = best > -np.inf
-        yield TopColumns(batch, found.sum(axis=1), best_cols[found], surface.clip(best[found]))
+        yield TopColumns(batch, found.sum(axis=1), best_cols[found], predictor.clip(best[found]))
 
 
 def _candidates(cols: Side, n: int) -> np.ndarray:

@@ -2,31 +2,30 @@
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from oocimpute._errors import DataError, SettingError, UnknownIdError, warn
+from oocimpute._base.errors import DataError, SettingError, UnknownIdError, warn
 from oocimpute._ids import as_id_array, as_text
-
-if TYPE_CHECKING:
-    from oocimpute._model.model import Model
+from oocimpute._model.predictor import Predictor
+from oocimpute._store import Axes
 
 _POLICIES = ("fallback", "nan", "error")
 
 
-class Predictor:
+class Scorer:
     """Predicts batch after batch by the user's ids; `finish` gives one warning for them all."""
 
-    def __init__(self, model: "Model", unknown: str = "fallback") -> None:
+    def __init__(self, axes: Axes, predictor: Predictor, unknown: str = "fallback") -> None:
         if unknown not in _POLICIES:
             raise SettingError(f"unknown must be 'fallback', 'nan' or 'error', not {unknown!r}")
-        self._model, self._policy = model, unknown
+        self._axes, self._predictor, self._policy = axes, predictor, unknown
         self._pairs = self._unknown_pairs = 0
         self._example = ""
 
     def __call__(self, rows: Any, cols: Any) -> np.ndarray:
-        axes = self._model._axes
+        axes = self._axes
         rows, cols = as_id_array(rows), as_id_array(cols)
         row_numbers, col_numbers = axes.rows.lookup(rows), axes.cols.lookup(cols)
         unknown = np.flatnonzero((row_numbers < 0) | (col_numbers < 0))
@@ -41,7 +40,7 @@ class Predictor:
                 )
         self._pairs += len(row_numbers)
         self._unknown_pairs += len(unknown)
-        predictions = self._model._predict_numbers(row_numbers, col_numbers)
+        predictions = self._predictor.at_pairs(row_numbers, col_numbers)
         if self._policy == "nan":
             predictions[unknown] = np.nan
         return predictions
@@ -60,16 +59,24 @@ def spell_id(ids: Any, place: int) -> str:
     return f"{as_text(ids[place : place + 1])[0].as_py()!r:.80}"
 
 
-def evaluate(model: "Model", batches: Iterable[tuple[Any, Any, Any]]) -> dict[str, Any]:
+def warn_of_unknown(ids: Any, numbers: np.ndarray, side: str, outcome: str) -> None:
+    unknown = np.flatnonzero(numbers < 0)
+    if len(unknown):
+        warn(
+            f"{len(unknown):,} of {len(numbers):,} {side} are unknown, such as "
+            f"{spell_id(ids, int(unknown[0]))}; {outcome}"
+        )
+
+
+def evaluate(scorer: Scorer, batches: Iterable[tuple[Any, Any, Any]]) -> dict[str, Any]:
     """The errors of a model on batches of (row ids, column ids, values)."""
-    predictor = Predictor(model)
     squares, sizes, entries = 0.0, 0.0, 0
     for rows, cols, values in batches:
-        errors = predictor(rows, cols) - values
+        errors = scorer(rows, cols) - values
         squares += float(errors @ errors)
         sizes += float(np.abs(errors).sum())
         entries += len(errors)
     if not entries:
         raise DataError("there are no entries to evaluate the model on")
-    predictor.finish()
+    scorer.finish()
     return {"rmse": math.sqrt(squares / entries), "mae": sizes / entries, "entries": entries}

@@ -49,7 +49,7 @@ class Summary(list[Record]):
     """A list of dicts, one a model, that prints as a table."""
 
     def __repr__(self) -> str:
-        rows = self._cells()
+        rows = _cells(self)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = (
             "  ".join(
@@ -64,21 +64,26 @@ class Summary(list[Record]):
         printer.text(repr(self))
 
     def _repr_html_(self) -> str:
-        titles, *rows = self._cells()
-        body = "".join(_html_row("td", row) for row in rows)
-        return f"<table><thead>{_html_row('th', titles)}</thead><tbody>{body}</tbody></table>"
+        return html_table(self)
 
-    def _cells(self) -> list[list[str]]:
-        """The titles and then the rows, without the columns that no model fills."""
-        records = [record | {"remark": _remark(record)} for record in self]
-        if all(record["gap"] is not None for record in records):
-            records = [record | {"stationarity": None} for record in records]
-        keys = [key for key in _COLUMNS if any(record[key] is not None for record in records)]
-        rows = [
-            ["" if record[key] is None else _COLUMNS[key][1](record[key]) for key in keys]
-            for record in records
-        ]
-        return [[_COLUMNS[key][0] for key in keys], *rows]
+
+def html_table(records: list[Record]) -> str:
+    titles, *rows = _cells(records)
+    body = "".join(_html_row("td", row) for row in rows)
+    return f"<table><thead>{_html_row('th', titles)}</thead><tbody>{body}</tbody></table>"
+
+
+def _cells(records: list[Record]) -> list[list[str]]:
+    """The titles and then the rows, without the columns that no model fills."""
+    records = [record | {"remark": _remark(record)} for record in records]
+    if all(record["gap"] is not None for record in records):
+        records = [record | {"stationarity": None} for record in records]
+    keys = [key for key in _COLUMNS if any(record[key] is not None for record in records)]
+    rows = [
+        ["" if record[key] is None else _COLUMNS[key][1](record[key]) for key in keys]
+        for record in records
+    ]
+    return [[_COLUMNS[key][0] for key in keys], *rows]
 
 
 def _remark(record: Record) -> str | None:

@@ -4,11 +4,11 @@ import os
 from functools import partial
 from typing import Any
 
+from oocimpute._read.batches.options import ReadOptions
+from oocimpute._read.batches.source import Source
 from oocimpute._read.files import read_files
-from oocimpute._read.objects import read_object
-from oocimpute._read.options import ReadOptions
+from oocimpute._read.memory.objects import read_object
 from oocimpute._read.paths import File, list_files
-from oocimpute._read.source import Source
 
 
 def open_source(source: Any, options: ReadOptions | None = None) -> Source:

@@ -5,8 +5,9 @@ import zipfile
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 
-from oocimpute._errors import DataError, warn
-from oocimpute._read.binary import (
+from oocimpute._base.errors import DataError, warn
+from oocimpute._read.batches.source import Part, Source
+from oocimpute._read.formats.binary import (
     is_sparse_npz,
     read_npy,
     read_parquet,
@@ -14,16 +15,15 @@ from oocimpute._read.binary import (
     read_zarr,
     refusing_damage,
 )
-from oocimpute._read.excel import is_workbook, sheet_as_csv
-from oocimpute._read.json_lines import is_json, read_json_lines
-from oocimpute._read.matrix_market import is_matrix_market, read_matrix_market
-from oocimpute._read.netflix import is_netflix, read_netflix
+from oocimpute._read.formats.excel import is_workbook, sheet_as_csv
+from oocimpute._read.formats.json_lines import is_json, read_json_lines
+from oocimpute._read.formats.matrix_market import is_matrix_market, read_matrix_market
+from oocimpute._read.formats.netflix import is_netflix, read_netflix
+from oocimpute._read.formats.triples import read_triples
+from oocimpute._read.formats.wide import read_wide
 from oocimpute._read.paths import File, choose_members
-from oocimpute._read.source import Part, Source
-from oocimpute._read.streams import Stream, decompressed
-from oocimpute._read.text import Text
-from oocimpute._read.triples import read_triples
-from oocimpute._read.wide import read_wide
+from oocimpute._read.text.chunks import Text
+from oocimpute._read.text.streams import Stream, decompressed
 
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _BINARY_FORMATS = {"parquet": (b"PAR1", read_parquet), "npy": (b"\x93NUMPY", read_npy)}

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from oocimpute._errors import (
+from oocimpute._base.errors import (
     DataError,
     MissingExtraError,
     NotFoundError,

@@ -6,16 +6,16 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from oocimpute._errors import DataError
+from oocimpute._base.errors import DataError
+from oocimpute._read.batches.grid import Grid
+from oocimpute._read.batches.options import ReadOptions
+from oocimpute._read.batches.source import Part, Source
+from oocimpute._read.detect.wide_layout import WideLayout, find_wide_layout
 from oocimpute._read.files import open_text, unpack
-from oocimpute._read.grid import Grid
-from oocimpute._read.options import ReadOptions
+from oocimpute._read.formats.wide import describe_wide, parse_rows
 from oocimpute._read.paths import File, list_files
-from oocimpute._read.source import Part, Source
-from oocimpute._read.streams import Stream
-from oocimpute._read.text import Text
-from oocimpute._read.wide import describe_wide, parse_rows
-from oocimpute._read.wide_layout import WideLayout, find_wide_layout
+from oocimpute._read.text.chunks import Text
+from oocimpute._read.text.streams import Stream
 
 
 class Table:

@@ -11,8 +11,8 @@ import re
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from oocimpute._base.errors import ConflictError, DamageError, NotFoundError
 from oocimpute._disk import Group, Location, is_bookkeeping, open_group
-from oocimpute._errors import ConflictError, DamageError, NotFoundError
 from oocimpute._model import StoredSolution
 
 BEST = "best"

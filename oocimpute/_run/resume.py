@@ -3,11 +3,11 @@
 from contextlib import suppress
 from typing import Any
 
+from oocimpute._base.errors import ConflictError, DamageError, NotFoundError, warn
 from oocimpute._disk import Group, Location, open_group
-from oocimpute._errors import ConflictError, DamageError, NotFoundError, warn
 from oocimpute._model import StoreLink
 from oocimpute._run import layout
-from oocimpute._store import Axes, Store, open_store
+from oocimpute._store import Axes, StoredMatrix, open_matrix
 
 
 def recover(run: Location, overwrite: bool) -> tuple[layout.State, bool]:
@@ -40,10 +40,10 @@ def recover(run: Location, overwrite: bool) -> tuple[layout.State, bool]:
 
 
 def check_same(
-    run: Location, state: layout.State, store: Store, settings: dict[str, Any]
+    run: Location, state: layout.State, store: StoredMatrix, settings: dict[str, Any]
 ) -> Group | None:
     """Refuse other data or settings. Gives the fit's group, or None if it must be written again."""
-    is_same = layout.identity_of(store._fingerprint, settings) == state.identity
+    is_same = layout.identity_of(store.fingerprint, settings) == state.identity
     try:
         group = layout.open_fit(run, state)
         if is_same:
@@ -64,16 +64,16 @@ def check_same(
 
 def is_whole_store(location: Location, fingerprint: str) -> bool:
     try:
-        store = open_store(location)
-        store._verify()
+        store = open_matrix(location)
+        store.verify()
     except (NotFoundError, DamageError, ConflictError):
         return False
-    return store._fingerprint == fingerprint
+    return store.fingerprint == fingerprint
 
 
-def _differences(group: Group, store: Store, settings: dict[str, Any]) -> list[str]:
+def _differences(group: Group, store: StoredMatrix, settings: dict[str, Any]) -> list[str]:
     differences = []
-    if group.attrs["fingerprint"] != store._fingerprint:
+    if group.attrs["fingerprint"] != store.fingerprint:
         size = "{:,} entries in {:,} x {:,}".format
         old, new = (
             size(group.attrs["entries"], *Axes.read(group).shape),

@@ -6,6 +6,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
 from typing import Any, Self
 
+from oocimpute._base.errors import DamageError, OocImputeError, warn
 from oocimpute._disk import (
     Location,
     claim,
@@ -17,13 +18,12 @@ from oocimpute._disk import (
     temporary_location,
 )
 from oocimpute._disk.root import METADATA
-from oocimpute._errors import DamageError, OocImputeError, warn
-from oocimpute._model import Model, StoredSolution, StoreLink, write_solution
+from oocimpute._model import Fitted, StoredSolution, StoreLink, write_solution
 from oocimpute._run import layout
 from oocimpute._run.resume import check_same, is_whole_store, recover
-from oocimpute._run.run import Run
+from oocimpute._run.stored import StoredRun
 from oocimpute._solution import Solution
-from oocimpute._store import Axes, Store
+from oocimpute._store import Axes, StoredMatrix
 
 
 class RunWriter:
@@ -77,23 +77,23 @@ class RunWriter:
             home.remove()
         return home
 
-    def begin(self, store: Store, settings: dict[str, Any]) -> None:
+    def begin(self, store: StoredMatrix, settings: dict[str, Any]) -> None:
         """Start the run, or resume it if the data and settings are those it was started with."""
         settings = _as_json(settings)
-        identity = layout.identity_of(store._fingerprint, settings)
+        identity = layout.identity_of(store.fingerprint, settings)
         group = check_same(self.location, self._state, store, settings) if self._resumes else None
         if group is None:
             with commit(self._fit, "fit", self._durable) as draft:
-                store._axes.write(draft)
-                draft.attrs.update(fingerprint=store._fingerprint, entries=store.nnz)
+                store.axes.write(draft)
+                draft.attrs.update(fingerprint=store.fingerprint, entries=store.nnz)
                 draft.attrs["settings"] = settings
             group = open_group(self._fit, "fit")
         self._axes = Axes.read(group)
 
         home = self._fit / layout.STORE
-        is_copy = store._location == self.scratch / layout.STORE
-        keeps_own = is_copy or store._location == home or is_whole_store(home, store._fingerprint)
-        self._link = StoreLink(store._fingerprint, (home if keeps_own else store._location,))
+        is_copy = store.location == self.scratch / layout.STORE
+        keeps_own = is_copy or store.location == home or is_whole_store(home, store.fingerprint)
+        self._link = StoreLink(store.fingerprint, (home if keeps_own else store.location,))
         state = self._state if self._resumes else layout.State(self._fit.name, identity)
         self._update(replace(state, store=self._link.to_json(self.location)))
         self._begun = True
@@ -102,17 +102,17 @@ class RunWriter:
         """Keep a small fact for a later resume."""
         self._update(replace(self._state, notes=self._state.notes | {key: _as_json(value)}))
 
-    def finished(self, key: str) -> Model | None:
+    def finished(self, key: str) -> Fitted | None:
         """The model saved under this key, if it is there and whole."""
         stored = self._opened(key, verify=True)
-        return Model(stored, self._axes, self._link) if stored else None
+        return Fitted(stored, self._axes, self._link) if stored else None
 
-    def save(self, key: str, solution: Solution) -> Model:
+    def save(self, key: str, solution: Solution) -> Fitted:
         self._update(replace(self._state, complete=False))
         self._write(key, solution)
         self.discard(layout.PARTIAL + key)
         stored = StoredSolution(open_group(self._fit / key, "checkpoint"))
-        return Model(stored, self._axes, self._link)
+        return Fitted(stored, self._axes, self._link)
 
     def save_progress(self, key: str, solution: Solution) -> None:
         self._update(replace(self._state, complete=False))
@@ -131,13 +131,13 @@ class RunWriter:
         (self._fit / key / METADATA).remove()
         (self._fit / key).remove()
 
-    def finish(self) -> Run:
+    def finish(self) -> StoredRun:
         keys = [key for key in layout.model_keys(self._fit, self._state) if self._opened(key)]
         for name in layout.checkpoint_names(self._fit):
             if name.startswith(layout.PARTIAL):
                 self.discard(name)
         self._update(replace(self._state, models=keys, complete=True))
-        return Run(open_group(self.location, "run"), self._link)
+        return StoredRun(open_group(self.location, "run"), self._link)
 
     def _write(self, name: str, solution: Solution) -> None:
         with commit(self._fit / name, "checkpoint", self._durable) as draft:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from oocimpute._base.errors import DataError
 from oocimpute._engine import visits
 from oocimpute._engine.entries import count_weights
 from oocimpute._engine.passes import Passes, Sums, Visit
 from oocimpute._engine.simd import aligned, aligned_zeros, padded, product
-from oocimpute._errors import DataError
 from oocimpute._solve.penalties import Penalty
 
 LONG_OFFSETS, SHORT_OFFSETS = 0, 1

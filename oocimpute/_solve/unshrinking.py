@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from oocimpute._budget import usable_cores
+from oocimpute._base.budget import usable_cores
 from oocimpute._engine import visits
 from oocimpute._engine.entries import Entries
 from oocimpute._engine.passes import Passes

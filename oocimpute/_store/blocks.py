@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from oocimpute._base.errors import DamageError
 from oocimpute._disk import Group
-from oocimpute._errors import DamageError
 from oocimpute._store.layout import LOCAL_ROW, ORDERS, Sparse, array_name, short_dtype
 
 

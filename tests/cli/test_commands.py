@@ -26,7 +26,10 @@ def test_ingest_says_what_it_understood_and_export_gives_it_back(cli):
     assert ["ann", "007", "5"] in table(cli("export store"))
     cli("export store -o again.csv")
     assert cli("ingest again.csv -o again --compress --no-progress").stderr == ""
-    assert oi.open_store("again")._fingerprint == oi.open_store("store")._fingerprint
+    assert (
+        oi.open_store("again").__wrapped__.fingerprint
+        == oi.open_store("store").__wrapped__.fingerprint
+    )
 
 
 def test_reader_flags_reach_the_reader(cli):

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 import zarr
 
+from oocimpute._base.errors import ConflictError, DamageError, NotFoundError, StorageError
 from oocimpute._disk import Location, claim, commit, draft, kind_of, open_group
 from oocimpute._disk.root import encode_root, read_root
-from oocimpute._errors import ConflictError, DamageError, NotFoundError, StorageError
 
 
 @pytest.fixture

@@ -9,9 +9,9 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
+from oocimpute._base.errors import ConflictError
 from oocimpute._disk import Location, commit, kind_of, lease, lock, temporary_location
 from oocimpute._disk.root import LOCK
-from oocimpute._errors import ConflictError
 from tests.s3_server import s3_url  # noqa: F401
 
 

@@ -24,7 +24,7 @@ def stored(x):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(layout, "MAX_BLOCK_ROWS", 8)
         store = oi.ingest(x, format="wide")
-    axes = store._axes
+    axes = store.__wrapped__.axes
     inner = (x.T if axes.transposed else x)[np.ix_(axes.long_index, axes.short_index)]
     return store, inner.astype(float)
 
@@ -55,7 +55,9 @@ def test_products_with_the_residual(shape, width, dtype, seed):
         return pytest.approx(expected, abs=300 * float(np.finfo(dtype).eps * np.max(abs(expected))))
 
     with open_scheduler(None, 2) as scheduler:
-        passes = Passes(Entries(store._blocks, Problem(), False), TallInMemory(), scheduler)
+        passes = Passes(
+            Entries(store.__wrapped__.blocks, Problem(), False), TallInMemory(), scheduler
+        )
         passes.replace_tall(lambda start, stop: long[start:stop])
         sums = passes.run(visits.pull, **shared)
         assert sums["sse"] == near(np.sum(r**2))
@@ -77,7 +79,9 @@ def test_enough_steps_solve_each_rows_ridge_regression():
     short = aligned(np.random.default_rng(0).normal(size=(20, 4)), dtype)
     ridges = aligned(np.outer([2, 0.5, 1, 0], np.ones(4)), dtype)
     with open_scheduler(None, 2) as scheduler:
-        passes = Passes(Entries(store._blocks, Problem(), False), TallInMemory(), scheduler)
+        passes = Passes(
+            Entries(store.__wrapped__.blocks, Problem(), False), TallInMemory(), scheduler
+        )
         passes.replace_tall(lambda start, stop: aligned(np.ones((stop - start, 4)), dtype))
         passes.run(
             visits.descend, True, short=short, mean=0.0, ridges=ridges, steps=4, relaxation=1.0
@@ -92,9 +96,9 @@ def test_enough_steps_solve_each_rows_ridge_regression():
 def test_both_orders_hold_out_the_same_entries():
     store, x = stored(dense.low_rank_with_holes((90, 70), 2, seed=0))
     holdout = Holdout(0.25, seed=3)
-    entries = Entries(store._blocks, Problem(holdout=holdout), False)
+    entries = Entries(store.__wrapped__.blocks, Problem(holdout=holdout), False)
     by_long, by_short, held = np.full((3, *x.shape), np.nan)
-    for block in map(entries.block, range(len(store._blocks))):
+    for block in map(entries.block, range(len(store.__wrapped__.blocks))):
         for out, sparse in [
             (by_long[block.start :], block.by_long),
             (by_short[block.start :].T, block.by_short),
@@ -118,7 +122,7 @@ def test_a_task_that_runs_twice_updates_the_disk_once(tmp_path):
         once = scheduler.compute
         scheduler.compute = lambda *graph: once(*graph) and once(*graph)
         tall = TallOnDisk(Location.of(tmp_path), store.dtype)
-        passes = Passes(Entries(store._blocks, Problem(), False), tall, scheduler)
+        passes = Passes(Entries(store.__wrapped__.blocks, Problem(), False), tall, scheduler)
         passes.replace_tall(lambda start, stop: np.ones((stop - start, 16)))
         passes.rotate(3 * np.eye(16))
         passes.run(doubling, writes=True)
@@ -130,7 +134,7 @@ def test_a_stop_in_mid_pass_never_leaves_the_factor_half_updated(on_disk, tmp_pa
     (store, _), stop = stored(np.ones((30, 4))), threading.Event()
     tall = TallOnDisk(Location.of(tmp_path), store.dtype) if on_disk else TallInMemory()
     with open_scheduler(None, 1) as scheduler:
-        passes = Passes(Entries(store._blocks, Problem(), False), tall, scheduler, stop)
+        passes = Passes(Entries(store.__wrapped__.blocks, Problem(), False), tall, scheduler, stop)
         passes.replace_tall(lambda start, stop: np.ones((stop - start, 16)))
         with pytest.raises(Stopped):
             for _ in range(2):

@@ -4,8 +4,8 @@ from dataclasses import replace
 import pytest
 
 import oocimpute as oi
-from oocimpute import _plot
 from oocimpute._run import RunWriter
+from oocimpute._run import plot as _plot
 from tests.dense import T
 from tests.handmade import plain_solution, write_run
 
@@ -25,9 +25,9 @@ def test_the_panels_hold_the_run(tmp_path):
 def test_a_lone_model_of_rank_zero_can_be_drawn(lam):
     store = oi.ingest(T)
     with RunWriter(None) as writer:
-        writer.begin(store, {})
+        writer.begin(store.__wrapped__, {})
         writer.save("only", replace(plain_solution(store, 8), lam=lam))
-        assert writer.finish().plot()._repr_png_().startswith(b"\x89PNG")
+        assert oi.Run(writer.finish()).plot()._repr_png_().startswith(b"\x89PNG")
 
 
 def test_without_matplotlib_the_extra_is_named(monkeypatch):

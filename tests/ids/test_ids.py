@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from oocimpute._errors import DataError
+from oocimpute._base.errors import DataError
 from oocimpute._ids import Ids, as_id_array, vocabulary
 from oocimpute._ids.numbering import Numbering
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import oocimpute as oi
-from oocimpute._errors import ConflictError, DataError, SettingError
+from oocimpute._base.errors import ConflictError, DataError, SettingError
 from oocimpute._ingest import distribute, plan
 from oocimpute._store import layout
 
@@ -57,13 +57,13 @@ def test_any_triples_agree_with_a_dictionary(seed, shape, count, limit, policy, 
     assert cells(store) == pytest.approx(expected, rel=1e-6 if dtype == "float32" else 1e-14)
     assert (store.dtype, store.nnz) == (dtype, len(expected))
     kept = np.array(list(expected.values()))
-    assert store._stats == pytest.approx(
+    assert store.__wrapped__.stats == pytest.approx(
         (kept.mean(), kept.min(), kept.max(), kept @ kept), abs=1e-4
     )
     repeats = count - len(expected)
     ours = [str(w.message) for w in caught if w.category is oi.OocImputeWarning]
     assert [f" {repeats} duplicate" in message for message in ours] == [True] * (repeats > 0)
-    store._verify()
+    store.__wrapped__.verify()
 
 
 @pytest.mark.parametrize("limit", [2, 1000])
@@ -85,15 +85,15 @@ def test_a_short_side_beyond_sixteen_bits():
     expected = scipy.sparse.csr_array((values, (rows, cols)))
     assert (store.to_scipy() != expected).nnz == 0
     assert store.to_scipy().has_sorted_indices
-    assert store._blocks.by_long(0).indices.dtype == np.uint32
+    assert store.__wrapped__.blocks.by_long(0).indices.dtype == np.uint32
 
 
 def test_empty_lines_keep_the_shape_but_cost_nothing():
     shape = (10**9, 5 * 10**8)
     store = oi.ingest(scipy.sparse.coo_array(([1.0, 0.0], ([5, 10**8], [7, 7])), shape=shape))
     assert (store.shape, store.nnz) == (shape, 2)
-    assert store._axes.long_index.tolist() == [5, 10**8]
-    assert (store._blocks.n_long, store._blocks.n_short) == (2, 1)
+    assert store.__wrapped__.axes.long_index.tolist() == [5, 10**8]
+    assert (store.__wrapped__.blocks.n_long, store.__wrapped__.blocks.n_short) == (2, 1)
 
 
 def test_ids_that_turn_to_text_late_stay_the_same_ids():
@@ -122,7 +122,7 @@ def test_a_generator_may_reuse_its_arrays():
 def test_the_fingerprint_follows_the_content_only(monkeypatch):
     rows, cols = np.nonzero(~np.isnan(T))
     values = T[rows, cols]
-    fingerprint = oi.ingest(T)._fingerprint
+    fingerprint = oi.ingest(T).__wrapped__.fingerprint
     changed = [
         (rows + 1, cols, values),
         (rows, cols, np.roll(values, 1)),
@@ -130,10 +130,12 @@ def test_the_fingerprint_follows_the_content_only(monkeypatch):
         (cols, rows, values),
         (rows[1:], cols[1:], values[1:]),
     ]
-    assert len({fingerprint, *(oi.ingest([batch])._fingerprint for batch in changed)}) == 6
+    assert (
+        len({fingerprint, *(oi.ingest([batch]).__wrapped__.fingerprint for batch in changed)}) == 6
+    )
     shrink_limits(monkeypatch, 2)
     reordered = [(rows[::-1].astype(str), cols[::-1], values[::-1])]
-    assert oi.ingest(reordered, compress=True)._fingerprint == fingerprint
+    assert oi.ingest(reordered, compress=True).__wrapped__.fingerprint == fingerprint
 
 
 def test_ingest_says_what_it_understood(tmp_path, capsys):

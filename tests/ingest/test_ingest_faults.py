@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import oocimpute as oi
+from oocimpute._base.errors import ConflictError, DamageError, NotFoundError, StorageError
 from oocimpute._disk import Location
-from oocimpute._errors import ConflictError, DamageError, NotFoundError, StorageError
 from tests.s3_server import s3_url  # noqa: F401
 
 OLD, NEW = np.ones((2, 2)), np.arange(6.0).reshape(3, 2)
@@ -44,7 +44,7 @@ for step in itertools.count(0, 9):
 
 def dense(path):
     store = oi.open_store(path)
-    store._verify()
+    store.__wrapped__.verify()
     return store.to_scipy().toarray().tolist()
 
 
@@ -110,7 +110,7 @@ def test_a_read_only_store_is_read_but_not_replaced():
         os.seteuid(user or 65534)  # Permissions do not bind the superuser.
         with pytest.raises(StorageError, match="check the permissions"):
             oi.ingest(NEW, store.path, overwrite=True)
-        oi.open_store(store.path)._verify()
+        oi.open_store(store.path).__wrapped__.verify()
     finally:
         os.seteuid(user)
         store.path.chmod(0o755)
@@ -157,7 +157,7 @@ def test_a_store_on_s3(s3_url):  # noqa: F811
     store = oi.ingest(NEW, url, overwrite=True, compress=True)
     assert dense(url) == NEW.tolist()
     assert len(Location.of(url).children()) == 2
-    (Location.of(url) / store._group.generation / "blocks/0/by_long/values/c/0").remove()
+    (Location.of(url) / store.__wrapped__.group.generation / "blocks/0/by_long/values/c/0").remove()
     with pytest.raises(DamageError, match=r"block 0 .* is missing"):
         store.to_scipy()
     with pytest.raises(StorageError, match="credentials"):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import oocimpute as oi
-from oocimpute._model import lazy, stored, surface
+from oocimpute._model import lazy, predictor, stored
 from oocimpute._solution import LazyRows
 from tests.dense import low_rank_with_holes
 from tests.handmade import everything, model_of, random_solution
@@ -68,23 +68,26 @@ def test_every_use_of_a_model(shape, rank, n, cells, long, variant, seed):
         solution = replace(solution, ridge=np.zeros(rank))
     if variant == "unshrunk":
         solution = replace(solution, shrunk_d=solution.d / 2)
-    reference = Dense(x, store._axes.transposed, solution)
+    reference = Dense(x, store.__wrapped__.axes.transposed, solution)
     scores = reference.scores(reference.u, reference.a)
     clipped = scores.clip(*solution.clip)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(surface, "WORK_CELLS", cells)
+        patch.setattr(predictor, "WORK_CELLS", cells)
         patch.setattr(lazy, "WORK_CELLS", max(cells, 40))
         patch.setattr(stored, "_LOADED_BYTES", -1 if long == "on disk" else 10_000)
         model = model_of(store, solution)
         if long == "computed":
             rows = LazyRows(solution.long.shape, np.dtype(float), lambda a, b: solution.long[a:b])
-            model = oi.Model(replace(solution, long=rows), model._axes, model._link)
+            model = oi.Model(
+                replace(solution, long=rows), model.__wrapped__.axes, model.__wrapped__.link
+            )
         assert_allclose(model.u, reference.u)
         assert_allclose(model.v, reference.v)
         assert_allclose(everything(model), clipped)
         assert_allclose(model.to_dask().compute(), clipped)
-        assert_allclose(model._fold_in_rows(x), [reference.fold_in(row) for row in x], atol=1e-7)
+        folded = model.__wrapped__.fold_in.predict(np.arange(x.shape[1]), x)
+        assert_allclose(folded, [reference.fold_in(row) for row in x], atol=1e-7)
         for i, (ids, found) in enumerate(model.recommend(n=n)):
             best = [j for j in np.argsort(-scores[i], kind="stable") if np.isnan(x[i, j])][:n]
             assert ids.tolist() == best

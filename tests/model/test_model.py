@@ -9,7 +9,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import oocimpute as oi
-from oocimpute._model import evaluate
+from oocimpute._model import Scorer, evaluate
 from tests.dense import T
 from tests.handmade import everything, model_of, plain_solution, write_run
 
@@ -63,7 +63,8 @@ def test_unknown_ids(model):
 
 def test_evaluate_sums_over_batches_and_warns_once(model):
     with pytest.warns(oi.OocImputeWarning, match="2 of 2") as caught:
-        scores = evaluate(model, [([1], [7], np.array([3.0])), ([2], [7], np.array([-4.0]))])
+        scorer = Scorer(model.__wrapped__.axes, model.__wrapped__.predictor)
+        scores = evaluate(scorer, [([1], [7], np.array([3.0])), ([2], [7], np.array([-4.0]))])
     assert scores == {"rmse": 12.5**0.5, "mae": 3.5, "entries": 2}
     assert len(caught) == 1
 
@@ -80,9 +81,9 @@ def test_fold_in(model):
 
 @pytest.mark.parametrize("unit", [1e-20, 1e20])
 def test_fold_in_is_the_same_in_any_units(model, unit):
-    solution = model._solution
+    solution = model.__wrapped__.solution
     scaled = oi.Model(
-        replace(solution, d=solution.d * unit, ridge=solution.ridge * unit), model._axes
+        replace(solution, d=solution.d * unit, ridge=solution.ridge * unit), model.__wrapped__.axes
     )
     assert_allclose(scaled.fold_in([7], [4 * unit]), model.fold_in([7], [4]) * unit)
 

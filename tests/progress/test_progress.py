@@ -1,8 +1,8 @@
 import io
 import sys
 
-from oocimpute import _progress
-from oocimpute._progress import say, showing, task
+from oocimpute._base import progress as _progress
+from oocimpute._base.progress import say, showing, task
 
 
 class Terminal(io.StringIO):

@@ -3,7 +3,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from oocimpute._read import ReadOptions, Source, limits, open_pairs, open_source
+from oocimpute._read import ReadOptions, Source, open_pairs, open_source
+from oocimpute._read.batches import limits
 
 
 class Result(NamedTuple):

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pytest
 
 import oocimpute as oi
-from oocimpute._csv import write_csv
-from oocimpute._errors import DataError, NotFoundError, OocImputeWarning
+from oocimpute._base.errors import DataError, NotFoundError, OocImputeWarning
+from oocimpute._write.csv import write_csv
 from tests.s3_server import s3_url  # noqa: F401
 
 TEXT = b"user,item,rating\n1,10,4.5\n2,11,3\n"

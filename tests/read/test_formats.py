@@ -9,7 +9,7 @@ import scipy.io
 import scipy.sparse as sp
 import zarr
 
-from oocimpute._errors import DataError, OocImputeWarning
+from oocimpute._base.errors import DataError, OocImputeWarning
 
 MATRIX = np.array([[5, 3, np.nan], [0, np.nan, 1]])
 CELLS = [("0", "0", 5.0), ("0", "1", 3.0), ("1", "0", 0.0), ("1", "2", 1.0)]

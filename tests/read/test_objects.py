@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 import zarr
 
-from oocimpute._errors import DataError, SettingError
+from oocimpute._base.errors import DataError, SettingError
 
 MATRIX = np.array([[3, np.nan, 1], [np.nan] * 3, [0, 2, np.nan]])
 CELLS = [("0", "0", 3.0), ("0", "2", 1.0), ("2", "0", 0.0), ("2", "1", 2.0)]

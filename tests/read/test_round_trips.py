@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from oocimpute._arrow import text_array
-from oocimpute._csv import write_csv
-from oocimpute._errors import StorageError
+from oocimpute._base.arrow import text_array
+from oocimpute._base.errors import StorageError
+from oocimpute._write.csv import write_csv
 
 awkward_text = st.text("ab01 ,;|:\t\n\"'\\#%=+-@é日\xa0", min_size=1, max_size=5)
 plain_ids = st.integers(-(2**70), 2**70).map(str) | st.text("abé019_", min_size=1, max_size=4)

@@ -1,7 +1,7 @@
 import pytest
 
-from oocimpute._errors import DataError, OocImputeWarning, SettingError
-from oocimpute._read import limits
+from oocimpute._base.errors import DataError, OocImputeWarning, SettingError
+from oocimpute._read.batches import limits
 
 ENTRIES = [("1", "10", 4.5), ("1", "11", 0.0), ("2", "10", -3.0)]
 PLAIN = "user,item,rating\n1,10,4.5\n1,11,0\n2,10,-3\n"

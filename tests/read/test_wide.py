@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import oocimpute as oi
-from oocimpute._errors import DataError, OocImputeWarning
-from oocimpute._impute import impute_table
-from oocimpute._read import ReadOptions, limits
+from oocimpute._base.errors import DataError, OocImputeWarning
+from oocimpute._read import ReadOptions
+from oocimpute._read.batches import limits
+from oocimpute._tables.impute import impute_table
 
 TABLES = {
     "bare": ("5,,1.5\nNA,0,2\n", "01", "012"),
@@ -65,7 +66,7 @@ class Positions:
 
     def __init__(self, source):
         self.store = oi.ingest(source)
-        self._axes = self.store._axes
+        self.__wrapped__ = self.store.__wrapped__
 
     def predict(self, rows, cols, unknown):
         assert (rows < self.store.shape[0]).all() and (cols < self.store.shape[1]).all()

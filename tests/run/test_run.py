@@ -9,7 +9,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import oocimpute as oi
-from oocimpute._errors import ConflictError, DamageError
+from oocimpute._base.errors import ConflictError, DamageError
 from oocimpute._run import RunWriter, lam_key
 from tests.dense import T
 from tests.handmade import everything, plain_solution, write_run
@@ -34,10 +34,10 @@ def fit_raw(x, path, lams=(6, 1), overwrite=False):
     """As a fit does with data that is not yet a store."""
     with RunWriter(path, overwrite) as writer:
         store = oi.ingest(x, writer.data_location("store"))
-        writer.begin(store, {})
+        writer.begin(store.__wrapped__, {})
         for lam in lams:
             writer.finished(lam_key(lam)) or writer.save(lam_key(lam), plain_solution(store, lam))
-        return writer.finish()
+        return oi.Run(writer.finish())
 
 
 def test_models_come_by_decreasing_lam(store, path):
@@ -53,12 +53,12 @@ def test_models_come_by_decreasing_lam(store, path):
 
 def test_best_is_the_refit_or_else_chosen_by_validation(store, path):
     with RunWriter(path) as writer:
-        writer.begin(store, {})
+        writer.begin(store.__wrapped__, {})
         for lam, error in [(6, 2.0), (3, 1.0), (1, 1.5)]:
             writer.save(lam_key(lam), plain_solution(store, lam, error))
         assert oi.open_run(path).best.lam == 3
         writer.save("best", replace(plain_solution(store, 3), mean=100.0))
-        run = writer.finish()
+        run = oi.Run(writer.finish())
     assert [record["best"] for record in run.summary()] == [False, True, False]
     assert run.best.predict(0, 0) > 100
 
@@ -100,7 +100,7 @@ def test_overwrite_deletes_only_the_old_run_and_only_at_the_end(store, path):
     old = fit_raw(T, path)[-1]
     (path / "notes.txt").write_text("mine")
     with RunWriter(path, overwrite=True) as writer:
-        writer.begin(store, {"new": True})
+        writer.begin(store.__wrapped__, {"new": True})
         assert len(oi.open_run(path)) == 0
         assert_allclose(old.predict(0, 2), 1.222207, atol=1e-5)  # It may be the warm start.
     assert (path / "notes.txt").exists() and not (path / "fit-1").exists()
@@ -128,26 +128,26 @@ def test_a_run_being_written_can_be_read_but_not_written(store, path):
     with RunWriter(path) as writer:
         with pytest.raises(oi.OocImputeError, match="no finished model"):
             _ = oi.open_run(path).best
-        writer.begin(store, {})
+        writer.begin(store.__wrapped__, {})
         writer.save(lam_key(6), plain_solution(store, 6))
         writer.save_progress(lam_key(1), plain_solution(store, 2))
         with pytest.raises(ConflictError, match="locked"):
             write_run(store, path, [1], overwrite=True)
         run = oi.open_run(path)
-        run._verify()
-        assert (len(run), run._info()["complete"]) == (1, False)
+        run.__wrapped__.verify()
+        assert (len(run), run.__wrapped__.info()["complete"]) == (1, False)
 
 
 def test_notes_and_progress_survive_an_interruption(store, path):
     with pytest.raises(KeyboardInterrupt), RunWriter(path) as writer:
-        writer.begin(store, {"shape": (1, np.int64(2))})
+        writer.begin(store.__wrapped__, {"shape": (1, np.int64(2))})
         writer.note("grid", np.array([2.0, 1.0]))
         writer.save_progress("k", plain_solution(store, 2))
         (writer.scratch / "tall").write_bytes(b"0")
         raise KeyboardInterrupt
     assert not (path / "scratch").exists()
     with RunWriter(path) as writer:
-        writer.begin(store, {"shape": [1, 2]})
+        writer.begin(store.__wrapped__, {"shape": [1, 2]})
         assert writer.notes == {"grid": [2.0, 1.0]}
         assert_array_equal(writer.progress("k").long, plain_solution(store, 2).long)
         writer.save("k", plain_solution(store, 1))
@@ -172,10 +172,10 @@ def test_damage_to_any_file_is_found_and_mended_by_a_resume(tmp_path, harm, monk
         copy = shutil.copytree(whole, tmp_path / str(number))
         harm(copy / file)
         with pytest.raises(oi.OocImputeError):
-            oi.open_run(copy)._verify()
+            oi.open_run(copy).__wrapped__.verify()
         fit_raw(T, copy, lams=[6])
         run = oi.open_run(copy)
-        run._verify()
+        run.__wrapped__.verify()
         assert_array_equal(everything(run[0]), expected)
 
 
@@ -211,7 +211,7 @@ def test_a_run_moves_with_its_store_or_without_it(tmp_path):
 
 def test_a_temporary_run_lives_as_long_as_its_models():
     run = fit_raw(T, None)
-    model, folder = run[-1], run._location.path
+    model, folder = run[-1], run.__wrapped__.location.path
     del run
     gc.collect()
     assert model.recommend(0)[0].tolist() == [2]

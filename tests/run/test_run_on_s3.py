@@ -16,12 +16,12 @@ def test_write_resume_read_and_save(s3_url):  # noqa: F811
 
     with RunWriter(url) as writer:
         store = oi.ingest(T, writer.data_location("store"))
-        writer.begin(store, {"tol": 1e-4})
+        writer.begin(store.__wrapped__, {"tol": 1e-4})
         with pytest.raises(oi.OocImputeError, match="locked"):
             write_run(store, url, [1])
     write_run(store, url, [1])
     run = oi.open_run(url)
-    run._verify()
+    run.__wrapped__.verify()
     run.best.save(f"{s3_url}/model")
     ids, scores = oi.load_model(f"{s3_url}/model").recommend(0)
     assert ids.tolist() == [2]

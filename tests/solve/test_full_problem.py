@@ -36,9 +36,9 @@ def convex_optimum(x, lam, mean, row_ridge, col_ridge, alpha):
 
 
 def row_and_col_ridges(model):
-    problem = model._solution.problem
+    problem = model.__wrapped__.solution.problem
     ridges = problem.long_ridge, problem.short_ridge
-    return ridges[::-1] if model._axes.transposed else ridges
+    return ridges[::-1] if model.__wrapped__.axes.transposed else ridges
 
 
 @pytest.mark.parametrize("shape", [(14, 9), (9, 14)])

@@ -43,8 +43,8 @@ def test_unshrinking_is_least_squares(x, monkeypatch):
 def test_unshrinking_absorbs_a_negative_sign():
     soft = oi.soft_impute(X, lams=[4])[0]
     expected = completed(soft.unshrink())
-    flipped = replace(soft._solution, short=soft.v * np.resize([1, -1], soft.rank))
-    model = oi.Model(flipped, soft._axes, soft._link).unshrink()
+    flipped = replace(soft.__wrapped__.solution, short=soft.v * np.resize([1, -1], soft.rank))
+    model = oi.Model(flipped, soft.__wrapped__.axes, soft.__wrapped__.link).unshrink()
     assert np.all(model.d > 0) and completed(model) == pytest.approx(expected)
 
 

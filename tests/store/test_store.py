@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import oocimpute as oi
+from oocimpute._base.errors import DamageError
 from oocimpute._disk import Location, commit
-from oocimpute._errors import DamageError
 from oocimpute._store import layout
 
 
@@ -54,7 +54,7 @@ def test_blocks_are_even(n_rows, each, n_blocks):
 @pytest.mark.parametrize("compress", [False, True])
 def test_both_orders_hold_the_matrix(matrix, compress):
     store = oi.ingest(matrix, compress=compress)
-    axes, blocks = store._axes, pickle.loads(pickle.dumps(store._blocks))
+    axes, blocks = store.__wrapped__.axes, pickle.loads(pickle.dumps(store.__wrapped__.blocks))
     assert axes.transposed == (matrix.shape == (6, 14))
     expected = (matrix.T if axes.transposed else matrix)[np.ix_(axes.long_index, axes.short_index)]
     assert len(blocks) == 4
@@ -73,14 +73,14 @@ def test_both_orders_hold_the_matrix(matrix, compress):
 
 def test_entries_come_back_in_the_users_orientation(matrix):
     store, rebuilt = oi.ingest(matrix), np.full(matrix.shape, np.nan)
-    for rows, cols, values in store._entries():
+    for rows, cols, values in store.__wrapped__.entries():
         rebuilt[rows, cols] = values
     np.testing.assert_array_equal(rebuilt, matrix)
     assert store.to_scipy().nnz == store.nnz == np.count_nonzero(~np.isnan(matrix))
     np.testing.assert_array_equal(store.to_scipy().toarray(), np.nan_to_num(matrix))
 
     asked = [5, 2, -1, 0, 5]
-    indptr, cols = store._observed(np.array(asked))
+    indptr, cols = store.__wrapped__.observed(np.array(asked))
     expected = [[] if row < 0 else np.flatnonzero(~np.isnan(matrix[row])).tolist() for row in asked]
     assert [part.tolist() for part in np.split(cols, indptr[1:-1])] == expected
 
@@ -136,7 +136,7 @@ def test_damage_names_the_block_even_after_a_first_use(tmp_path, fault, compress
     store = oi.ingest(np.random.default_rng(0).random((400, 200)), tmp_path, compress=compress)
     store.to_scipy()
     FAULTS[fault](*(next(tmp_path.glob(f"*/blocks/{b}/by_long/values/c/0")) for b in (1, 0)))
-    for use in (store.to_scipy, store._verify, oi.open_store(tmp_path).to_scipy):
+    for use in (store.to_scipy, store.__wrapped__.verify, oi.open_store(tmp_path).to_scipy):
         with pytest.raises(DamageError, match="block 1 of"):
             use()
 
@@ -148,13 +148,13 @@ def test_verify_covers_every_file(tmp_path, fault):
         content = path.read_bytes()
         FAULTS[fault](path, None)
         with pytest.raises(DamageError, match=path.parent.name):
-            oi.open_store(tmp_path)._verify()
+            oi.open_store(tmp_path).__wrapped__.verify()
         path.write_bytes(content)
-    oi.open_store(tmp_path)._verify()
+    oi.open_store(tmp_path).__wrapped__.verify()
 
 
 def forge(path, changes, attrs):
-    group = oi.ingest(np.ones((3, 2)))._group
+    group = oi.ingest(np.ones((3, 2))).__wrapped__.group
     with commit(Location.of(path), "store", durable=False) as draft:
         draft.attrs.update(group.attrs | attrs)
         for name in group._arrays:
@@ -177,7 +177,7 @@ def forge(path, changes, attrs):
 )
 def test_bad_indices_under_good_checksums_never_reach_a_kernel(tmp_path, name, change):
     forge(tmp_path, {f"blocks/0/{name}": change}, {})
-    blocks = oi.open_store(tmp_path)._blocks
+    blocks = oi.open_store(tmp_path).__wrapped__.blocks
     with pytest.raises(DamageError, match=f"block 0 .*{name}"):
         getattr(blocks, name.partition("/")[0])(0)
 

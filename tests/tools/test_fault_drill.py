@@ -27,7 +27,7 @@ def test_a_seeded_share_of_the_drill_passes():
 
 
 def test_the_drill_fails_a_library_that_does_not_verify():
-    sabotage = "import oocimpute; oocimpute.Store._verify = lambda store: None"
+    sabotage = "from oocimpute import _store; _store.StoredMatrix.verify = lambda store: None"
     done = drill("--kills=0", "--damages=2", prelude=sabotage)
     assert "verifying noticed nothing" in done.stderr
     assert done.returncode == 1

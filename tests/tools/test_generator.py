@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import oocimpute as oi
-from oocimpute import _synthetic
-from oocimpute._synthetic import ratings
+from oocimpute._cli import synthetic as _synthetic
+from oocimpute._cli.synthetic import ratings
 from tools import generate
 
 

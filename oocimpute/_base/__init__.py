@@ -1,0 +1,1 @@
+"""What every layer uses: errors, budgets, progress, threads and the compiler."""

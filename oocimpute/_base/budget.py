@@ -1,0 +1,64 @@
+"""What a job may take of the machine: amounts of memory, and cores."""
+
+import ctypes
+import math
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from numbers import Real
+
+from oocimpute._base.errors import SettingError
+
+LIBRARY_BYTES = 260 * 10**6  # Python, NumPy, Arrow and Numba, the compiler's own work included
+
+_AMOUNT = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
+_core_limit: ContextVar[int | None] = ContextVar("core_limit", default=None)
+
+
+def parse_memory(memory: str | float | None) -> int | None:
+    """Bytes in an amount such as "500MB" (powers of 1000) or "2GiB" (powers of 1024)."""
+    if memory is None:
+        return None
+    amount = 0.0
+    if isinstance(memory, str) and (match := _AMOUNT.fullmatch(memory)):
+        number, prefix, binary = match.groups()
+        power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
+        amount = float(number) * (1024 if binary else 1000) ** power
+    elif isinstance(memory, Real) and not isinstance(memory, bool):
+        amount = float(memory)
+    if not 1 <= amount < math.inf:
+        raise SettingError(f"memory must be an amount such as '500MB' or '2GiB', not {memory!r}")
+    return round(amount)
+
+
+def format_bytes(count: float) -> str:
+    """Three digits and a unit, rounded up so that an amount asked for is enough."""
+    count = math.ceil(count)
+    step = 10 ** max(len(str(count)) - 3, 0)
+    count = -(-count // step) * step
+    power = min((len(str(count)) - 1) // 3, 4)
+    return f"{count / 1000**power:g}{('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _core_limit.get() or sys.maxsize)
+
+
+@contextmanager
+def limited_to(threads: int | None) -> Iterator[None]:
+    """Cap `usable_cores` for the calls inside, in this thread alone. None adds no limit."""
+    token = _core_limit.set(min(threads or sys.maxsize, usable_cores()))
+    try:
+        yield
+    finally:
+        _core_limit.reset(token)
+
+
+def release_freed_memory() -> None:
+    """Hand back what the C library keeps of freed arrays, which would count in the next step."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -1,0 +1,88 @@
+"""A solution with the ids of its lines, and the way back to its store."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from oocimpute._base.errors import NotFoundError, SettingError
+from oocimpute._disk import Location, claim, commit, lock
+from oocimpute._ids import as_id_array
+from oocimpute._model.folding import FoldIn
+from oocimpute._model.link import StoreLink
+from oocimpute._model.predictor import Predictor
+from oocimpute._model.ranking import TopColumns, top_columns
+from oocimpute._model.scoring import warn_of_unknown
+from oocimpute._model.stored import StoredSolution, write_solution
+from oocimpute._model.summary import figures, one_line
+from oocimpute._solution import Solution
+from oocimpute._store import Axes, StoredMatrix
+
+
+class Fitted:
+    """What stands behind a `Model`. The factors are read at their first use."""
+
+    def __init__(
+        self, source: Solution | StoredSolution, axes: Axes, link: StoreLink | None = None
+    ) -> None:
+        self.source, self.axes, self.link = source, axes, link
+        self.lam, self.rank, self.report = float(source.lam), len(source.d), source.report
+
+    @cached_property
+    def solution(self) -> Solution:
+        return self.source if isinstance(self.source, Solution) else self.source.load()
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return Predictor.of(self.solution, self.axes)
+
+    @cached_property
+    def fold_in(self) -> FoldIn:
+        return FoldIn.of(self.solution, self.predictor, self.axes.transposed)
+
+    def top_columns(self, row_ids: Any, n: int, include_observed: bool) -> Iterator[TopColumns]:
+        if not isinstance(n, Integral) or n < 1:
+            raise SettingError(f"n must be a whole number, 1 or more, not {n!r}")
+        if row_ids is None:
+            numbers = np.arange(self.axes.shape[0])
+        else:
+            row_ids = as_id_array(row_ids)
+            numbers = self.axes.rows.lookup(row_ids)
+            warn_of_unknown(row_ids, numbers, "rows", "they are ranked as rows with no entries")
+        need = (
+            "recommend needs it to leave out observed columns; put it back, or rank all columns "
+            "with include_observed=True (--include-observed)"
+        )
+        observed = None if include_observed else self.store(need).observed
+        return top_columns(self.predictor, numbers, int(n), observed, self.fold_in.mean_count)
+
+    def store(self, need: str) -> StoredMatrix:
+        if self.link is None:
+            raise NotFoundError(f"this model has no store; {need}")
+        try:
+            return self.link.store
+        except NotFoundError as error:
+            raise NotFoundError(f"{error}; {need}") from None
+
+    def title(self) -> str:
+        return "Model {:,} x {:,}".format(*self.axes.shape)
+
+    def figures_line(self) -> str:
+        return one_line(figures(self.source))
+
+    def info(self) -> dict[str, Any]:
+        rows, cols = self.axes.shape
+        return {"kind": "model", "rows": rows, "cols": cols} | figures(self.source)
+
+    def verify(self) -> None:
+        if isinstance(self.source, StoredSolution):
+            self.source.group.verify()
+
+    def save(self, location: Location, overwrite: bool) -> None:
+        claim(location, "model", overwrite)
+        with lock(location), commit(location, "model") as draft:
+            write_solution(draft, self.solution)
+            self.axes.write(draft)
+            draft.attrs["store"] = self.link and self.link.to_json(location)

@@ -1,0 +1,146 @@
+"""The completed matrix as a function of row and column numbers, in the user's orientation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from oocimpute._disk import StoredRows
+from oocimpute._solution import Rows, Solution, standardised
+from oocimpute._store import Axes
+
+WORK_CELLS = 1 << 20  # the most values in one temporary array
+_CACHE_CELLS = 1 << 16  # gathered factor rows are multiplied while they are still in cache
+
+
+def spans(length: int, width: int, cells: int | None = None) -> Iterator[slice]:
+    """Cut `length` lines of `width` values each into pieces of bounded size."""
+    step = max((cells or WORK_CELLS) // max(width, 1), 1)
+    for start in range(0, length, step):
+        yield slice(start, min(start + step, length))
+
+
+def gather(values: np.ndarray, slots: np.ndarray, default: float = 0.0) -> np.ndarray:
+    """Index by slots, with `default` for the slot -1."""
+    picked = values.take(slots, axis=0)
+    picked[slots < 0] = default
+    return picked
+
+
+@dataclass(frozen=True)
+class Side:
+    """The rows, or the columns. Only a line with entries has a *slot*: a row of the factor."""
+
+    size: int
+    index: np.ndarray  # the line numbers that have a slot, ascending
+    factor: Rows
+    offsets: np.ndarray | None
+
+    def slots(self, numbers: np.ndarray) -> np.ndarray:
+        """Give each line's slot: -1 if it has no entries, or is itself -1 (unknown)."""
+        if len(self.index) == self.size:
+            return numbers
+        slots = np.searchsorted(self.index, numbers).clip(max=len(self.index) - 1)
+        return np.where(self.index[slots] == numbers, slots, -1)
+
+    def factor_at(self, slots: np.ndarray) -> np.ndarray:
+        factor = self.factor
+        if isinstance(factor, np.ndarray):
+            return gather(factor, slots)
+        if len(slots) and slots[0] >= 0 and (np.diff(slots) == 1).all():
+            return factor[int(slots[0]) : int(slots[-1]) + 1]
+        picked = np.zeros((len(slots), factor.shape[1]), factor.dtype)
+        known = np.flatnonzero(slots >= 0)
+        if isinstance(factor, StoredRows):
+            picked[known] = factor.take(slots[known])
+        elif len(known):  # It can only be sliced.
+            known = known[np.argsort(slots[known])]
+            pieces = slots[known] * factor.shape[1] // WORK_CELLS
+            for places in np.split(known, np.flatnonzero(np.diff(pieces)) + 1):
+                first, last = slots[places[[0, -1]]].tolist()
+                picked[places] = factor[first : last + 1][slots[places] - first]
+        return picked
+
+    def offsets_at(self, slots: np.ndarray) -> np.ndarray:
+        return (
+            np.zeros(len(slots))
+            if self.offsets is None
+            else gather(self.offsets, slots).astype(np.float64, copy=False)
+        )
+
+    def whole_factor(self) -> np.ndarray:
+        whole = np.zeros((self.size, self.factor.shape[1]), self.factor.dtype)
+        for span in spans(*self.factor.shape):
+            whole[self.index[span]] = self.factor[span]
+        return whole
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Cell (i, j) is `centre[j] + scale[j] * (mean + a[i] + b[j] + u[i] * d @ v[j])`, clipped."""
+
+    rows: Side
+    cols: Side
+    d: np.ndarray
+    mean: float
+    centres: np.ndarray | None
+    scales: np.ndarray | None
+    limits: tuple[float, float] | None
+
+    @classmethod
+    def of(cls, solution: Solution, axes: Axes) -> "Predictor":
+        n_long, n_short = axes.shape[::-1] if axes.transposed else axes.shape
+        long = Side(n_long, axes.long_index, solution.long, solution.long_offsets)
+        short = Side(n_short, axes.short_index, solution.short, solution.short_offsets)
+        rows, cols = (short, long) if axes.transposed else (long, short)
+        units = solution.problem.col_centres, solution.problem.col_scales
+        return cls(rows, cols, solution.d, solution.mean, *units, solution.clip)
+
+    def at_pairs(self, row_numbers: np.ndarray, col_numbers: np.ndarray) -> np.ndarray:
+        """Predict cell by cell; the number -1 stands for an unknown id."""
+        values = np.empty(len(row_numbers))
+        for span in spans(len(values), 2):
+            rows, cols = self.rows.slots(row_numbers[span]), self.cols.slots(col_numbers[span])
+            scores = self._products(rows, cols)
+            scores += self.mean + self.rows.offsets_at(rows) + self.cols.offsets_at(cols)
+            values[span] = self.clip(self._in_user_units(scores, cols))
+        return values
+
+    def tile(self, u: np.ndarray, offsets: np.ndarray, col_slots: np.ndarray) -> np.ndarray:
+        """Score rows, given by their factors and offsets, on some columns, without clipping."""
+        v = self.cols.factor_at(col_slots)
+        scores = (u * self.d).astype(v.dtype, copy=False) @ v.T + (self.mean + offsets)[:, None]
+        scores += self.cols.offsets_at(col_slots)
+        return self._in_user_units(scores, col_slots)
+
+    def clip(self, values: np.ndarray) -> np.ndarray:
+        return values if self.limits is None else np.clip(values, *self.limits, out=values)
+
+    def in_solver_units(self, values: np.ndarray, col_slots: np.ndarray) -> np.ndarray:
+        if self.centres is None or self.scales is None:
+            return values
+        return standardised(values - self.centres[col_slots], self.scales[col_slots])
+
+    def _in_user_units(self, scores: np.ndarray, col_slots: np.ndarray) -> np.ndarray:
+        if self.centres is not None and self.scales is not None:
+            # Nothing tells the units of a column with no entries: it is given the average ones.
+            scores *= gather(self.scales, col_slots, self.scales.mean())
+            scores += gather(self.centres, col_slots, self.centres.mean())
+        return scores
+
+    def _products(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        (far, far_slots), (near, near_slots) = sorted(
+            [(self.rows, rows), (self.cols, cols)],
+            key=lambda pair: isinstance(pair[0].factor, np.ndarray),
+        )
+        rank = len(self.d)
+        if isinstance(far.factor, np.ndarray):
+            order, cells = np.arange(len(rows)), _CACHE_CELLS
+        else:  # In this order, each part of a factor on disk is visited once.
+            order, cells = np.argsort(far_slots), WORK_CELLS
+        products = np.empty(len(rows))
+        for span in spans(len(rows), rank, cells):
+            pairs = order[span]
+            terms = far.factor_at(far_slots[pairs]) * near.factor_at(near_slots[pairs])
+            products[pairs] = terms.astype(np.float64, copy=False) @ self.d
+        return products

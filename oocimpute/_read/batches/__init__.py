@@ -1,0 +1,1 @@
+"""What all readers share: their options, the reading of cells, and the batches they give."""

@@ -1,0 +1,145 @@
+"""Read columns of text as ids or as numbers."""
+
+import re
+from typing import TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oocimpute._base.arrow import (
+    byte_set,
+    text_array,
+    text_parts,
+    to_arrow,
+    to_floats,
+    to_mask,
+    to_numpy,
+)
+
+IdArray: TypeAlias = np.ndarray | pa.Array
+
+SPACES = " \t\u00a0"
+MISSING_WORDS = ("", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "\\n")
+
+_UNSIGNED = r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
+_NUMBER = rf"^[+-]?({_UNSIGNED}|(?i:inf|infinity))$"
+_ANY_NUMBER = re.compile(r"[+-]?(?:[0-9]++[.,]?[0-9]*+|[.,][0-9]++)(?:[eE][+-]?[0-9]+)?")
+_WITH_COMMA = r"^[+-]?[0-9]*,[0-9]+([eE][+-]?[0-9]+)?$"
+_WITH_POINT = r"^[+-]?[0-9]*\.[0-9]+([eE][+-]?[0-9]+)?$"
+_THOUSANDS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+# As pandas writes integers in a float column, and as numpy.savetxt writes everything.
+WHOLE_FLOAT = r"^-?((0|[1-9][0-9]{0,14})\.0+|[0-9]\.[0-9]{6,}e\+(0[0-9]|1[0-4]))$"
+
+
+def is_number(cell: str) -> bool:
+    return _ANY_NUMBER.fullmatch(cell) is not None
+
+
+def is_missing(cell: str, markers: tuple[str, ...] = ()) -> bool:
+    return cell.lower() in MISSING_WORDS or cell in markers
+
+
+def is_value(cell: str, markers: tuple[str, ...] = ()) -> bool:
+    return is_number(cell) or is_missing(cell, markers)
+
+
+def matches(text: pa.Array, pattern: str) -> np.ndarray:
+    return to_mask(pc.match_substring_regex(text, pattern))
+
+
+def trim(text: pa.Array) -> pa.Array:
+    offsets, data = text_parts(text)
+    if len(data) == 0:
+        return text
+    spaces = byte_set(SPACES.encode())
+    edges = (data.take(at, mode="clip") for at in (offsets[:-1], offsets[1:] - 1))
+    return pc.utf8_trim(text, SPACES) if any(spaces[edge].any() for edge in edges) else text
+
+
+def narrow_ids(text: pa.Array) -> IdArray:
+    """The ids as int64 if every one is an integer as Python would print it, else unchanged."""
+    if len(text) == 0:
+        return np.empty(0, np.int64)
+    offsets, data = text_parts(text)
+    lengths = np.diff(offsets)
+    if lengths.min() == 0 or lengths.max() > 20:
+        return text
+    first = data.take(offsets[:-1])
+    negative = first == ord("-")
+    used = data[offsets[0] : offsets[-1]]
+    if np.count_nonzero(used - ord("0") > 9) != np.count_nonzero(negative):
+        return text
+    if ((first == ord("0")) & (lengths > 1)).any():
+        return text
+    if (data.take(offsets[:-1][negative] + 1, mode="clip") == ord("0")).any():
+        return text
+    try:
+        return to_numpy(text, np.int64)
+    except pa.ArrowInvalid:  # Beyond 64 bits, or a bare minus sign.
+        return text
+
+
+def ids_as_text(ids: IdArray) -> pa.Array:
+    return to_arrow(ids).cast(pa.string()) if isinstance(ids, np.ndarray) else ids
+
+
+def drop_point_zero(text: pa.Array) -> pa.Array:
+    """Rewrite ids such as 12.0 and 1.200000e+01 as 12."""
+    floats = matches(text, WHOLE_FLOAT)
+    numbers = np.full(len(text), 0.5)
+    numbers[floats] = to_floats(text.filter(to_arrow(floats)))
+    integers = ids_as_text(numbers.astype(np.int64))
+    return pc.if_else(to_arrow(numbers % 1 == 0), integers, text)
+
+
+def decimal_mark(text: pa.Array, delimiter: str) -> str | None:
+    """The mark that these numbers use; None if they show none, or only what may be thousands."""
+    commas, points = matches(text, _WITH_COMMA), matches(text, _WITH_POINT)
+    if not commas.any():
+        return "." if points.any() else None
+    telling = ~matches(text, _THOUSANDS)
+    for_comma, for_point = (commas & telling).sum(), (points & telling).sum()
+    if for_comma != for_point:
+        return "," if for_comma > for_point else "."
+    if points.any():
+        return "."
+    return "," if delimiter == ";" else None
+
+
+def parse_numbers(
+    text: pa.Array, markers: tuple[str, ...], decimal: str | None = ".", delimiter: str = ","
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return float64 values, NaN where missing, and a mask of the cells that are not numbers."""
+    offsets, data = text_parts(text)
+    if decimal is None and (data[offsets[0] : offsets[-1]] == ord(",")).any():
+        decimal = decimal_mark(text, delimiter)
+    absent = to_mask(pc.is_in(pc.ascii_lower(text), text_array(MISSING_WORDS)))
+    if markers:
+        absent = absent | to_mask(pc.is_in(text, text_array(markers)))
+    if decimal == ",":
+        text = pc.replace_substring(pc.replace_substring(text, ".", "?"), ",", ".")
+    values = np.full(len(text), np.nan)
+    good = ~absent
+    try:
+        values[good] = to_floats(text.filter(to_arrow(good)) if absent.any() else text)
+    except pa.ArrowInvalid:
+        text = pc.utf8_trim(text, SPACES)
+        good &= matches(text, _NUMBER)
+        values[good] = to_floats(text.filter(to_arrow(good)))
+    return values, ~(good | absent)
+
+
+def show(cell: object) -> str:
+    """A cell for a message: quoted, short, and with control characters made visible."""
+    text = str(cell)
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def not_a_number(cell: str) -> str:
+    if re.fullmatch(r"[+-]?[0-9][0-9.,' \u00a0\u202f]*[0-9]", cell):
+        return (
+            f"{show(cell)} has a thousands separator, or a decimal mark that the other values "
+            "do not confirm; save the numbers plainly, as in 1234.5"
+        )
+    return f"{show(cell)} is not a number (if it marks a missing value, name it with --missing)"

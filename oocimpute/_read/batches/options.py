@@ -1,0 +1,131 @@
+"""What the user can say about a source. None always means: work it out."""
+
+import codecs
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from oocimpute._base.errors import SettingError
+
+FORMATS = ("triples", "wide", "netflix", "mtx", "jsonl", "parquet", "npy", "npz", "zarr", "xlsx")
+_FORMAT_ALIASES = {"auto": None, "csv": None, "tsv": None, "json": "jsonl"}
+_DELIMITER_NAMES = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": " ",
+    "whitespace": " ",
+    "comma": ",",
+    "semicolon": ";",
+}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The reading keywords of `ingest`, checked and put into one form each.
+
+    `missing` and `skip_cols` take one item, a sequence or comma-separated text, and become tuples.
+    """
+
+    row: str | int | None = None
+    col: str | int | None = None
+    value: str | int | None = None
+    format: str | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    missing: Any = None
+    skip_cols: Any = None
+    on_bad: str | None = None
+    dtype: Any = None
+
+    def __post_init__(self) -> None:
+        settled = {
+            "row": _column("row", self.row),
+            "col": _column("col", self.col),
+            "value": _column("value", self.value),
+            "format": _format(self.format),
+            "delimiter": _delimiter(self.delimiter),
+            "encoding": _encoding(self.encoding),
+            "missing": tuple(str(marker).strip() for marker in _items(self.missing)),
+            "skip_cols": tuple(_column("skip_cols", key) for key in _items(self.skip_cols)),
+            "on_bad": self.on_bad or "error",
+            "dtype": _dtype(self.dtype),
+        }
+        for name, setting in settled.items():
+            object.__setattr__(self, name, setting)
+        if self.on_bad not in ("error", "skip"):
+            raise SettingError(f"on_bad must be 'error' or 'skip', not {self.on_bad!r}")
+        if self.format == "wide" and (self.col is not None or self.value is not None):
+            raise SettingError("a wide table has no --col or --value; --row names its labels")
+
+    @property
+    def names_columns(self) -> bool:
+        return (self.row, self.col, self.value) != (None, None, None)
+
+    @cached_property
+    def missing_numbers(self) -> list[float]:
+        numbers = []
+        for marker in self.missing:
+            try:
+                numbers.append(float(marker))
+            except ValueError:
+                continue  # A word, matched as text.
+        return numbers
+
+
+def _items(setting: Any) -> list[Any]:
+    if setting is None:
+        return []
+    if isinstance(setting, str):
+        return [item.strip() for item in setting.split(",") if item.strip()]
+    return list(setting) if isinstance(setting, Iterable) else [setting]
+
+
+def _column(keyword: str, key: Any) -> str | int | None:
+    if key is None or isinstance(key, str):
+        return key
+    if isinstance(key, Integral) and int(key) >= 0:
+        return int(key)
+    raise SettingError(f"{keyword} takes a column's name or its position from 0, not {key!r}")
+
+
+def _format(name: str | None) -> str | None:
+    if name is None:
+        return None
+    known = _FORMAT_ALIASES.get(str(name).lower(), str(name).lower())
+    if known is not None and known not in FORMATS:
+        raise SettingError(f"format must be one of {', '.join(FORMATS)}, not {name!r}")
+    return known
+
+
+def _delimiter(text: str | None) -> str | None:
+    if text is None:
+        return None
+    if not isinstance(text, str) or not text or set(text) & set('"\r\n\0'):
+        raise SettingError(f"{text!r} cannot be a delimiter; try ',', ';', '::', tab or space")
+    return _DELIMITER_NAMES.get(text, text)
+
+
+def _encoding(name: str | None) -> str | None:
+    if name is None:
+        return None
+    try:
+        "a".encode(name)  # Also refuses codecs that are not for text, such as base64.
+    except (LookupError, TypeError, ValueError):
+        raise SettingError(f"unknown encoding {name!r}; try utf-8, cp1252 or utf-16") from None
+    return codecs.lookup(name).name
+
+
+def _dtype(dtype: Any) -> str | None:
+    if dtype is None:
+        return None
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = None
+    if name not in ("float32", "float64"):
+        raise SettingError(f"dtype must be 'float32' or 'float64', not {dtype!r}")
+    return name

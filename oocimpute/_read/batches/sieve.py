@@ -1,0 +1,102 @@
+"""Sort a batch of candidate entries into good, missing, ignored and bad."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from oocimpute._base.arrow import text_lengths, to_arrow
+from oocimpute._read.batches import limits
+from oocimpute._read.batches.cells import IdArray, narrow_ids
+from oocimpute._read.batches.source import SHOWN_BAD_LINES, Batch, Part, Source
+
+Explain = Callable[[int], str]
+
+
+class Sieve:
+    """Keeps the first verdict on each of `size` candidates; `place` says where one came from."""
+
+    def __init__(self, source: Source, size: int, place: Explain) -> None:
+        self.alive = np.ones(size, bool)
+        self.counted = np.ones(size, bool)  # Alive or bad, but not ignored.
+        self._source = source
+        self._place = place
+        self._skipped = 0
+        self._examples: list[tuple[int, str]] = []
+
+    def ignore(self, mask: np.ndarray) -> None:
+        self.counted &= ~(mask & self.alive)
+        self.alive &= ~mask
+
+    def pass_over(self, mask: np.ndarray) -> None:
+        """Drop lines that are part of the format, and so no loss to report."""
+        self.alive &= ~mask
+
+    def reject(self, mask: np.ndarray, why: Explain, field: str = "") -> None:
+        if not mask.any():
+            return
+        bad = np.flatnonzero(mask & self.alive)
+        self.alive[bad] = False
+        self._skipped += len(bad)
+        where = f", {field}" if field else ""
+        for index in bad[:SHOWN_BAD_LINES].tolist():
+            self._examples.append((index, f"{self._place(index)}{where}: {why(index)}"))
+
+    def check_ids(self, ids: IdArray, field: str) -> None:
+        if isinstance(ids, np.ndarray):
+            return
+        lengths = text_lengths(ids)
+        self.reject(lengths == 0, lambda _: "the id is empty", field)
+        self.reject(
+            lengths > limits.MAX_ID_BYTES,
+            lambda i: f"the id has {lengths[i]:,} bytes; the limit is {limits.MAX_ID_BYTES:,}",
+            field,
+        )
+
+    def check_values(self, values: np.ndarray, field: str = "") -> np.ndarray:
+        stored = to_stored(values, self._source)
+        self.reject(np.isinf(stored), lambda i: not_finite(values[i]), field)
+        return stored
+
+    def part(self, rows: IdArray, cols: IdArray, values: np.ndarray | None) -> Part:
+        """Keep the candidates that are still alive and have a value."""
+        keep = self.alive if values is None else self.alive & ~np.isnan(values)
+        missing = int(np.count_nonzero(self.alive) - np.count_nonzero(keep))
+        if not keep.all():
+            rows, cols = select(rows, keep), select(cols, keep)
+            values = None if values is None else values[keep]
+        return self.account(Batch(_narrow(rows), _narrow(cols), values), missing)
+
+    def account(self, batch: Batch, missing: int) -> Part:
+        examples = tuple(text for _, text in sorted(self._examples)[:SHOWN_BAD_LINES])
+        ignored = len(self.counted) - int(np.count_nonzero(self.counted))
+        return Part(batch, missing, ignored, self._skipped, examples)
+
+
+def numbered(prefix: str, first: int) -> Explain:
+    return lambda index: f"{prefix} {first + index}"
+
+
+def to_stored(values: np.ndarray, source: Source) -> np.ndarray:
+    """Values in the source's precision, with NaN for the user's markers. Never in place."""
+    with np.errstate(over="ignore"):
+        stored = values.astype(source.dtype, copy=False)
+        for marker in source.options.missing_numbers:
+            stored = np.where(values == marker, np.nan, stored)
+    return stored
+
+
+def not_finite(value: float) -> str:
+    if np.isinf(value):
+        return f"the value is infinite ({value})"
+    return f"{value:g} is too large for float32 (use --dtype float64)"
+
+
+def select(ids: IdArray, which: np.ndarray) -> IdArray:
+    """Index ids by a mask or by positions."""
+    if isinstance(ids, np.ndarray):
+        return ids[which]
+    return ids.filter(to_arrow(which)) if which.dtype == bool else ids.take(to_arrow(which))
+
+
+def _narrow(ids: IdArray) -> IdArray:
+    return ids if isinstance(ids, np.ndarray) else narrow_ids(ids)

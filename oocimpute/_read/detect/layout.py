@@ -1,0 +1,183 @@
+"""Work out how a delimited file lays out its entries: title, header, columns, decimal mark."""
+
+import re
+from dataclasses import dataclass
+
+from oocimpute._base.arrow import text_array
+from oocimpute._read.batches.cells import WHOLE_FLOAT, decimal_mark, is_number, is_value
+from oocimpute._read.batches.options import ReadOptions
+from oocimpute._read.detect.columns import choose_columns, find_column, recognise
+from oocimpute._read.detect.dialect import (
+    MAX_TITLE_LINES,
+    Line,
+    Sampled,
+    commonest,
+    sample_lines,
+    uncommented,
+)
+from oocimpute._read.text.chunks import Text
+
+_INTEGER = re.compile(r"-?[0-9]+")
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    positions: tuple[int, ...]  # Of the row id, the column id and, if wanted, the value.
+    fields: int  # On a usual line.
+    width: int  # The same, without columns at the end that are always empty.
+    first_line: int
+    names: list[str] | None = None
+    decimal: str | None = "."
+    float_ids: tuple[int, ...] = ()  # The id columns that write 12 as 12.0.
+    numbered: bool = True  # Lines begin with a number, so #12 is hardly an id.
+
+
+def find_layout(
+    text: Text, options: ReadOptions, pairs: bool, earlier_names: list[str] | None
+) -> Layout:
+    """A file without a header takes that of the file before it, if it fits."""
+    sampled = sample_lines(text, options.delimiter, 2 if pairs else 3)
+    header, body, first_line = _find_header(sampled, options, pairs)
+    body = [line for line in body if not line.marked] or body
+    fields = commonest(len(line.cells) for line in body)
+    names = earlier_names if earlier_names and len(earlier_names) == fields else None
+    if header:
+        names = header.cells
+        if fields == len(names) + 1 and _has_row_names(sampled, body):
+            names = ["", *names]
+        fields = len(names)
+    regular = [line for line in body if len(line.cells) == fields]
+    named = max((at + 1 for at, name in enumerate(names or ()) if name), default=0)
+    width = max(named, min(fields, 3), *(line.used for line in regular))
+    sample = [line.cells for line in regular]
+    if sampled.delimiter == "::" and names is None:
+        sample = []  # Never a wide table.
+    positions = choose_columns(
+        names and names[:width], width, sample, options, pairs=pairs, where=text.name
+    )
+    columns = [[line.cells[at] for line in regular] for at in positions]
+    return Layout(
+        sampled.delimiter,
+        positions,
+        fields,
+        width,
+        first_line,
+        names,
+        decimal=None if pairs else decimal_mark(text_array(columns[2]), sampled.delimiter),
+        float_ids=tuple(
+            at
+            for at, ids in zip(positions[:2], columns, strict=False)
+            if ids and all(re.match(WHOLE_FLOAT, cell) for cell in ids)
+        ),
+        numbered=all(_INTEGER.fullmatch(line.cells[0]) for line in regular),
+    )
+
+
+def _has_row_names(sampled: Sampled, body: list[Line]) -> bool:
+    """R gives its row names, which are distinct and quoted or count up, no heading."""
+    labels = [line.cells[0] for line in body]
+    quoted = sampled.records.data[sampled.records.line_starts[body[0].record]] == ord('"')
+    counting = len(labels) > 3 and labels == [str(at + 1) for at in range(len(labels))]
+    full = any(line.cells[-1] for line in body)
+    return full and len(set(labels)) == len(labels) and (quoted or counting)
+
+
+def _find_header(
+    sampled: Sampled, options: ReadOptions, pairs: bool
+) -> tuple[Line | None, list[Line], int]:
+    """The header if there is one, the records after it, and the line where they begin."""
+    lines = sampled.lines
+    records = [line for line in lines if not line.comment]
+    start = _first_entry(records, options, pairs)
+    above = [line for line in lines if start is None or line.record < records[start].record]
+    header = _known_header(above, records, options)
+    if header is None:
+        header = _unknown_header(records, start, pairs)
+    if header is not None:
+        body = [line for line in records if line.record > header.record]
+        return header, body, sampled.line_after(header)
+    titles = 0
+    while start and titles < start and _is_title(records[titles], sampled.delimiter):
+        titles += 1
+    first_line = sampled.line_after(records[titles - 1]) if titles else sampled.first_line
+    return None, records[titles:], first_line
+
+
+def _is_title(line: Line, delimiter: str) -> bool:
+    if line.marked:
+        return True
+    return (line.used == 1 or delimiter == " ") and not is_number(line.cells[0])
+
+
+def _first_entry(records: list[Line], options: ReadOptions, pairs: bool) -> int | None:
+    """The first record that has the usual length and a number where its value should be."""
+    usual = commonest(len(line.cells) for line in reversed(records))
+    for at, line in enumerate(records[:MAX_TITLE_LINES]):
+        cells = line.cells
+        if len(cells) < min(usual, 2 if pairs else 3) or line.used < 2:
+            continue
+        key = 2 if options.value is None else options.value
+        value = None if pairs else find_column(key, None, len(cells))
+        if value is not None and is_value(cells[value], options.missing) and line.used > 2:
+            return at
+        if sum(map(is_number, cells)) >= (1 if len(cells) == usual == line.used else 3):
+            return at
+    return None
+
+
+def _known_header(above: list[Line], records: list[Line], options: ReadOptions) -> Line | None:
+    """The line above the entries that has the most of the usual or the requested names."""
+    usual = commonest(len(line.cells) for line in reversed(records))
+    best, most = None, 1
+    comments = [line for line in above if line.comment]
+    plain = [line for line in above if not line.comment]
+    for line in map(uncommented, comments[-MAX_TITLE_LINES:] + plain[:MAX_TITLE_LINES]):
+        if line.comment and len(line.cells) != usual:
+            continue
+        known = len(recognise(line.cells, options))
+        if known > most or (known == most > 1 and best is not None and best.comment):
+            best, most = line, known
+    return best
+
+
+def _unknown_header(records: list[Line], start: int | None, pairs: bool) -> Line | None:
+    """The line before the first entry, if it is all words that do not recur below."""
+    if start is None:
+        return None
+    counting = [str(at) for at in range(len(records[0].cells))]
+    if len(records) > 1 and records[0].cells in (counting, ["", *counting[:-1]]):
+        return records[0] if _numbers_are_names(records) else None
+    if start == 0:
+        return None
+    while (
+        start > 1
+        and records[start - 1].used == 2
+        and len(records[start - 1].cells) > 2
+        and not pairs
+    ):
+        start -= 1  # An entry without its value.
+    header, body = uncommented(records[start - 1]), records[start:]
+    if header.used < (2 if pairs else 3) or len(header.cells) < body[0].used - 1:
+        return None
+    if header.marked and len(header.cells) != len(body[0].cells):
+        return None
+    recurs = any(
+        name and name == cell
+        for line in body
+        if line.cells != header.cells
+        for name, cell in zip(header.cells, line.cells, strict=False)
+    )
+    worded = all(re.match(r"\W*[^\W0-9]", name) for name in header.cells[:3] if name)
+    # Pairs have no value to tell by, so the ids below must be of another kind.
+    columns = zip(*(line.cells for line in body), strict=False)
+    apart = not pairs or any(all(map(is_number, column)) for column in columns)
+    return header if worded and apart and not recurs else None
+
+
+def _numbers_are_names(records: list[Line]) -> bool:
+    """pandas heads unnamed columns 0,1,2. That is an entry too, unless no other is like it."""
+    if records[0].cells[0] == "":
+        return True
+    columns = zip(*(line.cells for line in records[1:]), strict=False)
+    return len(records) > 5 and any(not any(map(_INTEGER.fullmatch, cells)) for cells in columns)

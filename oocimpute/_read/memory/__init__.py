@@ -1,0 +1,1 @@
+"""Readers of objects in memory."""

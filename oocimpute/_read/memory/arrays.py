@@ -1,0 +1,142 @@
+"""Matrices whose ids are positions: dense arrays with NaN, and SciPy sparse ones."""
+
+import mmap
+from collections.abc import Iterator
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+
+from oocimpute._base.errors import DataError
+from oocimpute._read.batches import limits
+from oocimpute._read.batches.sieve import Sieve
+from oocimpute._read.batches.source import Part, Source
+
+
+def declare_shape(source: Source, shape: tuple[int, ...], where: str, first: int = 0) -> None:
+    if len(shape) != 2:
+        raise DataError(f"{where} has shape {shape}, but a matrix has two dimensions")
+    if max(shape) > limits.MAX_DECLARED_SIDE:
+        raise DataError(
+            f"{where} declares a shape of {shape[0]:,} x {shape[1]:,}; "
+            f"the limit is {limits.MAX_DECLARED_SIDE:,} a side"
+        )
+    source.declare(range(first, first + shape[0]), range(first, first + shape[1]))
+
+
+def positioned_part(
+    source: Source, rows: np.ndarray, cols: np.ndarray, values: np.ndarray, where: str
+) -> Part:
+    if values.dtype.kind not in "biuf":
+        raise DataError(f"{where} holds {values.dtype}, not real numbers")
+    sieve = Sieve(source, len(rows), lambda i: f"{where}, row {rows[i]}, column {cols[i]}")
+    stored = sieve.check_values(values)
+    ids = (side.astype(np.int64, copy=False) for side in (rows, cols))
+    part = sieve.part(next(ids), next(ids), stored)
+    return part._replace(batch=part.batch._replace(values=None)) if source.pairs else part
+
+
+def tile_part(source: Source, tile: np.ndarray, top: int, left: int, where: str) -> Part:
+    """The observed cells of a piece of a dense matrix."""
+    if tile.dtype.kind not in "biuf":
+        raise DataError(f"{where} holds {tile.dtype}, not real numbers")
+    cells = np.ma.getdata(tile)
+    rows, cols = np.nonzero(~(np.isnan(cells) | np.ma.getmask(tile)))
+    part = positioned_part(source, rows + top, cols + left, np.asarray(cells[rows, cols]), where)
+    return part._replace(missing=part.missing + tile.size - len(rows))
+
+
+def read_dense(array: Any, source: Source, where: str) -> Iterator[Part]:
+    """Read a NumPy, Zarr or Dask array, loading each of its chunks once."""
+    if any(side != side for side in array.shape):
+        raise DataError(f"{where} has an unknown shape; call compute_chunk_sizes() on it first")
+    if source.row_ids is not None:
+        raise DataError(f"{where} would overwrite the cells of the file before it; join the arrays")
+    declare_shape(source, tuple(array.shape), where)
+    for (top, bottom), (left, right) in product(*map(pairwise, _chunk_edges(array))):
+        chunk = array[top:bottom, left:right]
+        chunk = np.asanyarray(chunk.compute() if hasattr(chunk, "compute") else chunk)
+        by_column = abs(chunk.strides[0]) < abs(chunk.strides[1])
+        for rows, cols in _tiles(chunk.shape, by_column):
+            tile = _as_numbers(chunk[rows, cols], where)
+            yield tile_part(source, tile, top + rows.start, left + cols.start, where)
+            _release_pages(array)
+
+
+def _chunk_edges(array: Any) -> list[list[int]]:
+    chunks = getattr(array, "chunks", None)
+    if chunks and isinstance(chunks[0], tuple):
+        return [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
+    height, width = (max(side, 1) for side in chunks or array.shape)
+    if chunks or not isinstance(array, np.ndarray):
+        # Whole chunks, enough of them to fill a batch.
+        height = height if chunks else 1
+        width *= max(1, min(limits.BATCH_ENTRIES // (height * width), -(-array.shape[1] // width)))
+        height *= max(1, limits.BATCH_ENTRIES // (height * width))
+    steps = zip(array.shape, (height, width), strict=True)
+    return [[*range(0, side, step), side] for side, step in steps]
+
+
+def _tiles(shape: tuple[int, ...], by_column: bool) -> Iterator[tuple[slice, slice]]:
+    """Cut a matrix into batches that are contiguous in memory."""
+    outer, inner = shape[::-1] if by_column else shape
+    across = max(1, min(inner, limits.BATCH_ENTRIES))
+    down = limits.BATCH_ENTRIES // across
+    for start, offset in product(range(0, outer, down), range(0, inner, across)):
+        major, minor = slice(start, start + down), slice(offset, offset + across)
+        yield (minor, major) if by_column else (major, minor)
+
+
+def _as_numbers(tile: np.ndarray, where: str) -> np.ndarray:
+    if isinstance(tile, np.matrix):
+        tile = np.asarray(tile)
+    if tile.dtype != object:
+        return tile
+    try:
+        return tile.astype(np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise DataError(f"{where} must hold numbers, with NaN or None for holes: {error}") from None
+
+
+def _release_pages(array: Any) -> None:
+    """Keep a mapped file out of the resident set. A copy-on-write map would lose its edits."""
+    mapped = getattr(array, "_mmap", None)
+    if mapped is not None and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
+        mapped.madvise(mmap.MADV_DONTNEED)
+
+
+def read_sparse(matrix: Any, source: Source, where: str) -> Iterator[Part]:
+    """Read every stored entry: zeros are observations, and repeats are not summed."""
+    declare_shape(source, matrix.shape, where)
+    if matrix.format == "dia":
+        yield from _read_diagonals(matrix, source, where)
+        return
+    if matrix.format not in ("csr", "csc"):
+        matrix = matrix.tocoo(copy=False)
+    for start in range(0, matrix.nnz, limits.BATCH_ENTRIES):
+        span = slice(start, min(start + limits.BATCH_ENTRIES, matrix.nnz))
+        if matrix.format == "coo":
+            rows, cols = matrix.row[span], matrix.col[span]
+        else:
+            rows, cols = expand_pointers(matrix.indptr, span), matrix.indices[span]
+            if matrix.format == "csc":
+                rows, cols = cols, rows
+        yield positioned_part(source, rows, cols, matrix.data[span], where)
+
+
+def expand_pointers(indptr: np.ndarray, span: slice) -> np.ndarray:
+    """The line of each entry in a span of a compressed sparse matrix."""
+    ends = np.array([span.start, span.stop - 1], indptr.dtype)
+    first, last = np.searchsorted(indptr, ends, side="right") - 1
+    counts = np.diff(np.clip(indptr[first : last + 2], span.start, span.stop))
+    return np.repeat(np.arange(first, last + 1), counts)
+
+
+def _read_diagonals(matrix: Any, source: Source, where: str) -> Iterator[Part]:
+    # SciPy's own conversion of this format drops stored zeros.
+    height, width = matrix.shape
+    for offset, diagonal in zip(matrix.offsets.tolist(), matrix.data, strict=True):
+        stop = min(width, height + offset, len(diagonal))
+        for start in range(max(offset, 0), stop, limits.BATCH_ENTRIES):
+            cols = np.arange(start, min(start + limits.BATCH_ENTRIES, stop))
+            yield positioned_part(source, cols - offset, cols, diagonal[cols], where)

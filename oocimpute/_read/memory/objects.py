@@ -1,0 +1,160 @@
+"""Recognise the Python object that the caller passed, and read it."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from oocimpute._base.errors import DataError, SettingError, warn
+from oocimpute._read.batches import limits
+from oocimpute._read.batches.sieve import Sieve, numbered
+from oocimpute._read.batches.source import Part, Source
+from oocimpute._read.batches.typed import as_column, is_scalar, typed_part
+from oocimpute._read.memory.arrays import read_dense, read_sparse
+from oocimpute._read.memory.frames import Frame, frame_of_columns, frame_of_pandas, read_frame
+
+_FIELDS = ["rows", "cols", "values"]
+
+
+def read_object(data: Any, source: Source) -> Iterator[Part]:
+    where, report = source.name, source.report
+    if hasattr(data, "tocoo"):
+        report.format = "sparse matrix"
+        source.keep_precision(data.dtype)
+        return read_sparse(data, source, where)
+    if frame := _as_frame(data, source):
+        report.format = "wide table" if source.options.format == "wide" else "table of entries"
+        return read_frame(frame, source)
+    if hasattr(data, "shape") and hasattr(data, "dtype"):
+        report.format = "array"
+        return read_array(data, source, where)
+    if _is_batch(data, source):
+        data = [data]
+    if isinstance(data, list | tuple) and data and _is_flat(data[0]):
+        return read_object(_from_nested(data, source), source)
+    if isinstance(data, Iterable) and not isinstance(data, bytes) and not hasattr(data, "read"):
+        report.format = "batches"
+        return _read_batches(data, source)
+    raise SettingError(
+        f"cannot read a {type(data).__name__}: pass a path, a data frame, an array, a sparse "
+        "matrix, or an iterable of (rows, cols, values) batches"
+    )
+
+
+def _as_frame(data: Any, source: Source) -> Frame | None:
+    where, options = source.name, source.options
+    if hasattr(data, "iloc") and hasattr(data, "compute"):
+        raise SettingError("pass a Dask frame by its parts: (p.compute() for p in df.partitions)")
+    if hasattr(data, "iloc"):
+        table = data if hasattr(data, "columns") else data.to_frame(data.name or "value")
+        return frame_of_pandas(table, options.format == "wide", where)
+    if hasattr(data, "get_columns"):
+        return frame_of_columns(data.columns, data.get_columns(), where)
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return frame_of_columns(data.column_names, data.columns, where)
+    if isinstance(data, Mapping):
+        _check_lengths(list(data.values()), where)
+        return frame_of_columns([str(name) for name in data], list(data.values()), where)
+    return None
+
+
+def read_array(array: Any, source: Source, where: str) -> Iterator[Part]:
+    """An array is a matrix, unless it has named fields or the caller asks for its columns."""
+    if isinstance(array, np.ndarray) and array.dtype.names and array.ndim == 1:
+        names = list(array.dtype.names)
+        return read_frame(frame_of_columns(names, [array[name] for name in names], where), source)
+    if isinstance(array, np.ndarray) and array.ndim == 2 and _wants_entries(source):
+        columns = list(array.T if np.ma.isMaskedArray(array) else np.asarray(array).T)
+        frame = frame_of_columns([str(at) for at in range(len(columns))], columns, where)
+        frame.named = False
+        return read_frame(frame, source)
+    if _wants_entries(source):
+        raise DataError(f"{where} has no columns of entries; leave out format, row, col and value")
+    if source.options.format is None and _looks_like_entries(array):
+        warn(
+            f"{where} is read as a {len(array):,} x {array.shape[1]} matrix, but its rows look "
+            "like entries; say which with format='triples' or format='wide'"
+        )
+    source.keep_precision(np.dtype("float64" if array.dtype == object else array.dtype))
+    return read_dense(array, source, where)
+
+
+def _looks_like_entries(array: Any) -> bool:
+    """Many rows of two whole numbers and one or two more, and no hole to fill."""
+    if type(array) is not np.ndarray or array.ndim != 2 or array.dtype.kind not in "iuf":
+        return False
+    top = array[:1000]
+    is_narrow = len(top) >= 10 and top.shape[1] in (3, 4)
+    return is_narrow and bool(np.isfinite(top).all() and (top[:, :2] % 1 == 0).all())
+
+
+def _wants_entries(source: Source) -> bool:
+    return source.pairs or source.options.format == "triples" or source.options.names_columns
+
+
+def _is_flat(item: Any) -> bool:
+    return (
+        not is_scalar(item)
+        and not isinstance(item, Mapping)
+        and len(item) > 0
+        and is_scalar(next(iter(item)))
+    )
+
+
+def _is_batch(data: Any, source: Source) -> bool:
+    """A bare (rows, cols, values), as against a matrix written with tuples."""
+    return (
+        isinstance(data, tuple)
+        and len(data) in ((2, 3) if source.pairs else (3,))
+        and source.options.format != "wide"
+        and all(_is_flat(item) and not isinstance(item, tuple) for item in data)
+    )
+
+
+def _from_nested(lines: Any, source: Source) -> Any:
+    _check_lengths(lines, source.name)
+    if _wants_entries(source):
+        return np.array(lines, dtype=object)
+    try:
+        matrix = np.array(lines, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise DataError(
+            f"{source.name} must hold numbers, with NaN or None for holes ({error}); "
+            "for (row, col, value) entries, pass format='triples'"
+        ) from None
+    like_entries = isinstance(lines[0], tuple) and matrix.shape[1] == 3
+    if like_entries and source.options.format is None and (matrix[:, :2] % 1 == 0).all():
+        raise DataError(
+            f"{source.name} may hold (row, col, value) entries or the rows of a matrix; "
+            "pass format='triples' or format='wide'"
+        )
+    return matrix
+
+
+def _check_lengths(items: Any, where: str) -> None:
+    if any(is_scalar(item) or getattr(item, "ndim", 1) != 1 for item in items):
+        raise DataError(f"{where} must be made of one-dimensional arrays or lists")
+    lengths = sorted({len(item) for item in items})
+    if len(lengths) > 1:
+        raise DataError(f"{where} has parts of different lengths: {lengths[0]} and {lengths[-1]}")
+
+
+def _read_batches(batches: Iterable[Any], source: Source) -> Iterator[Part]:
+    width = 2 if source.pairs else 3
+    for number, batch in enumerate(batches):
+        where = f"batch {number}"
+        if source.options.format != "wide" and (frame := _as_frame(batch, source)):
+            yield from read_frame(replace(frame, where=where), source)
+            continue
+        if not isinstance(batch, tuple | list) or len(batch) not in (width, 3):
+            raise DataError(f"{where} is not a tuple of arrays ({', '.join(_FIELDS[:width])})")
+        _check_lengths(batch[:width], where)
+        sliceable: list[Any] = [getattr(column, "iloc", column) for column in batch[:width]]
+        for start in range(0, len(batch[0]), limits.BATCH_ENTRIES):
+            columns = [as_column(col[start : start + limits.BATCH_ENTRIES]) for col in sliceable]
+            if columns[-1].type == pa.float64():
+                source.keep_precision(np.dtype("float64"))
+            sieve = Sieve(source, len(columns[0]), numbered(f"{where}, entry", start))
+            yield typed_part(source, columns, _FIELDS, sieve)

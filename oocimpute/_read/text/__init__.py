@@ -1,0 +1,1 @@
+"""From bytes to lines and fields, whatever they mean."""

@@ -1,0 +1,10 @@
+"""What the solver hands to a run, and a run to a model: plain numbers, with no ids.
+
+Sides are the store's: *long* is the side that is cut into blocks, *short* the other, and
+only rows and columns that have entries are numbered.
+"""
+
+from oocimpute._solution.rows import LazyRows, Rows
+from oocimpute._solution.solution import Holdout, Problem, Report, Solution, standardised
+
+__all__ = ["Holdout", "LazyRows", "Problem", "Report", "Rows", "Solution", "standardised"]

@@ -1,0 +1,68 @@
+"""A problem, its solution, and how good that is."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from oocimpute._solution.rows import Rows
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """A seeded share of the entries, hidden from the solver."""
+
+    fraction: float
+    seed: int
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The terms of the objective besides λ. The defaults give the plain problem."""
+
+    has_mean: bool = False
+    long_ridge: float | None = None  # γ on this side's offsets; None leaves them out
+    short_ridge: float | None = None
+    alpha: float = 0.0  # a row with c entries weighs (c / mean count) ** alpha in the penalty
+    holdout: Holdout | None = None
+    # When set, the solver sees (x - centre) / scale, by the user's columns that have entries.
+    col_centres: np.ndarray | None = None
+    col_scales: np.ndarray | None = None
+
+
+def standardised(differences: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Divide by columns' scales. A constant column has the scale 0, and tells nothing."""
+    return differences / np.where(scales > 0, scales, np.inf)
+
+
+@dataclass(frozen=True)
+class Report:
+    """How good a solution is, and what it cost."""
+
+    objective: float
+    gap: float | None  # None where no certificate applies
+    stationarity: float | None
+    converged: bool
+    capped: bool
+    sse: float
+    entries: int  # the solver saw these: held-out ones do not count
+    passes: int = 0
+    seconds: float = 0.0
+    validation_rmse: float | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Cell (i, j) is `mean + long_offsets[i] + short_offsets[j] + long[i] * d @ short[j]`."""
+
+    lam: float
+    long: Rows
+    d: np.ndarray
+    short: np.ndarray
+    ridge: np.ndarray  # the penalty's slope at each singular value: λ for Soft-Impute
+    report: Report
+    problem: Problem = field(default_factory=Problem)
+    mean: float = 0.0
+    long_offsets: np.ndarray | None = None
+    short_offsets: np.ndarray | None = None
+    shrunk_d: np.ndarray | None = None  # d before unshrinking; negative if its vector was flipped
+    clip: tuple[float, float] | None = None  # predictions are kept in this range

@@ -1,0 +1,1 @@
+"""Files for the user, each written whole or not at all."""

@@ -1,0 +1,133 @@
+"""Write columns of ids and numbers as CSV that our readers take back unchanged."""
+
+import os
+import stat
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oocimpute._base.arrow import text_array, text_parts, to_arrow
+from oocimpute._base.errors import OocImputeError, SettingError, StorageError
+from oocimpute._base.threads import in_order
+from oocimpute._disk import Location, storage_errors
+from oocimpute._read.batches.cells import matches
+from oocimpute._read.batches.formula import escape_formulas
+from oocimpute._read.batches.typed import as_column
+from oocimpute._read.paths import filesystem_of
+
+Destination = str | os.PathLike[str] | None
+
+# Beyond what CSV demands: whatever a reader might take for a delimiter, padding or a comment.
+_NEEDS_QUOTES = r'[",\n\r\t;|]|::|^[ #%\x{a0}\x{feff}]|[ \x{a0}]$'
+_NOT_PLAIN_TEXT = (".xlsx", ".parquet", ".npy", ".npz", ".zip", ".gz", ".bz2", ".xz", ".zst")
+
+
+def write_csv(out: Destination, header: Sequence[str], batches: Iterable[Sequence[Any]]) -> int:
+    """Write batches of equally long columns, and return the number of lines after the header.
+
+    Floats get the fewest digits that read back exactly; any other column is taken for ids.
+    `out` is a path, which appears only once it is complete, or None or "-" for standard output.
+    """
+    count = 0
+    with open_output(out) as file:
+        heading = ",".join(header).encode() + b"\n"
+        for lines in in_order(_format_lines, batches):
+            # The header waits for the first batch, so that bad input leaves no output at all.
+            file.write(heading)
+            heading = b""
+            file.write(joined(lines))
+            count += len(lines)
+        file.write(heading)
+    return count
+
+
+def joined(text: pa.Array) -> memoryview:
+    """The bytes of all the strings, end to end."""
+    offsets, data = text_parts(text)
+    return data[offsets[0] : offsets[-1]].data
+
+
+def _format_lines(columns: Sequence[Any]) -> pa.Array:
+    comma, newline, nothing = text_array([",", "\n", ""])
+    cells = [_format_column(column) for column in columns]
+    cells[-1] = pc.binary_join_element_wise(cells[-1], newline, nothing)
+    return pc.binary_join_element_wise(*cells, comma)
+
+
+def _format_column(column: Any) -> pa.Array:
+    if isinstance(column, np.ndarray) and column.dtype.kind in "OU":
+        column = text_array(map(str, column))
+    array = as_column(column)
+    text = array.cast(pa.string())
+    if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
+        return text
+    text = escape_formulas(text)
+    awkward = matches(text, _NEEDS_QUOTES)
+    if not awkward.any():
+        return text
+    quote, nothing = text_array(['"', ""])
+    doubled = pc.replace_substring(text, '"', '""')
+    quoted = pc.binary_join_element_wise(quote, doubled, quote, nothing)
+    return pc.if_else(to_arrow(awkward), quoted, text)
+
+
+@contextmanager
+def open_output(out: Destination) -> Iterator[IO[bytes]]:
+    """Standard output, or a file that replaces `out` only if the block ends well."""
+    if out is None or os.fspath(out) == "-":
+        sys.stdout.flush()
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    if str(out).lower().endswith(_NOT_PLAIN_TEXT):
+        raise SettingError(f"{out} would hold plain delimited text; give it a name such as out.csv")
+    try:
+        with _open_url(str(out)) if "://" in str(out) else _open_local(Path(out)) as file:
+            yield file
+    except (OocImputeError, BrokenPipeError):
+        raise
+    except OSError as error:
+        raise StorageError(
+            f"cannot write {out}: {error.strerror or error}; "
+            "check that its folder exists, is writable and has room"
+        ) from error
+
+
+@contextmanager
+def _open_local(path: Path) -> Iterator[IO[bytes]]:
+    # A pipe or a device must not be replaced, nor the file that /dev/stdout leads to.
+    if (path.exists() and not path.is_file()) or path.parent in (Path("/dev"), Path("/dev/fd")):
+        with path.open("ab") as file:
+            yield file
+        return
+    path = path.resolve()
+    draft = path.with_name(f".{path.name[:100]}.{os.getpid()}.partial")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            draft.chmod(stat.S_IMODE(path.stat().st_mode))
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _open_url(url: str) -> Iterator[IO[bytes]]:
+    with storage_errors("write", Location.of(url)):
+        filesystem, path = filesystem_of(url)
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder, "output")
+        with draft.open("wb") as file:
+            yield file
+        with storage_errors("write", Location.of(url)):
+            filesystem.put_file(str(draft), path)
