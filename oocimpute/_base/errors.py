@@ -1,16 +1,67 @@
-"""Every error and warning that the package raises on purpose."""
+"""Every error and warning that the package raises on purpose.
+
+Each takes what went wrong and, apart from that, its remedy:
+
+    DataError(f"{name} has a bad line", "use $on_bad, or check $delimiter", on_bad="skip")
+
+Python shows "use on_bad='skip', or check delimiter=", and the command line "use --on-bad skip, or
+check --delimiter". The user's own text belongs in the problem or in a value, never in the remedy.
+"""
 
 import inspect
+import re
+import shlex
 import warnings
 from importlib import import_module
 from types import ModuleType
+from typing import Any, NamedTuple
 
 
-class OocImputeError(Exception):
+class Either(NamedTuple):
+    """The value of a `$name` that is no keyword, such as a function that is a flag's choice."""
+
+    python: str
+    shell: str
+
+
+class Remediable(Exception):
+    """The parts are attributes, so they outlast a pickle and are spelt where they are shown."""
+
+    def __init__(self, problem: str = "", remedy: str = "", /, **values: Any) -> None:
+        self.problem, self.remedy, self.values = problem, remedy, values
+        super().__init__(self.spelt(for_shell=False))
+
+    def __str__(self) -> str:
+        return self.spelt(for_shell=False)
+
+    def spelt(self, for_shell: bool) -> str:
+        spell = _flag if for_shell else _keyword
+        remedy = re.sub(r"\$(\w+)", lambda at: spell(at[1], self.values.get(at[1])), self.remedy)
+        return "; ".join(str(part) for part in (self.problem, remedy) if part)
+
+
+def _keyword(name: str, value: Any) -> str:
+    if isinstance(value, Either):
+        return value.python
+    return f"{name}=" if value is None else f"{name}={value!r}"
+
+
+def _flag(name: str, value: Any) -> str:
+    if isinstance(value, Either):
+        return value.shell
+    flag = ("--no-" if value is False else "--") + name.replace("_", "-")
+    if value is None or isinstance(value, bool):
+        return flag
+    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    word = shlex.quote(text) if text.isprintable() else repr(text)
+    return f"{flag}={word}" if text.startswith("-") else f"{flag} {word}"
+
+
+class OocImputeError(Remediable):
     """The base of every error that oocimpute raises on purpose."""
 
 
-class OocImputeWarning(UserWarning):
+class OocImputeWarning(Remediable, UserWarning):
     """The category of every warning that oocimpute gives."""
 
 
@@ -33,9 +84,6 @@ class NotFoundError(OocImputeError, FileNotFoundError):
 class UnknownIdError(OocImputeError, KeyError):
     """An id was not in the training data."""
 
-    def __str__(self) -> str:
-        return Exception.__str__(self)  # KeyError would quote the whole message.
-
 
 class DamageError(OocImputeError):
     """Something that we wrote is no longer as we wrote it."""
@@ -49,12 +97,12 @@ class MissingExtraError(OocImputeError, ImportError):
     """An optional dependency is not installed."""
 
 
-def warn(message: str) -> None:
+def warn(problem: str, remedy: str = "", /, **values: Any) -> None:
     """Warn at the caller's own line, however deep in the package this is."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("oocimpute.", "contextlib")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, OocImputeWarning, stacklevel=level)
+    warnings.warn(OocImputeWarning(problem, remedy, **values), stacklevel=level)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

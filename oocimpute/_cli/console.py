@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 import click
 
-from oocimpute._base.errors import OocImputeError, OocImputeWarning, SettingError
+from oocimpute._base.errors import OocImputeWarning, Remediable, SettingError
 from oocimpute._base.progress import write_line
 
 _INTERRUPTED, _TERMINATED = 128 + signal.SIGINT, 128 + signal.SIGTERM
@@ -56,8 +56,8 @@ def plain_reporting() -> Iterator[None]:
 
 
 def _explain(error: Exception) -> str:
-    if isinstance(error, OocImputeError | OSError):
-        return str(error)
+    if isinstance(error, Remediable | OSError):
+        return _for_shell(error)
     if isinstance(error, MemoryError):
         return "out of memory; set a budget with --memory, or lower --max-rank"
     return (
@@ -98,7 +98,11 @@ def _unwinding_on_sigterm() -> Iterator[None]:
 
 
 def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
-    write_line(f"Warning: {message}")
+    write_line(f"Warning: {_for_shell(message)}")
+
+
+def _for_shell(message: Exception | str) -> str:
+    return message.spelt(for_shell=True) if isinstance(message, Remediable) else str(message)
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:

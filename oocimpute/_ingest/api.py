@@ -120,6 +120,6 @@ def _tell(source: Source, store: Store, repeats: Repeats, duplicates: str) -> No
         entries = "entry" if repeats.entries == 1 else "entries"
         warn(
             f"{source.name} has {repeats.entries:,} duplicate {entries}, such as "
-            f"{repeats.example}; for a repeated pair {_KEPT[duplicates]} is kept, "
-            "unless duplicates (--duplicates) says otherwise"
+            f"{repeats.example}; for a repeated pair {_KEPT[duplicates]} is kept",
+            "choose another rule with $duplicates",
         )

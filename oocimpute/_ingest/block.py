@@ -122,8 +122,8 @@ class BlockWriter:
         pair = f"row {row_id!r}, column {col_id!r}"
         if self.duplicates == "error":
             raise DataError(
-                f"{self.source_name}: {pair} is given more than once; remove the duplicates, "
-                "or set duplicates (--duplicates) to last, first or mean"
+                f"{self.source_name}: {pair} is given more than once",
+                "remove the duplicates, or keep the last, the first or the mean with $duplicates",
             )
         return pair
 

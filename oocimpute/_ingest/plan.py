@@ -42,7 +42,8 @@ class Budget:
             return np.inf
         if needed > self._memory:
             raise ConflictError(
-                f"memory={format_bytes(self._memory)} is too small: {work} needs at least "
-                f"{format_bytes(needed)}; raise memory (--memory)"
+                f"a memory of {format_bytes(self._memory)} is too small: {work} needs at least "
+                f"{format_bytes(needed)}",
+                "allow more with $memory",
             )
         return self._memory - needed

@@ -36,7 +36,9 @@ class Scorer:
             if self._policy == "error":
                 raise UnknownIdError(
                     f"{self._example}, in pair {self._pairs + first + 1:,}, was not in the "
-                    "training data; to go on, set unknown (--unknown) to 'fallback' or 'nan'"
+                    "training data",
+                    "to go on, use $unknown, or 'nan'",
+                    unknown="fallback",
                 )
         self._pairs += len(row_numbers)
         self._unknown_pairs += len(unknown)

@@ -48,7 +48,8 @@ def _warn_of_empty_columns(layout: WideLayout, model: "Model") -> None:
         others = f" (and {len(empty) - 1:,} more)" if len(empty) > 1 else ""
         warn(
             f"{first}{others} has no values at all, so its fills are only guesses from the other "
-            "columns; to leave it as it is, name it in --skip-cols"
+            "columns",
+            "to leave it as it is, name it in $skip_cols",
         )
 
 
