@@ -96,7 +96,7 @@ def read_only_job(environment: Path, folder: Path) -> str:
         outcome = main_job(environment, folder, **user)
     finally:
         run("chmod", "-R", "u+w", environment)
-    require(not any(environment.rglob("*.nbi")), "the install was writable after all")
+    require(not any(environment.rglob("*.nbc")), "the install was writable after all")
     return outcome
 
 

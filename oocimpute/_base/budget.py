@@ -6,9 +6,11 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
 from numbers import Real
+from pathlib import Path
 
 from oocimpute._base.errors import SettingError
 
@@ -45,7 +47,25 @@ def format_bytes(count: float) -> str:
 
 def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _core_limit.get() or sys.maxsize)
+    return min(cores or 1, _cpu_quota(), _core_limit.get() or sys.maxsize)
+
+
+@cache
+def _cpu_quota(root: Path = Path("/")) -> int:
+    """The cores' worth of time that a container, or any control group above us, allows."""
+    quotas = [sys.maxsize]
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text(errors="replace").splitlines():
+            _, controllers, group = line.split(":", 2)
+            names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
+            own = Path(group.lstrip("/"))
+            for level in (own, *own.parents):
+                with suppress(OSError, ValueError):  # No such level, or "max" for no quota.
+                    folder = root / "sys/fs/cgroup" / controllers / level
+                    text = " ".join((folder / name).read_text() for name in names)
+                    quota, period = map(int, text.split())
+                    quotas.append(math.ceil(quota / period) if quota > 0 else sys.maxsize)
+    return min(quotas)
 
 
 @contextmanager

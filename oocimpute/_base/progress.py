@@ -1,5 +1,6 @@
 """Progress on standard error: bars on a terminal, occasional plain lines in a log."""
 
+import re
 import sys
 import threading
 import time
@@ -8,13 +9,14 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from datetime import timedelta
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
 LOG_INTERVAL = 10.0  # seconds between two lines about one task
 
+_CONTROL = re.compile(r"(?![\t\n]|\r\n)[\x00-\x1f\x7f-\x9f\udc80-\udc9f]")
 _enabled: ContextVar[bool | None] = ContextVar("oocimpute_progress", default=None)
 _lock = threading.RLock()
 
@@ -38,8 +40,20 @@ def say(line: str) -> None:
 def write_line(line: str) -> None:
     """Write to standard error, above any bars. A log that has gone away must not stop a fit."""
     if sys.stderr is not None:
-        with _lock, suppress(OSError, UnicodeError):
-            print(line, file=sys.stderr, flush=True)
+        with _lock, suppress(OSError, ValueError, AttributeError):
+            print(printable(line) if is_terminal(sys.stderr) else line, file=sys.stderr, flush=True)
+
+
+def is_terminal(stream: Any) -> bool:
+    try:
+        return bool(stream.isatty())
+    except (AttributeError, OSError, ValueError):  # It may be anything with `write`, or closed.
+        return False
+
+
+def printable(text: str) -> str:
+    """Spell out the control codes that a terminal would obey, except tabs and line ends."""
+    return _CONTROL.sub(lambda code: ascii(code[0])[1:-1], text)
 
 
 class Task:
@@ -58,7 +72,7 @@ class Task:
 @contextmanager
 def task(title: str, total: float | None = None) -> Iterator[Task]:
     """Show a task for as long as the block runs."""
-    kind = _Bar if _on_terminal() else _Logged
+    kind = _Bar if is_terminal(sys.stderr) else _Logged
     shown = kind(title, total) if _is_on() else Task()
     try:
         yield shown
@@ -96,14 +110,14 @@ class _Bar(Task):
     def __init__(self, title: str, total: float | None) -> None:
         with _lock:
             self._bars = _bars()
-            self._id = self._bars.add_task(title, total=total, remark="")
+            self._id = self._bars.add_task(printable(title), total=total, remark="")
             self._bars.start()
 
     def advance(self, amount: float = 1) -> None:
         self._bars.advance(self._id, amount)
 
     def note(self, text: str) -> None:
-        self._bars.update(self._id, remark=text)
+        self._bars.update(self._id, remark=printable(text))
 
     def close(self) -> None:
         with _lock:
@@ -134,8 +148,4 @@ def _bars() -> "Progress":
 
 def _is_on() -> bool:
     enabled = _enabled.get()
-    return _on_terminal() if enabled is None else enabled
-
-
-def _on_terminal() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()
+    return is_terminal(sys.stderr) if enabled is None else enabled

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from oocimpute._base.progress import showing, task
+from oocimpute._base.progress import is_terminal, showing, task
 from oocimpute._write.csv import write_csv
 
 _LINES_AT_ONCE = 1 << 18
@@ -23,6 +23,6 @@ def write_triples(
             writing.advance(len(batch[0]))
 
     # A bar would be drawn over results that go to the same terminal, as through `head`.
-    shares_terminal = output in (None, "-") and sys.stderr.isatty()
+    shares_terminal = output in (None, "-") and is_terminal(sys.stderr)
     with showing(False if shares_terminal else None), task("Writing", total) as writing:
         write_csv(output, ["row", "col", title], pieces())

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ import pyarrow.compute as pc
 
 from oocimpute._base.arrow import text_array, text_parts, to_arrow
 from oocimpute._base.errors import OocImputeError, SettingError, StorageError
+from oocimpute._base.progress import is_terminal, printable
 from oocimpute._base.threads import in_order
 from oocimpute._disk import Location, storage_errors
 from oocimpute._read.batches.cells import matches
@@ -83,7 +85,7 @@ def open_output(out: Destination) -> Iterator[IO[bytes]]:
     """Standard output, or a file that replaces `out` only if the block ends well."""
     if out is None or os.fspath(out) == "-":
         sys.stdout.flush()
-        yield sys.stdout.buffer
+        yield _guarded(sys.stdout.buffer)
         sys.stdout.buffer.flush()
         return
     if str(out).lower().endswith(_NOT_PLAIN_TEXT):
@@ -100,12 +102,22 @@ def open_output(out: Destination) -> Iterator[IO[bytes]]:
         ) from error
 
 
+def _guarded(file: IO[bytes]) -> Any:
+    """The file itself, unless it is a terminal, which would obey control codes in the data."""
+
+    def write(lines: bytes) -> None:
+        text = printable(str(lines, "utf-8", "surrogateescape"))
+        file.write(text.encode("utf-8", "surrogateescape"))
+
+    return SimpleNamespace(write=write) if is_terminal(file) else file
+
+
 @contextmanager
 def _open_local(path: Path) -> Iterator[IO[bytes]]:
     # A pipe or a device must not be replaced, nor the file that /dev/stdout leads to.
     if (path.exists() and not path.is_file()) or path.parent in (Path("/dev"), Path("/dev/fd")):
         with path.open("ab") as file:
-            yield file
+            yield _guarded(file)
         return
     path = path.resolve()
     draft = path.with_name(f".{path.name[:100]}.{os.getpid()}.partial")
