@@ -25,7 +25,10 @@ def on_a_terminal(*arguments):
     ours, theirs = pytest.importorskip("pty").openpty()
     command = [sys.executable, "-m", "oocimpute", *map(str, arguments)]
     shown = b""
-    with subprocess.Popen(command, stdout=theirs, stderr=theirs), os.fdopen(ours, "rb", 0) as screen:
+    with (
+        subprocess.Popen(command, stdout=theirs, stderr=theirs),
+        os.fdopen(ours, "rb", 0) as screen,
+    ):
         os.close(theirs)
         with suppress(OSError):
             while more := screen.read(4096):
