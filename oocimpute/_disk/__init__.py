@@ -1,23 +1,26 @@
 """Zarr groups that are committed whole and checked when read, on a disk or at a URL."""
 
-from oocimpute._disk.draft import Draft, commit, remove_other_generations
-from oocimpute._disk.group import Group, StoredRows, open_group
+from oocimpute._disk.draft import Draft, commit, generations
+from oocimpute._disk.group import Group, StoredRows, open_group, reopen, replaced
 from oocimpute._disk.location import Location, storage_errors
-from oocimpute._disk.locks import lock, temporary_location
-from oocimpute._disk.root import claim, is_bookkeeping, kind_of
+from oocimpute._disk.locks import reserve
+from oocimpute._disk.root import is_bookkeeping, kind_of
+from oocimpute._disk.temporary import portable, temporary_location
 
 __all__ = [
     "Draft",
     "Group",
     "Location",
     "StoredRows",
-    "claim",
     "commit",
+    "generations",
     "is_bookkeeping",
     "kind_of",
-    "lock",
     "open_group",
-    "remove_other_generations",
+    "portable",
+    "reopen",
+    "replaced",
+    "reserve",
     "storage_errors",
     "temporary_location",
 ]

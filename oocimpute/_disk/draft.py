@@ -1,30 +1,23 @@
 """The commit: arrays go into a fresh sub-group, and then the root is made to point to it."""
 
-import errno
-import os
-import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from oocimpute._base.errors import NotFoundError, OocImputeError
+from oocimpute._base.errors import ConflictError, NotFoundError, OocImputeError
 from oocimpute._base.threads import thread_pool
 from oocimpute._disk.chunks import CRC_BYTES, DTYPES, NAME, ArrayRecord, checksum
-from oocimpute._disk.lease import check_lease
-from oocimpute._disk.location import Location, folder, storage_errors
-from oocimpute._disk.root import (
-    METADATA,
-    encode_root,
-    generation_kind,
-    group_document,
-    new_generation,
-    read_root,
-)
+from oocimpute._disk.durable import rename, sync
+from oocimpute._disk.location import Location, Tenure, folder, storage_errors
+from oocimpute._disk.names import METADATA, generation_kind, new_generation
+from oocimpute._disk.objects import Seen
+from oocimpute._disk.root import encode_root, group_document, read_root
 from oocimpute._solution import Rows
 
 _ROW_CHUNK_BYTES = 4 << 20
@@ -37,6 +30,7 @@ class Draft:
 
     def __init__(self, arrays_location: Location, syncer: Executor | None) -> None:
         self.attrs: dict[str, Any] = {}
+        self.may_be_published = False
         self._location = arrays_location
         self._syncer = syncer
         self._syncs: list[Future[None]] = []
@@ -83,7 +77,7 @@ class Draft:
         if not self._syncer:
             return
         if len(parts[0]) >= _EARLY_SYNC_BYTES:
-            self._syncs.append(self._syncer.submit(_sync, file.path))
+            self._syncs.append(self._syncer.submit(sync, file.path))
         else:
             self._unsynced.add(key)
         self._unsynced.update(_prefixes(key))
@@ -94,59 +88,89 @@ class Draft:
             "documents": dict(sorted(self._documents.items())),
         }
         root = encode_root(kind, self._location.name, self.attrs, manifest)
-        if not location.is_local:
-            check_lease(location)
-            (location / METADATA).write_bytes(root)
-            return
-        self._write_file("root.partial", root)
+        (self._rename_root if location.is_local else self._put_root)(location, root)
+
+    def _put_root(self, location: Location, root: bytes) -> None:
+        # In this order, the root of any writer who takes over after the check fails our condition.
+        seen = Seen(*(location / METADATA).filesystem())
+        location.check_tenure()
+        assert location.tenure
+        self.may_be_published = location.tenure.in_doubt = True
+        if not seen.replace(root):
+            self.may_be_published = False
+            raise ConflictError(
+                f"another process has taken over {location}, and changed it", "this one stops"
+            )
+        location.tenure.in_doubt = False
+
+    def _rename_root(self, location: Location, root: bytes) -> None:
+        partial = self._location / "root.partial"
+        partial.write_bytes(root)
         if self._syncer:
             paths = [location.path, *(self._location.path / key for key in self._unsynced)]
             for share in range(_SYNC_THREADS):
                 self._syncs.append(self._syncer.submit(_sync_all, paths[share::_SYNC_THREADS]))
-            for sync in self._syncs:
-                sync.result()
-        (self._location / "root.partial").path.replace(location.path / METADATA)
+            for flush in self._syncs:
+                flush.result()
+            sync(partial.path, barrier=True)
+        location.check_tenure()
+        self.may_be_published = True
+        try:
+            rename(partial.path, location.path / METADATA)
+        finally:
+            self.may_be_published = not partial.exists()
         if self._syncer:
-            _sync(location.path)
             with suppress(PermissionError):
-                _sync(location.path.parent)
+                sync(location.path.parent)
+            sync(location.path, barrier=True)
 
 
 @contextmanager
 def commit(location: Location, kind: str, durable: bool = True) -> Iterator[Draft]:
-    """Replace the group at `location` with what the block writes, or on failure leave it as it was.
+    """Replace the group at `location` with what the block writes. A failure leaves old or new.
 
     Children that are not generations of arrays are left alone. Writers exclude each other with
-    `lock`. Without `durable`, the result survives a kill but not a power cut.
+    `reserve`. Without `durable`, the result survives a kill but not a power cut.
     """
+    name, draft = new_generation(kind), None
     with folder(location):
-        remove_other_generations(location, kind)
+        if location.is_local:  # At a URL, a dead writer's root may land until ours has.
+            _make_room(location, kind)
         syncer = thread_pool(_SYNC_THREADS) if durable and location.is_local else None
         try:
-            draft = Draft(location / new_generation(kind), syncer)
+            draft = Draft(location / name, syncer)
             yield draft
             with storage_errors("write", location):
                 draft.publish(location, kind)
         finally:
             if syncer:
                 syncer.shutdown(cancel_futures=True)
-            remove_other_generations(location, kind)
+            if not (draft and draft.may_be_published):
+                with suppress(OocImputeError):  # No one else knows it, so it outlasts any lock.
+                    replace(location / name, tenure=Tenure(name, lambda: True)).remove()
+        _remove_generations(location, but=name)
 
 
-def remove_other_generations(location: Location, kind: str) -> None:
-    """Ask the root which one to keep: a commit that raised may still have taken effect."""
-    # What cannot be read or deleted now is left for the next commit.
+def generations(location: Location) -> list[str]:
+    return [child.name for child in location.children() if generation_kind(child.name)]
+
+
+def _make_room(location: Location, kind: str) -> None:
+    """Delete what killed writers left, unless the root is too damaged to say what that is."""
     with suppress(OocImputeError):
-        generations = [child for child in location.children() if generation_kind(child.name)]
-        if not generations:
-            return
-        try:
+        current = None
+        with suppress(NotFoundError):
             current = read_root(location, kind)[0]["generation"]
-        except NotFoundError:
-            current = None
-        for child in generations:
-            if child.name != current:
-                child.remove()
+        _remove_generations(location, but=current)
+
+
+def _remove_generations(location: Location, but: str | None) -> None:
+    """What cannot be deleted now, such as a mapped file on Windows, is left for the next commit."""
+    with suppress(OocImputeError):
+        for name in generations(location):
+            with suppress(OocImputeError):
+                if name != but:
+                    (location / name).remove()
 
 
 def _prefixes(key: str) -> list[str]:
@@ -156,18 +180,4 @@ def _prefixes(key: str) -> list[str]:
 
 def _sync_all(paths: list[Path]) -> None:
     for path in paths:
-        _sync(path)
-
-
-def _sync(path: Path) -> None:
-    is_folder = path.is_dir()
-    if is_folder and sys.platform == "win32":
-        return
-    descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_WRONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems cannot.
-            raise
-    finally:
-        os.close(descriptor)
+        sync(path)

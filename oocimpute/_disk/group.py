@@ -7,15 +7,21 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
+import pyarrow as pa
 
 from oocimpute._base.errors import ConflictError, DamageError, NotFoundError, OocImputeError
 from oocimpute._disk.chunks import CRC_BYTES, DTYPES, NAME, ArrayRecord, checksum
 from oocimpute._disk.location import Location, storage_errors
-from oocimpute._disk.root import METADATA, damage, read_root
+from oocimpute._disk.names import METADATA
+from oocimpute._disk.root import damage, read_root
 
 _SMALLEST_MAP = 1 << 16  # Reading a smaller file is quicker than mapping it.
+# Each of Python's maps holds a file open. Arrow's hold none, but take three times as long to make.
+_MOST_OPEN_MAPS = 32
+_open_maps: WeakSet[mmap.mmap] = WeakSet()
 
 
 def open_group(location: Location, kind: str) -> "Group":
@@ -115,7 +121,7 @@ class Group:
         """
         self._checked.clear()
         if read_root(self.location, self.kind)[0]["generation"] != self.generation:
-            raise _replaced(self.location)
+            raise replaced(self.location)
         if read_first:
             read_first()
         for key, expected in self._documents.items():
@@ -152,7 +158,7 @@ class Group:
         except NotFoundError:
             return NotFoundError(f"the {self.kind} {self.location} was moved or deleted while open")
         if generation != self.generation:
-            return _replaced(self.location)
+            return replaced(self.location)
         return self.damage(key, "is missing")
 
 
@@ -202,23 +208,31 @@ class StoredRows:
         return result
 
 
-def _map(file: Location) -> tuple[bytes | mmap.mmap, Hashable]:
+def _map(file: Location) -> tuple[Any, Hashable]:
     with open(file.url, "rb", buffering=0) as stream:  # noqa: PTH123 (a Path costs 5 µs more)
         status = os.fstat(stream.fileno())
         if status.st_size < _SMALLEST_MAP:
             return stream.readall(), None
-        content = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+        if len(_open_maps) < _MOST_OPEN_MAPS:
+            _open_maps.add(content := mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ))
+        else:
+            with pa.memory_map(os.fsencode(file.url)) as mapped:
+                content = mapped.read_buffer()
         return content, (status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
+
+
+def reopen(location: Location, kind: str, generation: str) -> Group:
+    group = Group(location, kind)
+    if group.generation != generation:
+        raise replaced(location)
+    return group
 
 
 @lru_cache(maxsize=16)
 def _reopen(location: Location, kind: str, generation: str) -> Group:
     """Cached, so that a worker checks each chunk once and not in every task."""
-    group = Group(location, kind)
-    if group.generation != generation:
-        raise _replaced(location)
-    return group
+    return reopen(location, kind, generation)
 
 
-def _replaced(location: Location) -> ConflictError:
-    return ConflictError(f"{location} was replaced after it was opened; open it again")
+def replaced(location: Location) -> ConflictError:
+    return ConflictError(f"{location} was replaced after it was opened", "open it again")

@@ -4,13 +4,14 @@ import errno
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from oocimpute._base.errors import (
+    ConflictError,
     MissingExtraError,
     NotFoundError,
     OocImputeError,
@@ -18,8 +19,13 @@ from oocimpute._base.errors import (
     StorageError,
     import_extra,
 )
+from oocimpute._disk.address import parse, split_chain
+from oocimpute._disk.objects import delete_tree, put_object
 
-_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
+_WEB_PATIENCE = 120  # seconds for which a web server may send nothing
+
+# A name added to one of these would land in its query, or reach the storage only through a cache.
+_NO_FOLDER = re.compile(r"::|\?versionId=|^https?://.*[?#]")
 _REMEDIES = {
     errno.ENOSPC: "free some space or choose another disk, then run the same command again",
     errno.EDQUOT: "free some of your quota, then run the same command again",
@@ -48,28 +54,40 @@ def storage_errors(action: str, location: "Location") -> Iterator[None]:
             remedy = _REMEDIES.get(error.errno or 0, "check the path and the disk")
         else:
             raise
-        reason = getattr(error, "strerror", None) or error
-        raise StorageError(f"cannot {action} {location}: {reason}; {remedy}") from error
+        reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        raise StorageError(f"cannot {action} {location}: {reason}", remedy) from error
+
+
+@dataclass
+class Tenure:
+    """One writer's right to replace and delete things in a folder."""
+
+    folder: str
+    is_held: Callable[[], bool]
+    in_doubt: bool = False  # A new root may yet land, so there is no telling what is in use.
 
 
 @dataclass(frozen=True)
 class Location:
-    """An absolute path or a URL. Those inside a temporary folder keep that folder alive."""
+    """A path or a URL. Those made from it share its temporary folder and its tenure."""
 
     url: str
     is_local: bool
     keepalive: object = field(default=None, compare=False, repr=False)
+    tenure: Tenure | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, where: "str | os.PathLike[str] | Location") -> "Location":
+        """The one spelling of a place, which holds in any working folder."""
         if isinstance(where, Location):
             return where
-        if not isinstance(where, str | os.PathLike) or not os.fspath(where):
-            raise SettingError(f"expected a path or a URL, not {where!r:.60}")
-        text = os.fsdecode(where).removeprefix("file://")
-        if _URL.match(text):
-            return cls(text.rstrip("/"), False)
-        return cls(os.path.realpath(Path(text).expanduser()), True)
+        text, is_local = parse(where)
+        return cls(os.path.realpath(text) if is_local else text.rstrip("/"), is_local)
+
+    @classmethod
+    def as_given(cls, where: str | os.PathLike[str]) -> "Location":
+        """With links unresolved, as a pattern or a name such as /dev/stdin needs."""
+        return cls(*parse(where))
 
     def __str__(self) -> str:
         return self.url
@@ -77,8 +95,13 @@ class Location:
     def __reduce__(self) -> tuple[Any, ...]:
         return Location, (self.url, self.is_local)
 
+    def __dask_tokenize__(self) -> str:
+        return self.url  # Dask would otherwise hash every field, and a lock cannot be.
+
     def __truediv__(self, name: str) -> "Location":
-        return Location(f"{self.url.rstrip('/')}/{name}", self.is_local, self.keepalive)
+        head, tail = (self.url, "") if self.is_local else split_chain(self.url)
+        slash = "/" if head and head[-1] != "/" else ""
+        return Location(head + slash + name + tail, self.is_local, self.keepalive, self.tenure)
 
     @property
     def name(self) -> str:
@@ -89,20 +112,47 @@ class Location:
         """Meaningful for a local location only."""
         return Path(self.url)
 
+    @property
+    def is_web(self) -> bool:
+        return self.url.startswith(("http://", "https://"))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a store, run or model can have this address."""
+        return self.is_local or not _NO_FOLDER.search(self.url)
+
     def filesystem(self) -> tuple[Any, str]:
         """The fsspec file system of a URL, and the path in it."""
         import fsspec
 
+        options = {}
         if self.url.startswith(("s3://", "s3a://")):
             import_extra("s3fs", "s3")
+            options = {"use_listings_cache": False}  # Another thread could refill it.
         try:
-            filesystem, path = fsspec.url_to_fs(self.url)
+            filesystem, path = fsspec.url_to_fs(self.url, **options)
         except ImportError as error:
             raise MissingExtraError(f"cannot open {self}: {error}") from error
         except ValueError as error:
             raise SettingError(f"cannot open {self}: {error}") from error
         filesystem.invalidate_cache()  # Other processes write here too.
         return filesystem, path
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """For reading. What a web server sends can be read only from start to end."""
+        with storage_errors("read", self):
+            # Kept until the end, as an archive's file system closes its files when it is dropped.
+            filesystem, path = (None, "") if self.is_local else self.filesystem()
+            options = _streaming() if self.is_web else {}
+            try:
+                file = (
+                    filesystem.open(path, "rb", **options) if filesystem else self.path.open("rb")
+                )
+            except FileNotFoundError:
+                raise NotFoundError(f"{self}: no such file or folder") from None
+        with file:
+            yield file
 
     def read_bytes(self) -> bytes:
         with storage_errors("read", self):
@@ -123,47 +173,93 @@ class Location:
                 with local.open("wb") as file:
                     file.writelines(parts)
                 return
-            filesystem, path = self.filesystem()
-            if not filesystem.async_impl:  # On an object store this would make a bucket.
-                filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
-            filesystem.pipe_file(path, b"".join(parts))
+            put_object(*self.filesystem(), b"".join(parts))
 
     def exists(self) -> bool:
-        with storage_errors("read", self):
-            if self.is_local:
-                return self.path.exists()
-            filesystem, path = self.filesystem()
-            return filesystem.exists(path)
+        return self._test(Path.exists, "exists")
 
     def is_file(self) -> bool:
+        return self._test(Path.is_file, "isfile")
+
+    def is_folder(self) -> bool:
+        return self._test(Path.is_dir, "isdir")
+
+    def _test(self, on_disk: Callable[[Path], bool], at_url: str) -> bool:
         with storage_errors("read", self):
             if self.is_local:
-                return self.path.is_file()
+                return on_disk(self.path)
             filesystem, path = self.filesystem()
-            return filesystem.isfile(path)
+            return getattr(filesystem, at_url)(path)
 
-    def children(self) -> list["Location"]:
-        """What this folder holds, by name; nothing if it is not a folder."""
-        names = []
+    def entries(self) -> list[tuple[str, bool]]:
+        """The names in this folder, if it is one, and whether each is a folder."""
+        found = set()
         with storage_errors("list", self), suppress(FileNotFoundError, NotADirectoryError):
             if self.is_local:
-                names = [child.name for child in self.path.iterdir()]
+                # Unlike Path's test, this one takes a link that it may not follow for a file.
+                found = {(c.name, os.path.isdir(c)) for c in self.path.iterdir()}  # noqa: PTH112
             else:
                 filesystem, path = self.filesystem()
-                paths = {child.rstrip("/") for child in filesystem.ls(path, detail=False)}
-                names = [child.rpartition("/")[2] for child in paths - {path}]
-        return [self / name for name in sorted(names)]
+                for facts in filesystem.ls(path, detail=True):
+                    if (child := facts["name"].strip("/")) != path.strip("/"):
+                        found.add((child.rpartition("/")[2], facts["type"] == "directory"))
+        return sorted(found)
+
+    def children(self) -> list["Location"]:
+        return [self / name for name in dict(self.entries())]
+
+    def files(self) -> list[str]:
+        """The paths of the files below, outside hidden folders. A link is followed once.
+
+        The libraries' own walks pass over the folders that they cannot read.
+        """
+        with storage_errors("list", self):
+            filesystem, path = (None, "") if self.is_local else self.filesystem()
+            if filesystem and filesystem.async_impl:  # An object store has only keys.
+                keys = (key[len(path) :].removeprefix("/") for key in filesystem.find(path))
+                return [key for key in keys if not re.search(r"(^|/)(\.[^/]*/|$)", key)]
+        files, folders, visited = [], [""], set()
+        for inside in folders:
+            place = self / inside if inside else self
+            if (real := os.path.realpath(place.url) if self.is_local else inside) not in visited:
+                visited.add(real)
+                for name, is_folder in place.entries():
+                    if not is_folder:
+                        files.append(inside + name)
+                    elif not name.startswith("."):
+                        folders.append(f"{inside}{name}/")
+        return files
+
+    def check_tenure(self) -> None:
+        """The one gate before a root is replaced or anything is deleted."""
+        if self.tenure is None:
+            if not self.is_local:
+                raise ValueError(f"{self} may be changed only through the Location of its lock")
+        elif self.tenure.in_doubt or not self.tenure.is_held():
+            raise ConflictError(
+                f"another process has taken over {self.tenure.folder}, or deleted it",
+                "this one stops",
+            )
 
     def remove(self) -> None:
-        """Delete this file or folder, if it is there. A link is deleted, not followed."""
+        """Delete the file or folder of this very name. A link is deleted, not followed."""
         with storage_errors("delete", self), suppress(FileNotFoundError):
             if not self.is_local:
-                filesystem, path = self.filesystem()
-                filesystem.rm(path, recursive=True)
-            elif self.path.is_dir() and not self.path.is_symlink():
+                delete_tree(*self.filesystem(), self.check_tenure)
+                return
+            self.check_tenure()
+            if self.path.is_dir() and not self.path.is_symlink():
                 shutil.rmtree(self.path)
             else:
                 self.path.unlink()
+
+
+def _streaming() -> dict[str, Any]:
+    """Many servers have no ranges, and by default a download may take 5 minutes in all."""
+    from aiohttp import ClientTimeout
+
+    limit = ClientTimeout(sock_connect=_WEB_PATIENCE, sock_read=_WEB_PATIENCE)
+    return {"block_size": 0, "size": -1, "timeout": limit}
 
 
 @contextmanager

@@ -2,31 +2,30 @@
 
 import json
 import re
-import secrets
-from collections.abc import Collection
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import google_crc32c
 
-from oocimpute._base.errors import ConflictError, DamageError, NotFoundError
-from oocimpute._disk.location import Location
+from oocimpute._base.errors import (
+    ConflictError,
+    DamageError,
+    NotFoundError,
+    SettingError,
+    StorageError,
+)
+from oocimpute._disk.location import Location, storage_errors
+from oocimpute._disk.names import LOCK, METADATA, generation_kind
 
 FORMAT_VERSION = 1
-METADATA = "zarr.json"
-LOCK = ".oocimpute-lock"
 
-_GENERATION = re.compile(r"([a-z]+)-g[0-9a-f]{16}")
 _CHECKSUM = re.compile(rb'"checksum":"([0-9a-f]{8})"')
 _BLANK = b"00000000"
+_KIND = re.compile(rb'"oocimpute":{"checksum":"\w+","kind":"(\w+)"')
+_HEADER_BYTES = 256
 
-
-def new_generation(kind: str) -> str:
-    return f"{kind}-g{secrets.token_hex(8)}"
-
-
-def generation_kind(name: str) -> str | None:
-    match = _GENERATION.fullmatch(name)
-    return match[1] if match else None
+Parts = Callable[[str], str | None]
 
 
 def is_bookkeeping(child: Location) -> bool:
@@ -56,6 +55,8 @@ def encode_root(kind: str, generation: str, attrs: dict[str, Any], manifest: dic
 
 def read_root(location: Location, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header and the attributes of a committed group of this kind."""
+    if not location.is_plain:
+        raise _not_plain(location, kind)
     raw = _read(location)
     attrs = _our_attributes(raw)
     if raw is None or attrs is None:
@@ -65,7 +66,8 @@ def read_root(location: Location, kind: str) -> tuple[dict[str, Any], dict[str, 
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise ConflictError(
             f"{location} has format version {version}, which is newer than this oocimpute reads "
-            f"(version {FORMAT_VERSION}); upgrade oocimpute"
+            f"(version {FORMAT_VERSION})",
+            "upgrade oocimpute",
         )
     match = _CHECKSUM.search(raw)
     blanked = match and raw[: match.start(1)] + _BLANK + raw[match.end(1) :]
@@ -80,12 +82,16 @@ def read_root(location: Location, kind: str) -> tuple[dict[str, Any], dict[str, 
 
 def damage(location: Location, part: str, fault: str) -> DamageError:
     return DamageError(
-        f"{location} is damaged: {part} {fault}; restore it from a copy, or make it again"
+        f"{location} is damaged: {part} {fault}", "restore it from a copy, or make it again"
     )
 
 
 def kind_of(location: Location) -> str | None:
     """The kind of thing of ours that was committed here, even if it is now damaged."""
+    if not location.is_plain:
+        return None
+    if location.is_web:
+        return _kind_on_the_web(location / METADATA)
     raw = _read(location)
     if raw is None:
         return None
@@ -96,33 +102,58 @@ def kind_of(location: Location) -> str | None:
     return _kind_of_arrays(location) or (kind if kind in ("store", "run", "model") else None)
 
 
-def claim(location: Location, kind: str, overwrite: bool, parts: Collection[str] = ()) -> None:
+def claim(location: Location, kind: str, overwrite: bool, parts: Parts = lambda name: None) -> None:
     """Refuse a place that is not free, nor an unfinished `kind`, nor one to be overwritten.
 
-    Changes nothing. `parts` names the children that a `kind` may have before its first commit.
+    Changes nothing. `parts` gives, by its name, the kind of a child that a `kind` may have.
     """
+    if location.is_web or not location.is_plain:
+        raise _not_plain(location, kind)
     found = kind_of(location)
     if found is None:
         if location.is_file() or not all(_is_leftover(c, parts) for c in location.children()):
             raise ConflictError(
                 f"{location} exists and is not an oocimpute {kind}, so it is left alone, "
-                "even with overwrite; choose another path"
+                "even with overwrite",
+                "choose another path",
             )
     elif found != kind:
-        raise ConflictError(f"{location} holds a {found}, not a {kind}; choose another path")
+        raise ConflictError(f"{location} holds a {found}, not a {kind}", "choose another path")
     elif not overwrite:
         raise ConflictError(
-            f"{location} already holds a {kind}; choose another path, "
-            "or replace it with overwrite=True (--overwrite)"
+            f"{location} already holds a {kind}",
+            "choose another path, or replace it with $overwrite",
+            overwrite=True,
         )
 
 
-def _is_leftover(child: Location, parts: Collection[str]) -> bool:
-    if child.name not in parts:
+def _is_leftover(child: Location, parts: Parts) -> bool:
+    if (kind := parts(child.name)) is None:
         return child.name != METADATA and is_bookkeeping(child)
-    if child.is_file():
-        return False
-    return kind_of(child) is not None or all(_is_leftover(c, ()) for c in child.children())
+    return _is_debris(child) or kind_of(child) == kind
+
+
+def _is_debris(place: Location) -> bool:
+    """Whether it holds nothing but generations, as a write leaves that lands after the clean-up."""
+    if is_bookkeeping(place):
+        return place.name != METADATA
+    return not place.is_file() and all(map(_is_debris, place.children()))
+
+
+def _not_plain(location: Location, kind: str) -> SettingError:
+    return SettingError(
+        f"{location} cannot hold a {kind}",
+        "give a folder, or a plain URL such as s3://bucket/name, with no :: and no query",
+    )
+
+
+def _kind_on_the_web(root: Location) -> str | None:
+    """Asked for what is not there, a web server may give any error, or some other large file."""
+    head = b""
+    with suppress(NotFoundError, StorageError), storage_errors("read", root), root.open() as file:
+        while len(head) < _HEADER_BYTES and (more := file.read(_HEADER_BYTES)):
+            head += more
+    return match[1].decode() if (match := _KIND.search(head)) else None
 
 
 def _read(location: Location) -> bytes | None:
@@ -149,8 +180,8 @@ def _not_committed(location: Location, kind: str, has_metadata: bool) -> Excepti
         if has_metadata:
             return damage(location, METADATA, "cannot be read")
         return NotFoundError(
-            f"{location} is not a finished {kind}: it has no {METADATA}; "
-            "if writing it was interrupted, run the same command again"
+            f"{location} is not a finished {kind}: it has no {METADATA}",
+            "if writing it was interrupted, run the same command again",
         )
     if location.exists():
         return NotFoundError(f"{location} is not an oocimpute {kind}")

@@ -8,7 +8,7 @@ from typing import Any
 from oocimpute._base.budget import parse_memory
 from oocimpute._base.errors import SettingError, warn
 from oocimpute._base.progress import say, showing
-from oocimpute._disk import Location, claim, commit, lock, temporary_location
+from oocimpute._disk import Location, commit, reserve, temporary_location
 from oocimpute._ingest.block import POLICIES
 from oocimpute._ingest.build import Repeats, build
 from oocimpute._ingest.plan import Budget
@@ -100,12 +100,10 @@ def ingest(
     scratch = location if location.is_local else Location.of(tempfile.gettempdir())
 
     with showing(progress):
-        claim(location, "store", bool(overwrite))
         opened = open_source(source, options)
-        with lock(location):
-            claim(location, "store", bool(overwrite))  # Another writer may just have finished.
+        with reserve(location, "store", bool(overwrite)) as held:
             warn_if_short_of_space(source, scratch)
-            with commit(location, "store", durable=not is_temporary) as draft:
+            with commit(held, "store", durable=not is_temporary) as draft:
                 repeats = build(opened, draft, scratch, budget, duplicates, bool(compress))
             store = open_store(location)
         _tell(opened, store, repeats, duplicates)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from oocimpute._base.errors import NotFoundError, SettingError
-from oocimpute._disk import Location, claim, commit, lock
+from oocimpute._disk import Location, commit, reserve
 from oocimpute._ids import as_id_array
 from oocimpute._model.folding import FoldIn
 from oocimpute._model.link import StoreLink
@@ -81,8 +81,7 @@ class Fitted:
             self.source.group.verify()
 
     def save(self, location: Location, overwrite: bool) -> None:
-        claim(location, "model", overwrite)
-        with lock(location), commit(location, "model") as draft:
+        with reserve(location, "model", overwrite) as held, commit(held, "model") as draft:
             write_solution(draft, self.solution)
             self.axes.write(draft)
             draft.attrs["store"] = self.link and self.link.to_json(location)

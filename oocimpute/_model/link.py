@@ -3,13 +3,13 @@
 import os
 import posixpath
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from oocimpute._base.errors import ConflictError, NotFoundError
-from oocimpute._disk import Location
+from oocimpute._base.errors import ConflictError, NotFoundError, warn
+from oocimpute._disk import Location, portable
 from oocimpute._store import StoredMatrix, open_matrix
 
 
@@ -25,7 +25,9 @@ class StoreLink:
         places = []
         if record["relative"] is not None:
             scheme, mark, path = str(home / record["relative"]).rpartition("://")
-            places.append(Location.of(scheme + mark + posixpath.normpath(path)))
+            place = Location.of(scheme + mark + posixpath.normpath(path))
+            is_inside = record["absolute"] is None
+            places.append(replace(place, keepalive=home.keepalive) if is_inside else place)
         if record["absolute"] is not None:
             places.append(Location.of(record["absolute"]))
         return cls(record["fingerprint"], tuple(dict.fromkeys(places)))
@@ -39,7 +41,14 @@ class StoreLink:
         return {"fingerprint": self.fingerprint, "relative": relative, "absolute": absolute}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StoreLink, (self.fingerprint, self.places)
+        try:
+            return StoreLink, (self.fingerprint, tuple(map(portable, self.places)))
+        except ConflictError as error:  # A model is of use without it.
+            warn(f"{error.problem}, so the training entries are left out", error.remedy)
+            return StoreLink, (self.fingerprint, self.places)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "StoreLink":
+        return self
 
     @cached_property
     def store(self) -> StoredMatrix:

@@ -1,27 +1,21 @@
 """Turn paths, folders, globs and URLs into a list of files to read."""
 
-import glob
 import os
 import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path, PurePosixPath
+from fnmatch import fnmatch
+from pathlib import PurePosixPath
 from typing import IO, Any
 
-from oocimpute._base.errors import (
-    DataError,
-    MissingExtraError,
-    NotFoundError,
-    OocImputeError,
-    StorageError,
-    import_extra,
-)
+from oocimpute._base.errors import DataError, NotFoundError
+from oocimpute._disk import Location
+from oocimpute._disk.address import split_chain
 
 STDIN = "-"
 
-_URL = re.compile(r"[A-Za-z][A-Za-z0-9+]+(://|::.*://)")
 _ZARR_FILES = ("zarr.json", ".zarray", ".zgroup")
 _NOT_DATA = re.compile(r"(readme|licen[cs]e|copyright|copying)\b|.*\.(md|crc|md5|sha256|pdf)$")
 _MAIN_FILE = re.compile(r"ratings?\.|u\.data|mv_[0-9]+\.txt|combined_data_[0-9]|.*\.inter\b")
@@ -34,6 +28,7 @@ class File:
     name: str
     is_zarr: bool = False
     alias: str | None = None
+    is_local: bool = True
 
     @property
     def title(self) -> str:
@@ -44,38 +39,28 @@ class File:
         if self.name == STDIN:
             yield sys.stdin.buffer
             return
-        with _explained(self.name):
-            if _URL.match(self.name):
-                filesystem, path = filesystem_of(self.name)
-                handle = filesystem.open(path, "rb")
-            else:
-                handle = Path(self.name).open("rb")  # noqa: SIM115
-        with handle:
+        with Location(self.name, self.is_local).open() as handle:
             yield handle
 
 
 def list_files(name: str) -> tuple[list[File], list[str]]:
     """The files that a name stands for, and those of a folder that were passed over."""
-    if name == STDIN:
-        return [File(name)], []
-    with _explained(name):
-        tree = _Remote(name) if _URL.match(name) else _Local()
-        path = name if _URL.match(name) else os.path.expanduser(name)  # noqa: PTH111
-        found = [path] if tree.exists(path) else sorted(tree.glob(path), key=_natural_order)
-        if not found:
-            raise FileNotFoundError(name)
-        files, others = [], []
-        for path in found:
-            if not tree.is_folder(path):
-                files.append(File(path))
-            elif any(tree.exists(f"{path.rstrip('/')}/{marker}") for marker in _ZARR_FILES):
-                files.append(File(path, is_zarr=True))
-            else:
-                inside = tree.files_below(path)
-                chosen, left = choose_members(list(inside), path)
-                files += [File(inside[member]) for member in chosen]
-                others += left
-    return files, others
+    given = Location.as_given(name)
+    if name == STDIN or given.is_web:
+        return [File(given.url, is_local=given.is_local)], []
+    found = [(given, given.is_folder())] if given.exists() else _glob(given)
+    if not found:
+        raise NotFoundError(f"{name}: no such file or folder")
+    files, others = [], []
+    for place, is_folder in found:
+        is_zarr = is_folder and any((place / marker).exists() for marker in _ZARR_FILES)
+        members = [place]
+        if is_folder and not is_zarr:
+            chosen, left = choose_members(place.files(), place.url)
+            members = [place / member for member in chosen]
+            others += left
+        files += [File(member.url, is_zarr, is_local=member.is_local) for member in members]
+    return list(dict.fromkeys(files)), others
 
 
 def choose_members(members: list[str], where: str) -> tuple[list[str], list[str]]:
@@ -106,60 +91,29 @@ def _natural_order(name: str) -> list[Any]:
     return [int(part) if at % 2 else part for at, part in enumerate(parts)]
 
 
-class _Local:
-    def exists(self, path: str) -> bool:
-        return bool(path) and Path(path).exists()
-
-    def is_folder(self, path: str) -> bool:
-        return Path(path).is_dir()
-
-    def glob(self, pattern: str) -> list[str]:
-        return glob.glob(pattern, recursive=True)  # noqa: PTH207
-
-    def files_below(self, folder: str) -> dict[str, str]:
-        paths = (path for path in Path(folder).rglob("*") if not path.is_dir())
-        return {path.relative_to(folder).as_posix(): str(path) for path in paths}
-
-
-class _Remote:
-    def __init__(self, url: str) -> None:
-        self._filesystem = filesystem_of(url)[0]
-        self._is_web = url.startswith(("http://", "https://"))
-
-    def exists(self, url: str) -> bool:
-        return self._is_web or self._filesystem.exists(filesystem_of(url)[1])
-
-    def is_folder(self, url: str) -> bool:
-        return not self._is_web and self._filesystem.isdir(filesystem_of(url)[1])
-
-    def glob(self, pattern: str) -> list[str]:
-        paths = self._filesystem.glob(filesystem_of(pattern)[1])
-        return [self._filesystem.unstrip_protocol(path) for path in paths]
-
-    def files_below(self, url: str) -> dict[str, str]:
-        folder = filesystem_of(url)[1].rstrip("/")
-        members = (path[len(folder) + 1 :] for path in self._filesystem.find(folder))
-        return {member: f"{url.rstrip('/')}/{member}" for member in members if member}
+def _glob(pattern: Location) -> list[tuple[Location, bool]]:
+    """The matches, and which are folders. Unlike the libraries', it fails where it cannot read."""
+    head, tail = (
+        (pattern.url.replace(os.sep, "/"), "") if pattern.is_local else split_chain(pattern.url)
+    )
+    if not (magic := re.search(r"[*?[]", head)):
+        return []
+    start = head.rfind("/", 0, magic.start()) + 1
+    found = {(Location(head[:start] + tail, pattern.is_local), True)}
+    for part in re.sub(r"(?<![^/])\*\*$", "**/*", head[start:]).split("/"):
+        folders = [place for place, is_folder in found if is_folder]
+        found = {match for folder in folders for match in _matches(folder, part)}
+    return sorted(found, key=lambda match: (_natural_order(match[0].url), match[0].url))
 
 
-def filesystem_of(url: str) -> tuple[Any, str]:
-    from fsspec.core import url_to_fs
-
-    if url.startswith(("s3://", "s3a://")):
-        import_extra("s3fs", "s3")
-    return url_to_fs(url)
-
-
-@contextmanager
-def _explained(name: str) -> Iterator[None]:
-    try:
-        yield
-    except OocImputeError:
-        raise
-    except FileNotFoundError:
-        raise NotFoundError(f"{name}: no such file or folder") from None
-    except ImportError as error:
-        raise MissingExtraError(f"cannot read {name}: {error}") from error
-    except Exception as error:  # Each remote file system has errors of its own.
-        reason = getattr(error, "strerror", None) or error
-        raise StorageError(f"cannot read {name}: {reason}") from error
+def _matches(folder: Location, part: str) -> list[tuple[Location, bool]]:
+    if part in ("", ".", ".."):
+        return [(folder / part, True)]
+    if part == "**":
+        below = {above for file in folder.files() for above in PurePosixPath(file).parents[:-1]}
+        return [(folder, True), *((folder / str(inner), True) for inner in below)]
+    return [
+        (folder / name, is_folder)
+        for name, is_folder in folder.entries()
+        if name == part or (fnmatch(name, part) and (part[0] == "." or not name.startswith(".")))
+    ]

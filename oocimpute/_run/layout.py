@@ -53,6 +53,10 @@ def identity_of(fingerprint: str, settings: dict[str, Any]) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
+def part_kind(name: str) -> str | None:
+    return "fit" if _FIT.fullmatch(name) else SCRATCH if name == SCRATCH else None
+
+
 def fit_folders(run: Location) -> dict[int, Location]:
     matches = ((_FIT.fullmatch(child.name), child) for child in run.children())
     return {int(match[1]): child for match, child in matches if match}

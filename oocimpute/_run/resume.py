@@ -4,21 +4,22 @@ from contextlib import suppress
 from typing import Any
 
 from oocimpute._base.errors import ConflictError, DamageError, NotFoundError, warn
-from oocimpute._disk import Group, Location, open_group
+from oocimpute._disk import Group, Location, generations, open_group
 from oocimpute._model import StoreLink
 from oocimpute._run import layout
 from oocimpute._store import Axes, StoredMatrix, open_matrix
 
 
 def recover(run: Location, overwrite: bool) -> tuple[layout.State, bool]:
-    """The state of the run, which is blank if there is none, and whether its root is sound."""
+    """The state of the run, which is blank if there is none, and whether its root is sound.
+
+    One that is not must be committed again before anything is deleted on its word.
+    """
     try:
         root = open_group(run, "run")
         state = layout.State.read(root)
     except (NotFoundError, DamageError) as error:
         fits = layout.fit_folders(run)
-        if not fits:
-            return layout.State(), False
         for number in sorted(fits, reverse=True):
             with suppress(NotFoundError, DamageError):
                 attrs = open_group(fits[number], "fit").attrs
@@ -27,16 +28,17 @@ def recover(run: Location, overwrite: bool) -> tuple[layout.State, bool]:
                     warn(f"the root of {run} is damaged; it is made again from the checkpoints")
                 link = StoreLink(attrs["fingerprint"], (fits[number] / layout.STORE,))
                 return layout.State(fits[number].name, identity, store=link.to_json(run)), False
-        if overwrite:
+        if overwrite or not any(map(layout.checkpoint_names, fits.values())):
             return layout.State(), False
         raise DamageError(
-            f"{run} is too damaged to resume; start afresh with overwrite=True (--overwrite)"
+            f"{run} is too damaged to resume", "start afresh with $overwrite", overwrite=True
         ) from error
     try:
         root.verify()
-    except DamageError:
+    except (DamageError, ConflictError):
         return state, False
-    return state, True
+    # Any other generation is that of a writer who was cut off, and whose root may yet land.
+    return state, generations(run) == [root.generation]
 
 
 def check_same(
@@ -56,9 +58,10 @@ def check_same(
             return None
         differences = ["the data or the settings differ"]
     raise ConflictError(
-        f"{run} holds another run: {'; '.join(differences)}. To resume it, repeat the first call; "
-        "or choose another path, with this one as warm_start (--warm-start) if you like; "
-        "or replace it with overwrite=True (--overwrite)"
+        f"{run} holds another run: {'; '.join(differences)}",
+        "to resume it, repeat the first call; or choose another path, with this one as "
+        "$warm_start if you like; or replace it with $overwrite",
+        overwrite=True,
     )
 
 

@@ -7,8 +7,8 @@ from html import escape
 from typing import TYPE_CHECKING, Any, overload
 from weakref import WeakValueDictionary
 
-from oocimpute._disk import Location
-from oocimpute._model import Model, StoredSolution, html_table
+from oocimpute._disk import Location, portable, replaced
+from oocimpute._model import Model, StoredSolution, StoreLink, html_table
 from oocimpute._run.plot import draw_path
 from oocimpute._run.stored import StoredRun, read_run
 
@@ -102,9 +102,24 @@ class Run:
         return "".join([title, html_table(self.summary()), *notes])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return open_run, (self.__wrapped__.location,)
+        run = self.__wrapped__
+        link = run.link if run.fit and not run.has_own_store else None
+        return _unpickled, (portable(run.location), run.generations, link)
+
+    def __copy__(self) -> "Run":
+        return Run(self.__wrapped__)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Run":
+        return self.__copy__()  # The files never change, so copies share them.
 
     def _model(self, stored: StoredSolution) -> Model:
         return self._in_use.setdefault(
             stored, Model(stored, self.__wrapped__.axes, self.__wrapped__.link)
         )
+
+
+def _unpickled(location: Location, generations: set[str], link: StoreLink | None) -> Run:
+    run = read_run(location, link)
+    if not generations <= run.generations:  # A resume may have added models.
+        raise replaced(location)
+    return Run(run)

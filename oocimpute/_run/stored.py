@@ -11,12 +11,12 @@ from oocimpute._run import layout
 from oocimpute._store import Axes, open_matrix
 
 
-def read_run(location: Location) -> "StoredRun":
+def read_run(location: Location, link: StoreLink | None = None) -> "StoredRun":
     root = open_group(location, "run")
     while True:
         try:
             with _remedy():
-                return StoredRun(root)
+                return StoredRun(root, link)
         except DamageError:
             # A writer may have dropped a checkpoint since the root was read.
             stale, root = root, open_group(location, "run")
@@ -41,8 +41,14 @@ class StoredRun:
             for key in layout.model_keys(self.fit.location, state):
                 if checkpoint := layout.open_checkpoint(self.fit.location, key, state):
                     found[key] = checkpoint
+        groups = [self.fit, *(checkpoint.group for checkpoint in found.values())]
+        self.generations = {group.generation for group in groups if group}
         self.refit = found.pop(layout.BEST, None)
         self.path = sorted(found.values(), key=lambda stored: (-stored.lam, len(stored.d)))
+
+    @property
+    def has_own_store(self) -> bool:
+        return self.location / f"{self.state.fit}/{layout.STORE}" in self.link.places
 
     def fitted(self, stored: StoredSolution) -> Fitted:
         return Fitted(stored, self.axes, self.link)
@@ -66,7 +72,7 @@ class StoredRun:
 
     def nothing_finished(self) -> NotFoundError:
         return NotFoundError(
-            f"{self.location} has no finished model yet; wait for its fit, or run that again"
+            f"{self.location} has no finished model yet", "wait for its fit, or run that again"
         )
 
     def title(self) -> str:
@@ -104,11 +110,13 @@ class StoredRun:
                 return
             self.fit.verify()
             fit = self.fit.location
-            for name in layout.checkpoint_names(fit):
+            names = layout.checkpoint_names(fit)
+            # A finished run has no use for progress, which a late request may have brought back.
+            for name in layout.model_keys(fit, self.state) if self.state.complete else names:
                 with suppress(NotFoundError, ConflictError):
                     if checkpoint := layout.open_checkpoint(fit, name, self.state):
                         checkpoint.group.verify()
-            if fit / layout.STORE in self.link.places and (fit / layout.STORE).exists():
+            if self.has_own_store and (fit / layout.STORE).exists():
                 store = open_matrix(fit / layout.STORE)
                 if store.fingerprint != self.link.fingerprint:
                     raise DamageError(

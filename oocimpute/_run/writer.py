@@ -7,17 +7,8 @@ from dataclasses import asdict, replace
 from typing import Any, Self
 
 from oocimpute._base.errors import DamageError, OocImputeError, warn
-from oocimpute._disk import (
-    Location,
-    claim,
-    commit,
-    is_bookkeeping,
-    lock,
-    open_group,
-    remove_other_generations,
-    temporary_location,
-)
-from oocimpute._disk.root import METADATA
+from oocimpute._disk import Location, commit, generations, open_group, reserve, temporary_location
+from oocimpute._disk.names import METADATA
 from oocimpute._model import Fitted, StoredSolution, StoreLink, write_solution
 from oocimpute._run import layout
 from oocimpute._run.resume import check_same, is_whole_store, recover
@@ -37,15 +28,14 @@ class RunWriter:
         self, path: str | os.PathLike[str] | Location | None, overwrite: bool = False
     ) -> None:
         self.location = temporary_location() if path is None else Location.of(path)
-        self.scratch = self.location / layout.SCRATCH
         self._durable = path is not None
         self._overwrite = overwrite
 
     def __enter__(self) -> Self:
-        fits = [fit.name for fit in layout.fit_folders(self.location).values()]
-        claim(self.location, "run", overwrite=True, parts=fits)
         with ExitStack() as stack:
-            stack.enter_context(lock(self.location))
+            held = reserve(self.location, "run", overwrite=True, parts=layout.part_kind)
+            self.location = stack.enter_context(held)
+            self.scratch = self.location / layout.SCRATCH
             self._state, self._is_sound = recover(self.location, self._overwrite)
             self._is_new = self._state.fit is None
             self._begun = False
@@ -151,7 +141,7 @@ class RunWriter:
                 stored.group.verify()
             return stored
         except DamageError as error:
-            warn(f"{str(error).partition('; restore')[0]}; it is dropped, to be solved again")
+            warn(f"{error.problem.partition('; restore')[0]}; it is dropped, to be solved again")
             self.discard(name)
             return None
 
@@ -175,16 +165,14 @@ class RunWriter:
                 for fit in layout.fit_folders(self.location).values():
                     fit.remove()
                 (self.location / METADATA).remove()
-                for child in self.location.children():
-                    if is_bookkeeping(child) and not child.is_file():
-                        child.remove()
+                for name in generations(self.location):
+                    (self.location / name).remove()
 
     def _sweep(self) -> None:
         """Delete scratch files, and the fit folders and stores that the root does not point to."""
         self.scratch.remove()
         if not self._is_sound:
             return
-        remove_other_generations(self.location, "run")  # left by a kill in the last commit
         linked = self._state.store and self._state.store["relative"]
         for fit in layout.fit_folders(self.location).values():
             is_current = fit.name == self._state.fit

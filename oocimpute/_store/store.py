@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from oocimpute._disk import Group, Location, open_group
+from oocimpute._disk import Group, Location, open_group, portable, reopen
 from oocimpute._store.matrix import StoredMatrix
 
 if TYPE_CHECKING:
@@ -37,7 +37,14 @@ class Store:
         self.__wrapped__ = StoredMatrix(group)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Store, (self.__wrapped__.group,)
+        group = self.__wrapped__.group
+        return _unpickled, (portable(group.location), group.generation)
+
+    def __copy__(self) -> "Store":
+        return Store(self.__wrapped__.group)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Store":
+        return self.__copy__()  # The files never change, so copies share them.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -95,3 +102,7 @@ class Store:
         }
         lines = "".join(f"<tr><th>{name}</th><td>{text}</td></tr>" for name, text in facts.items())
         return f"<table><caption>oocimpute store</caption>{lines}</table>"
+
+
+def _unpickled(location: Location, generation: str) -> Store:
+    return Store(reopen(location, "store", generation))

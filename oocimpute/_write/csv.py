@@ -1,6 +1,7 @@
 """Write columns of ids and numbers as CSV that our readers take back unchanged."""
 
 import os
+import secrets
 import stat
 import sys
 import tempfile
@@ -19,10 +20,10 @@ from oocimpute._base.errors import OocImputeError, SettingError, StorageError
 from oocimpute._base.progress import is_terminal, printable
 from oocimpute._base.threads import in_order
 from oocimpute._disk import Location, storage_errors
+from oocimpute._disk.durable import rename, sync
 from oocimpute._read.batches.cells import matches
 from oocimpute._read.batches.formula import escape_formulas
 from oocimpute._read.batches.typed import as_column
-from oocimpute._read.paths import filesystem_of
 
 Destination = str | os.PathLike[str] | None
 
@@ -89,16 +90,19 @@ def open_output(out: Destination) -> Iterator[IO[bytes]]:
         sys.stdout.buffer.flush()
         return
     if str(out).lower().endswith(_NOT_PLAIN_TEXT):
-        raise SettingError(f"{out} would hold plain delimited text; give it a name such as out.csv")
+        raise SettingError(
+            f"{out} would hold plain delimited text", "give it a name such as out.csv"
+        )
+    location = Location.as_given(out)
     try:
-        with _open_url(str(out)) if "://" in str(out) else _open_local(Path(out)) as file:
+        with _open_local(location.path) if location.is_local else _open_url(location) as file:
             yield file
     except (OocImputeError, BrokenPipeError):
         raise
     except OSError as error:
         raise StorageError(
-            f"cannot write {out}: {error.strerror or error}; "
-            "check that its folder exists, is writable and has room"
+            f"cannot write {out}: {error.strerror or error}",
+            "check that its folder exists, is writable and has room",
         ) from error
 
 
@@ -120,26 +124,25 @@ def _open_local(path: Path) -> Iterator[IO[bytes]]:
             yield _guarded(file)
         return
     path = path.resolve()
-    draft = path.with_name(f".{path.name[:100]}.{os.getpid()}.partial")
+    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
     try:
         with draft.open("wb") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+        sync(draft, barrier=True)
         if path.exists():
             draft.chmod(stat.S_IMODE(path.stat().st_mode))
-        draft.replace(path)
+        rename(draft, path)
     finally:
         draft.unlink(missing_ok=True)
 
 
 @contextmanager
-def _open_url(url: str) -> Iterator[IO[bytes]]:
-    with storage_errors("write", Location.of(url)):
-        filesystem, path = filesystem_of(url)
+def _open_url(location: Location) -> Iterator[IO[bytes]]:
+    with storage_errors("write", location):
+        filesystem, path = location.filesystem()
     with tempfile.TemporaryDirectory() as folder:
         draft = Path(folder, "output")
         with draft.open("wb") as file:
             yield file
-        with storage_errors("write", Location.of(url)):
+        with storage_errors("write", location):
             filesystem.put_file(str(draft), path)

@@ -11,8 +11,8 @@ import pytest
 import zarr
 
 from oocimpute._base.errors import ConflictError, DamageError, NotFoundError, StorageError
-from oocimpute._disk import Location, claim, commit, draft, kind_of, open_group
-from oocimpute._disk.root import encode_root, read_root
+from oocimpute._disk import Location, commit, draft, kind_of, open_group
+from oocimpute._disk.root import claim, encode_root, read_root
 
 
 @pytest.fixture
@@ -103,7 +103,7 @@ def test_a_failure_at_any_step_leaves_the_old_or_the_new(location, monkeypatch, 
                 failed = True
         found = read(location) if location.exists() else None
         outcomes.add((failed, found))
-        if failed and found:
+        if failed and found == 1:
             assert len(location.children()) == 2
         if next(calls) <= step:
             break
@@ -113,7 +113,7 @@ def test_a_failure_at_any_step_leaves_the_old_or_the_new(location, monkeypatch, 
 
 def test_everything_is_flushed_before_the_rename(location, monkeypatch):
     events, replace = [], Path.replace
-    monkeypatch.setattr(draft, "_sync", events.append)
+    monkeypatch.setattr(draft, "sync", lambda path, barrier=False: events.append(path))
     monkeypatch.setattr(Path, "replace", lambda *paths: (events.append("rename"), replace(*paths)))
     write(location, 1)
     before = set(events[: events.index("rename")])
@@ -215,7 +215,7 @@ def test_claim_accepts_only_free_places_and_our_own(location, tmp_path):
         claim(location, "model", overwrite=False)
     with pytest.raises(ConflictError, match="holds a model"):
         claim(location, "store", overwrite=True)
-    claim(Location.of(tmp_path), "run", overwrite=False, parts=["thing"])
+    claim(Location.of(tmp_path), "run", overwrite=False, parts={"thing": "model"}.get)
 
     zarr.create_group(tmp_path / "theirs.zarr")
     (tmp_path / "file").write_text("text")

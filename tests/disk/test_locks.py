@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from oocimpute._base.errors import ConflictError
-from oocimpute._disk import Location, commit, kind_of, lease, lock, temporary_location
-from oocimpute._disk.root import LOCK
+from oocimpute._disk import Location, commit, kind_of, lease, temporary_location
+from oocimpute._disk.locks import lock
+from oocimpute._disk.names import LOCK
 from tests.s3_server import s3_url  # noqa: F401
 
 
@@ -24,7 +25,8 @@ def location(request, tmp_path):
 @contextmanager
 def killed_after(code, *arguments, **environment):
     """Runs `code`, which calls `wait()`, in a process that is killed when the block ends."""
-    start = "import sys\nfrom oocimpute._disk import *\nwait = lambda: input('ready\\n')\n"
+    start = "import sys\nfrom oocimpute._disk import *\nfrom oocimpute._disk.locks import lock\n"
+    start += "wait = lambda: input('ready\\n')\n"
     with subprocess.Popen(
         [sys.executable, "-c", start + code, *arguments],
         stdin=subprocess.PIPE,
@@ -77,11 +79,11 @@ def test_a_lease_lapses_unless_it_is_renewed(tmp_path, monkeypatch):
 
 def test_a_writer_that_lost_its_lease_commits_nothing(tmp_path):
     location = Location.of(f"memory://{tmp_path.name}")
-    with lock(location):
+    with lock(location) as held:
         (location / LOCK).write_bytes(lease_of_another_host(60))
         with (
             pytest.raises(ConflictError, match="taken over"),
-            commit(location / "a", "model") as new,
+            commit(held / "a", "model") as new,
         ):
             new.write("x", np.ones(2))
     assert kind_of(location / "a") is None

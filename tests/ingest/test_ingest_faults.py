@@ -4,6 +4,7 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import fsspec
 import numpy as np
 import pytest
 
@@ -17,6 +18,7 @@ OLD, NEW = np.ones((2, 2)), np.arange(6.0).reshape(3, 2)
 # Each child of this script ingests until its n-th operation on a file, and dies there.
 KILLER = """
 import itertools, os, shutil, signal, sys
+import fsspec
 import numpy as np, oocimpute as oi
 from oocimpute._ingest import plan
 plan._BUFFERED_ENTRIES = 2
@@ -104,7 +106,8 @@ def test_a_folder_that_cannot_be_made_is_a_clear_error(tmp_path):
 def test_a_read_only_store_is_read_but_not_replaced():
     store = oi.ingest(OLD)
     user = os.geteuid()
-    store.path.parent.chmod(0o755)
+    for folder in store.path.parents[:2]:
+        folder.chmod(0o755)
     store.path.chmod(0o555)
     try:
         os.seteuid(user or 65534)  # Permissions do not bind the superuser.
@@ -157,7 +160,8 @@ def test_a_store_on_s3(s3_url):  # noqa: F811
     store = oi.ingest(NEW, url, overwrite=True, compress=True)
     assert dense(url) == NEW.tolist()
     assert len(Location.of(url).children()) == 2
-    (Location.of(url) / store.__wrapped__.group.generation / "blocks/0/by_long/values/c/0").remove()
+    key = f"{url}/{store.__wrapped__.group.generation}/blocks/0/by_long/values/c/0"
+    fsspec.filesystem("s3").rm_file(key)
     with pytest.raises(DamageError, match=r"block 0 .* is missing"):
         store.to_scipy()
     with pytest.raises(StorageError, match="credentials"):

@@ -62,20 +62,29 @@ class Stream:
             return self._raw.read(size)
         except OocImputeError:
             raise
-        except _DAMAGE as error:
-            if self._packing is None:
-                raise StorageError(f"cannot read {self.name}: {error}") from error
+        except Exception as error:
+            if self._packing is None:  # Each remote file system has errors of its own.
+                reason = str(error) or type(error).__name__
+                raise StorageError(f"cannot read {self.name}: {reason}", "try again") from error
+            if not isinstance(error, _DAMAGE):
+                raise
             raise DataError(
-                f"{self.name}: the {self._packing} data is truncated or damaged ({error}); "
-                "download or copy it again"
+                f"{self.name}: the {self._packing} data is truncated or damaged ({error})",
+                "download or copy it again",
             ) from error
+
+    def _rewinds(self) -> bool:
+        try:
+            self._raw.seek(0)
+        except (OSError, ValueError):  # A download claims to be seekable, so only trying tells.
+            return False
+        return True
 
     @contextmanager
     def random_access(self, mappable: bool = False) -> Iterator[IO[bytes]]:
         """The whole content with random access; pipes and packed data go through a scratch file."""
         local = isinstance(self._raw, io.BufferedReader)
-        if self._packing is None and self._raw.seekable() and (local or not mappable):
-            self._raw.seek(0)
+        if self._packing is None and (local or not mappable) and self._rewinds():
             yield self._raw
             return
         with tempfile.TemporaryFile() as spool:
