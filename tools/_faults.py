@@ -13,7 +13,7 @@ from pathlib import Path
 from oocimpute._run import RunWriter
 
 DAMAGES = ("flipped bit", "truncated", "missing", "swapped")
-_PATIENCE = 120  # seconds before a trial counts as hung
+PATIENCE = 120  # seconds before a trial counts as hung
 
 # Forking a process that has loaded its kernels makes a trial cost milliseconds.
 _FORK = multiprocessing.get_context("fork")
@@ -37,9 +37,9 @@ def isolated(check: Callable[[], object]) -> str:
         except Exception as error:
             pipe.send((False, str(error) if type(error) is DrillError else traceback.format_exc()))
 
-    child, pipe = _start(answer)
+    child, pipe = start(answer)
     try:
-        require(pipe.poll(_PATIENCE), "it hung")
+        require(pipe.poll(PATIENCE), "it hung")
         passed, text = pipe.recv()
     except EOFError:
         child.join()
@@ -68,7 +68,7 @@ def kill_after(delay: float, work: Callable[[], object]) -> tuple[bool, list[flo
         work()
         os._exit(0)
 
-    child, pipe = _start(victim)
+    child, pipe = start(victim)
     time.sleep(delay)
     child.kill()
     child.join()
@@ -81,7 +81,7 @@ def kill_after(delay: float, work: Callable[[], object]) -> tuple[bool, list[flo
             return child.exitcode != 0, finished
 
 
-def _start(target: Callable[[Connection], None]) -> tuple[multiprocessing.Process, Connection]:
+def start(target: Callable[[Connection], None]) -> tuple[multiprocessing.Process, Connection]:
     ours, theirs = _FORK.Pipe(duplex=False)
     child = _FORK.Process(target=target, args=(theirs,))
     child.start()

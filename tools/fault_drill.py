@@ -3,6 +3,9 @@
 After a kill, what is on disk must be whole or plainly unfinished, every finished λ must be there,
 and the same call again must end with the right answer and leave no scratch files. After damage,
 every read must give the right answer or one of the library's own errors, and verifying must fail.
+
+In a race, two writers compete for one target, on a disk or on a mock of S3 with slow, failed and
+late requests. The target must end as the old result or a new one, whole, and nothing else changed.
 """
 
 import argparse
@@ -24,6 +27,8 @@ import oocimpute as oi
 from tools import generate
 from tools._faults import DAMAGES, DrillError, damage, isolated, kill_after, listing, require
 from tools._harness import Table, timed
+from tools._object_store import serving
+from tools._races import JOBS, Disk, Race
 
 TOL = 1e-4
 KILLED = ("ingest", "overwriting ingest", "soft_impute", "fit")
@@ -189,13 +194,24 @@ class Drill:
             raise DrillError("verifying noticed nothing")
 
 
-def trials(
-    drill: Drill, kills: int, damages: int, first: int = 0
-) -> Iterator[tuple[str, str, DrillError | None]]:
+def plans(options: argparse.Namespace, work: Path) -> Iterator[tuple[str, Any, Any, int]]:
+    """Each kind of trial: its name, its function, the jobs that it takes in turn, and a count."""
+    if options.kills or options.damages:
+        drill = Drill(work)
+        yield "killed", drill.kill, KILLED, options.kills
+        yield "damaged", drill.hurt, DAMAGED, options.damages
+    if options.races:
+        race = Race(Disk(work / "disk"), work / "on disk")
+        yield "raced on a disk", race.trial, JOBS, options.races
+    if options.s3_races:
+        with serving() as store:
+            yield "raced on S3", Race(store, work / "on s3").trial, JOBS, options.s3_races
+
+
+def trials(options: argparse.Namespace, work: Path) -> Iterator[tuple[str, str, DrillError | None]]:
     """Each trial's subject, outcome and failure. A trial's number is its seed."""
-    plans = [("killed", drill.kill, KILLED, kills), ("damaged", drill.hurt, DAMAGED, damages)]
-    for verb, trial, names, count in plans:
-        for seed in range(first, first + count):
+    for verb, trial, names, count in plans(options, work):
+        for seed in range(options.seed, options.seed + count):
             name = names[seed % len(names)]
             try:
                 yield f"{name}, {verb}", trial(name, random.Random(seed)), None
@@ -207,13 +223,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--damages", type=int, default=200)
+    parser.add_argument("--races", type=int, default=500, help="on a local disk")
+    parser.add_argument("--s3-races", type=int, default=500)
     parser.add_argument("--seed", type=int, default=0, help="of the first trial of each kind")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     tally: Counter[tuple[str, str]] = Counter()
     with tempfile.TemporaryDirectory() as work:
-        drill = Drill(Path(work))
-        for subject, outcome, error in trials(drill, options.kills, options.damages, options.seed):
+        for subject, outcome, error in trials(options, Path(work)):
             tally[subject, outcome] += 1
             if error or tally.total() % 50 == 0:
                 print(error or f"{tally.total()} trials done", file=sys.stderr)

@@ -16,13 +16,13 @@ from tools._harness import ROOT
 def drill(*options, prelude=""):
     # Not in this process, where other tests' threads would make forking unsafe.
     code = f"{prelude}\nfrom tools.fault_drill import main; main()"
-    command = [sys.executable, "-c", code, *options]
+    command = [sys.executable, "-c", code, "--races=0", "--s3-races=0", *options]
     return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
 
 
 def test_a_seeded_share_of_the_drill_passes():
-    done = drill("--kills=8", "--damages=12")
-    assert "20 trials, 0 failures" in done.stdout, done.stderr
+    done = drill("--kills=8", "--damages=12", "--races=6", "--s3-races=1")
+    assert "27 trials, 0 failures" in done.stdout, done.stderr
     assert done.returncode == 0
 
 
@@ -30,6 +30,17 @@ def test_the_drill_fails_a_library_that_does_not_verify():
     sabotage = "from oocimpute import _store; _store.StoredMatrix.verify = lambda store: None"
     done = drill("--kills=0", "--damages=2", prelude=sabotage)
     assert "verifying noticed nothing" in done.stderr
+    assert done.returncode == 1
+
+
+def test_the_drill_fails_a_library_that_deletes_its_neighbour():
+    sabotage = """import oocimpute as oi, shutil
+def ingest(data, path, real=oi.ingest, **keywords):
+    shutil.rmtree(str(path).replace("[0-9]", "7"), ignore_errors=True)
+    return real(data, path, **keywords)
+oi.ingest = ingest"""
+    done = drill("--kills=0", "--damages=0", "--races=1", prelude=sabotage)
+    assert "not its own" in done.stderr
     assert done.returncode == 1
 
 
