@@ -121,7 +121,8 @@ class Race:
         require(found in allowed, f"it holds {found}, after the success of {done}")
 
         # The other late requests land on top of an undisturbed write.
-        require(isolated(partial(self._attempt, job, "last", True)) == "done", "it stays locked")
+        answer = isolated(partial(self._attempt, job, "last", True))
+        require(answer == "done", "an undisturbed write was refused")
         left = len(place.objects().keys() - theirs.keys()) - len(self.old[job])
         require(left == 0, f"{left} files were left")
         weather.land(chance=1)

@@ -140,12 +140,16 @@ class Group:
 
     def _load(self, key: str, payload_bytes: int | None) -> tuple[np.ndarray, Hashable]:
         """A file's bytes, and what tells whether it has changed, if that is worth knowing."""
-        file = self._file(key)
-        with storage_errors("read", file):
-            try:
-                content, identity = _map(file) if file.is_local else (file.read_bytes(), None)
-            except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-                raise self._missing(key) from None
+        try:
+            if self.location.is_local:  # Every pass comes this way, so no Location is made.
+                content, identity = _map(f"{self.location.url}/{self.generation}/{key}")
+            else:
+                content, identity = self._file(key).read_bytes(), None
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            raise self._missing(key) from None
+        except OSError:
+            with storage_errors("read", self._file(key)):
+                raise
         if payload_bytes is not None and len(content) != payload_bytes + CRC_BYTES:
             raise self.damage(key, f"has {len(content)} bytes, not {payload_bytes + CRC_BYTES}")
         if len(content) <= CRC_BYTES:
@@ -208,15 +212,15 @@ class StoredRows:
         return result
 
 
-def _map(file: Location) -> tuple[Any, Hashable]:
-    with open(file.url, "rb", buffering=0) as stream:  # noqa: PTH123 (a Path costs 5 µs more)
+def _map(path: str) -> tuple[Any, Hashable]:
+    with open(path, "rb", buffering=0) as stream:  # noqa: PTH123 (a Path costs 5 µs more)
         status = os.fstat(stream.fileno())
         if status.st_size < _SMALLEST_MAP:
             return stream.readall(), None
         if len(_open_maps) < _MOST_OPEN_MAPS:
             _open_maps.add(content := mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ))
         else:
-            with pa.memory_map(os.fsencode(file.url)) as mapped:
+            with pa.memory_map(os.fsencode(path)) as mapped:
                 content = mapped.read_buffer()
         return content, (status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
 

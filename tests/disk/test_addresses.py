@@ -66,10 +66,11 @@ def test_file_urls_lead_where_they_say(here, writer):
 def test_what_cannot_be_honoured_is_refused_before_anything_is_written(here, s3, kind):
     url = f"{s3.url}/r.zarr"
     refused = [f"filecache::{url}", Path(url), f"{url}?versionId=1", "s3://", "file://host/r"]
-    for address in [*refused, "http://127.0.0.1:1/r", "a\0b"]:
-        with pytest.raises(ValueError) as error:
-            WRITERS[kind](address)
-        assert isinstance(error.value, oi.OocImputeError)
+    with web(here) as site:
+        for address in [*refused, f"{site}/r", "a\0b"]:
+            with pytest.raises(ValueError) as error:
+                WRITERS[kind](address)
+            assert isinstance(error.value, oi.OocImputeError)
     assert not list(here.iterdir()) and not s3.objects()
 
 
