@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 import oocimpute as oi
-from oocimpute._engine import descent, products
+from oocimpute._engine import products, rows
 from oocimpute._engine.entries import Entries
 from oocimpute._engine.simd import LANES, aligned, aligned_zeros
 from oocimpute._solution import Problem
@@ -27,27 +27,28 @@ def rates(store: "oi.Store", rank: int) -> dict[str, float]:
     rng, mean = np.random.default_rng(0), FLOAT.type(0)
     long, short, vectors = (
         aligned(rng.normal(size=shape) / 10, FLOAT)
-        for shape in [(block.stop, rank), (SLICE.cols, rank), (SLICE.cols, LANES)]
+        for shape in [(len(block.counts), rank), (SLICE.cols, rank), (SLICE.cols, LANES)]
     )
-    pull, squares, image = (aligned_zeros(len(short), n, FLOAT) for n in (rank, rank, LANES))
+    entries, zeros = len(block.values), partial(aligned_zeros, width=rank, dtype=FLOAT)
     ridges = aligned(np.outer([100, 0, 1, 0], np.ones(rank)), FLOAT)
-    rows, line = (*block.by_long[1:], mean, long, short), np.empty(len(short) + LANES, FLOAT)
-    work = aligned_zeros(4, rank, FLOAT)
+    residuals, line_room = (np.empty(size + LANES, FLOAT) for size in (entries, len(short)))
+    solve_rows = partial(
+        rows.solve_rows,
+        *(*block.sparse, mean, short, block.weights, zeros(1), ridges, -1, 1, long, zeros(0)),
+        *(residuals, zeros(0), zeros(1), zeros(rows.WORK_ROWS), line_room, np.empty(0)),
+    )
+    gram = partial(products.multiply_gram, *block.sparse, mean, block.weights)
     flops_and_calls = {
-        "row sweep": (
-            12 * rank,
-            partial(descent.descend_rows, *rows, ridges, block.weights, 2, 1.3, work),
-        ),
+        "row solve": (8 * rank, solve_rows),
         "column gradient": (
-            6 * rank,
-            partial(products.pull_lines, *block.by_short, mean, short, long, pull, squares),
+            4 * rank,
+            partial(
+                products.multiply_residual, *block.by_short(), mean, short, long, zeros(len(short))
+            ),
         ),
-        "Lanczos, 16 vectors": (
-            2 * rank + 4 * LANES,
-            partial(products.narrow_residual_gram, *rows, vectors, block.weights, line, image),
-        ),
+        "Lanczos, 16 vectors": (4 * LANES, partial(gram, vectors, aligned(0 * vectors, FLOAT))),
+        "Lanczos, rank vectors": (4 * rank, partial(gram, short, zeros(len(short)))),
     }
-    entries = len(block.by_long.values)
     return {
         name: flops * entries / 1e9 / min(timed(call)[0] for _ in range(10))
         for name, (flops, call) in flops_and_calls.items()

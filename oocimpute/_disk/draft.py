@@ -1,5 +1,6 @@
 """The commit: arrays go into a fresh sub-group, and then the root is made to point to it."""
 
+import math
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future
@@ -46,7 +47,7 @@ class Draft:
 
     def write_rows(self, name: str, rows: Rows) -> None:
         """Add a matrix, reading and writing a few megabytes of it at a time."""
-        height, width = rows.shape
+        height, width = rows.shape[0], math.prod(rows.shape[1:])
         n_chunks = max(-(-height * width * rows.dtype.itemsize // _ROW_CHUNK_BYTES), 1)
         self._write_array(name, rows, max(-(-height // n_chunks), 1), False)
 

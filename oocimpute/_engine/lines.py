@@ -1,8 +1,7 @@
-"""The loop over one line's entries, which every kernel is made of.
+"""The loops over one line's entries, which the kernels are made of.
 
 A *line* is a row or a column; `own` is its row of one factor, and `other` the factor that its
-entries index. Factors are padded to whole vectors. An entry's residual is
-`value - mean - own @ other[index]`, and none outlives its line.
+entries index. Factors are padded to whole vectors.
 
 Numba compiles a branch on `argument is None` away, so the options cost nothing. The loops
 over the width test at their end, which measures a fifth faster than `range`.
@@ -15,39 +14,53 @@ import numpy as np
 from oocimpute._base.jit import helper
 from oocimpute._engine.simd import (
     LANES,
-    add,
-    fma,
     four_totals,
     load,
     load_four,
-    multiply,
     pointer,
+    prefetch,
     splat,
     spread_four,
     store,
-    subtract,
     total,
 )
 
 Pointer = Any
 
+AHEAD = 16  # entries: about as many cache misses as a core keeps in flight
+_RUN = 1024  # entries in one sum of the data's precision, which a longer run would wear out
+
 
 @helper
-def _four_rows(indices: Pointer, entry: int, matrix: Pointer, width: int) -> Any:
+def row_of(matrix: Pointer, indices: Pointer, entry: int, width: int) -> Pointer:
+    return pointer(matrix, np.intp(indices[entry]) * width)
+
+
+@helper
+def _four_rows(matrix: Pointer, indices: Pointer, entry: int, width: int) -> Any:
     return (
-        pointer(matrix, np.intp(indices[entry]) * width),
-        pointer(matrix, np.intp(indices[entry + 1]) * width),
-        pointer(matrix, np.intp(indices[entry + 2]) * width),
-        pointer(matrix, np.intp(indices[entry + 3]) * width),
+        row_of(matrix, indices, entry, width),
+        row_of(matrix, indices, entry + 1, width),
+        row_of(matrix, indices, entry + 2, width),
+        row_of(matrix, indices, entry + 3, width),
     )
 
 
 @helper
-def _dot(left: Pointer, right: Pointer, width: int) -> Any:
+def fetch_row(row: Pointer, width: int) -> None:
+    at = 0
+    while True:
+        prefetch(row, at)
+        if (at := at + LANES) >= width:
+            break
+
+
+@helper
+def dot(left: Pointer, right: Pointer, width: int) -> Any:
     sums = splat(left, 0)
     at = 0
     while True:
-        sums = fma(load(left, at), load(right, at), sums)
+        sums = sums + load(left, at) * load(right, at)
         if (at := at + LANES) >= width:
             break
     return total(sums)
@@ -59,8 +72,8 @@ def _four_dots(rows: Any, own: Pointer, width: int) -> Any:
     at = 0
     while True:
         x = load(own, at)
-        s0, s1 = fma(load(rows[0], at), x, s0), fma(load(rows[1], at), x, s1)
-        s2, s3 = fma(load(rows[2], at), x, s2), fma(load(rows[3], at), x, s3)
+        s0, s1 = s0 + load(rows[0], at) * x, s1 + load(rows[1], at) * x
+        s2, s3 = s2 + load(rows[2], at) * x, s3 + load(rows[3], at) * x
         if (at := at + LANES) >= width:
             break
     return four_totals(s0, s1, s2, s3)
@@ -72,9 +85,9 @@ def add_row(row: Pointer, weight: Any, width: int, out: Pointer, squares: Pointe
     at = 0
     while True:
         x = load(row, at)
-        store(out, at, fma(x, w, load(out, at)))
+        store(out, at, load(out, at) + x * w)
         if squares is not None:
-            store(squares, at, fma(x, x, load(squares, at)))
+            store(squares, at, load(squares, at) + x * x)
         if (at := at + LANES) >= width:
             break
 
@@ -85,11 +98,9 @@ def _add_four_rows(rows: Any, weights: Any, width: int, out: Pointer, squares: P
     at = 0
     while True:
         x0, x1, x2, x3 = load(rows[0], at), load(rows[1], at), load(rows[2], at), load(rows[3], at)
-        part = fma(x0, w0, fma(x1, w1, fma(x2, w2, multiply(x3, w3))))
-        store(out, at, add(part, load(out, at)))
+        store(out, at, load(out, at) + (x0 * w0 + x1 * w1 + x2 * w2 + x3 * w3))
         if squares is not None:
-            part = fma(x0, x0, fma(x1, x1, fma(x2, x2, multiply(x3, x3))))
-            store(squares, at, add(part, load(squares, at)))
+            store(squares, at, load(squares, at) + (x0 * x0 + x1 * x1 + x2 * x2 + x3 * x3))
         if (at := at + LANES) >= width:
             break
 
@@ -103,41 +114,40 @@ def visit_line(
     width: int,
     values: Pointer,
     mean: Any,
-    pull: Pointer,
-    squares: Pointer,
     residuals: Pointer,
+    product: Pointer,
+    squares: Pointer,
 ) -> float:
-    """One line's sum of squared residuals; without `values`, as if they were all `mean`.
+    """Write the residuals `value - mean - own @ other[index]`, and return their sum of squares.
 
-    Adds Σ residual · other[index] to `pull` and Σ other[index]² to `squares`, and writes
-    `residuals`. Four entries share each horizontal sum, which would otherwise dominate.
+    Without `values`, they are `-own @ other[index]`. Adds Σ residual · other[index] to `product`
+    and Σ other[index]² to `squares`. Four entries share each horizontal sum, which would
+    otherwise dominate; `residuals` needs room for a vector past its end.
     """
     sse = 0.0
     whole = count - count % 4
-    for start in range(0, whole, 1024):  # short runs keep a float32 sum accurate
+    for start in range(0, whole, _RUN):
         sums = splat(own, 0)
-        for entry in range(start, min(start + 1024, whole), 4):
-            rows = _four_rows(indices, entry, other, width)
+        for entry in range(start, min(start + _RUN, whole), 4):
+            rows = _four_rows(other, indices, entry, width)
             targets = splat(own, 0)
             if values is not None:
-                targets = subtract(load_four(values, entry), splat(own, mean))
-            four = subtract(targets, _four_dots(rows, own, width))
-            sums = fma(four, four, sums)
-            if pull is not None:
-                _add_four_rows(rows, four, width, pull, squares)
-            if residuals is not None:
-                store(residuals, entry, four)
+                targets = load_four(values, entry) - splat(own, mean)
+            four = targets - _four_dots(rows, own, width)
+            sums = sums + four * four
+            store(residuals, entry, four)
+            if product is not None:
+                _add_four_rows(rows, four, width, product, squares)
         sse += total(sums) / (LANES // 4)
     for entry in range(whole, count):
-        row = pointer(other, np.intp(indices[entry]) * width)
-        residual = -_dot(row, own, width)
+        row = row_of(other, indices, entry, width)
+        residual = -dot(row, own, width)
         if values is not None:
             residual += values[entry] - mean
         sse += residual * residual
-        if pull is not None:
-            add_row(row, residual, width, pull, squares)
-        if residuals is not None:
-            residuals[entry] = residual
+        residuals[entry] = residual
+        if product is not None:
+            add_row(row, residual, width, product, squares)
     return sse
 
 
@@ -151,13 +161,36 @@ def clear(row: Pointer, width: int) -> None:
 
 
 @helper
-def add_rows(
+def gather(
     indices: Pointer, count: int, weights: Pointer, matrix: Pointer, width: int, out: Pointer
 ) -> None:
     """Add Σ weight · matrix[index] to `out`."""
     whole = count - count % 4
     for entry in range(0, whole, 4):
-        rows = _four_rows(indices, entry, matrix, width)
+        rows = _four_rows(matrix, indices, entry, width)
         _add_four_rows(rows, load_four(weights, entry), width, out, None)
     for entry in range(whole, count):
-        add_row(pointer(matrix, np.intp(indices[entry]) * width), weights[entry], width, out, None)
+        add_row(row_of(matrix, indices, entry, width), weights[entry], width, out, None)
+
+
+@helper
+def scatter(
+    indices: Pointer, count: int, weights: Pointer, own: Pointer, width: int, matrix: Pointer
+) -> None:
+    """Add weight · own to each matrix[index]. A line's indices are distinct."""
+    whole = count - count % 4
+    for entry in range(0, whole, 4):
+        r0, r1, r2, r3 = _four_rows(matrix, indices, entry, width)
+        w0, w1, w2, w3 = spread_four(load_four(weights, entry))
+        at = 0
+        while True:
+            x = load(own, at)
+            y0, y1, y2, y3 = load(r0, at), load(r1, at), load(r2, at), load(r3, at)
+            store(r0, at, y0 + x * w0)
+            store(r1, at, y1 + x * w1)
+            store(r2, at, y2 + x * w2)
+            store(r3, at, y3 + x * w3)
+            if (at := at + LANES) >= width:
+                break
+    for entry in range(whole, count):
+        add_row(own, weights[entry], width, row_of(matrix, indices, entry, width), None)

@@ -1,81 +1,40 @@
-"""Kernels that multiply one block's residual R by a factor. `lines.py` has the terms."""
+"""Kernels that multiply one block of a sparse matrix M, given by rows, by dense factors."""
 
 from typing import Any
 
 import numpy as np
 
 from oocimpute._base.jit import kernel
-from oocimpute._engine.lines import add_rows, visit_line
-from oocimpute._engine.simd import (
-    LANES,
-    add,
-    divide,
-    fma,
-    load,
-    pointer,
-    splat,
-    store,
-)
+from oocimpute._engine.lines import AHEAD, gather, row_of, scatter, visit_line
+from oocimpute._engine.simd import LANES, load, pointer, prefetch, splat, store
 
 Array = np.ndarray
 
 
 @kernel
-def pull_lines(
-    lines: Array,
-    indptr: Array,
-    indices: Array,
-    values: Array,
-    mean: Any,
-    own: Array,
-    other: Array,
-    pull: Array,
-    squares: Array,
-) -> float:
-    """Add R @ other to `pull` and the data Hessian's diagonal to `squares`; return the SSE."""
-    width, sse = own.shape[1], 0.0
-    for n in range(len(lines)):
-        start, at = indptr[n], np.intp(lines[n]) * width
-        sse += visit_line(
-            pointer(indices, start),
-            indptr[n + 1] - start,
-            pointer(other, 0),
-            pointer(own, at),
-            width,
-            pointer(values, start),
-            mean,
-            pointer(pull, at),
-            pointer(squares, at),
-            None,
-        )
-    return sse
+def multiply(
+    indptr: Array, indices: Array, values: Array, vectors: Array, light: int, product: Array
+) -> None:
+    """Add M @ vectors to `product`, which has only the lines of more than `light` entries."""
+    width, place = vectors.shape[1], 0
+    for line in range(len(indptr) - 1):
+        start, count = indptr[line], indptr[line + 1] - indptr[line]
+        if count > light:
+            where, out = pointer(indices, start), pointer(product, place * width)
+            gather(where, count, pointer(values, start), pointer(vectors, 0), width, out)
+            place += 1
 
 
 @kernel
-def bend_lines(
-    lines: Array,
-    indptr: Array,
-    indices: Array,
-    direction: Array,
-    other: Array,
-    curves: Array,
-    bend: Array,
+def multiply_transposed(
+    indptr: Array, indices: Array, values: Array, rows: Array, product: Array
 ) -> None:
-    """For a move of the lines' factor by `direction`, add the data term's second derivative to
-    `curves`, and the change in R @ other to `bend`, unless that has no rows."""
-    width, gathered = direction.shape[1], pointer(other, 0)
-    for n in range(len(lines)):
-        line, count = np.intp(lines[n]), indptr[n + 1] - indptr[n]
-        where, own = pointer(indices, indptr[n]), pointer(direction, line * width)
-        if len(bend):
-            out = pointer(bend, line * width)
-            curves[line] += visit_line(
-                where, count, gathered, own, width, None, None, out, None, None
-            )
-        else:
-            curves[line] += visit_line(
-                where, count, gathered, own, width, None, None, None, None, None
-            )
+    """Add Mᵀ @ rows to `product`."""
+    width = rows.shape[1]
+    for line in range(len(rows)):
+        start, count = indptr[line], indptr[line + 1] - indptr[line]
+        where, row = pointer(indices, start), pointer(rows, line * width)
+        scatter(where, count, pointer(values, start), row, width, pointer(product, 0))
 
 
 @kernel
@@ -87,49 +46,62 @@ def multiply_residual(
     mean: Any,
     own: Array,
     other: Array,
-    vectors: Array,
-    work: Array,
     product: Array,
 ) -> None:
-    """Add R @ vectors to `product`. `work` has room for one line's residuals."""
-    width, across, kept = own.shape[1], vectors.shape[1], pointer(work, 0)
+    """Add R @ other to those `lines` of `product`, where R is what `mean + own otherᵀ` leaves."""
+    width, gathered = own.shape[1], pointer(other, 0)
+    residuals = np.empty(len(other) + LANES, own.dtype)
     for n in range(len(lines)):
-        line, start, count = np.intp(lines[n]), indptr[n], indptr[n + 1] - indptr[n]
-        where, seen = pointer(indices, start), pointer(values, start)
-        row, out = pointer(own, line * width), pointer(product, line * across)
-        visit_line(where, count, pointer(other, 0), row, width, seen, mean, None, None, kept)
-        add_rows(where, count, kept, pointer(vectors, 0), across, out)
+        start, count, at = indptr[n], indptr[n + 1] - indptr[n], np.intp(lines[n]) * width
+        where, row, seen = pointer(indices, start), pointer(own, at), pointer(values, start)
+        out = pointer(product, at)
+        visit_line(where, count, gathered, row, width, seen, mean, pointer(residuals, 0), out, None)
 
 
 @kernel
-def narrow_residual_gram(
+def multiply_gram(
     indptr: Array,
     indices: Array,
     values: Array,
-    mean: Any,
-    own: Array,
-    other: Array,
-    vectors: Array,
+    shift: Any,
     weights: Array,
-    work: Array,
+    vectors: Array,
     product: Array,
 ) -> None:
-    """Add Rᵀ diag(weights)⁻¹ R @ vectors to `product`, for `vectors` one register wide.
+    """Add Mᵀ diag(weights)⁻¹ M @ vectors to `product`, with `shift` taken off M's entries.
 
-    So narrow a product can be scattered from row order, and one look at the entries does.
+    A line's image stays in a register between its gather and its scatter.
     """
-    width, kept = own.shape[1], pointer(work, 0)
-    basis, out = pointer(vectors, 0), pointer(product, 0)
-    for line in range(len(own)):
-        start, count = indptr[line], indptr[line + 1] - indptr[line]
-        where, seen = pointer(indices, start), pointer(values, start)
-        row = pointer(own, line * width)
-        visit_line(where, count, pointer(other, 0), row, width, seen, mean, None, None, kept)
-        even = odd = splat(basis, 0)
-        for entry in range(count):
-            gathered = load(basis, np.intp(where[entry]) * LANES)
-            even, odd = odd, fma(gathered, splat(basis, kept[entry]), even)
-        image = divide(add(even, odd), splat(basis, weights[line]))
-        for entry in range(count):
-            at = np.intp(where[entry]) * LANES
-            store(out, at, fma(image, splat(basis, kept[entry]), load(out, at)))
+    width, every = vectors.shape[1], pointer(indices, 0)
+    for line in range(len(weights)):
+        start, stop = indptr[line], indptr[line + 1]
+        for at in range(0, width, LANES):
+            basis, out = pointer(vectors, at), pointer(product, at)
+            if stop - start < AHEAD:
+                for entry in range(start + AHEAD, min(stop + AHEAD, len(indices))):
+                    prefetch(row_of(basis, every, entry, width), 0)
+                    prefetch(row_of(out, every, entry, width), 0)
+            even = odd = splat(basis, 0)
+            for entry in range(np.uint64(start), np.uint64(stop)):
+                gathered = load(row_of(basis, every, entry, width), 0)
+                even, odd = odd, even + gathered * splat(basis, values[entry] - shift)
+            image = (even + odd) * splat(basis, 1 / weights[line])
+            for entry in range(np.uint64(start), np.uint64(stop)):
+                row = row_of(out, every, entry, width)
+                store(row, 0, load(row, 0) + image * splat(basis, values[entry] - shift))
+
+
+@kernel
+def dual_sums(
+    indptr: Array, values: Array, mean: float, residuals: Array, shift: Any, row_sums: Array
+) -> tuple[float, float]:
+    """For M = residuals − shift: write M1, and return ⟨M, values − mean⟩ and ‖M‖², in float64."""
+    alignment = squares = 0.0
+    for line in range(len(row_sums)):
+        line_sum = 0.0
+        for entry in range(np.uint64(indptr[line]), np.uint64(indptr[line + 1])):
+            m = np.float64(residuals[entry] - shift)
+            alignment, squares = alignment + m * (values[entry] - mean), squares + m * m
+            line_sum += m
+        row_sums[line] = line_sum
+    return alignment, squares

@@ -6,7 +6,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache, partial
+from copy import deepcopy
+from functools import cache, partial, reduce
 from itertools import chain, cycle, repeat
 from typing import Any, Protocol
 
@@ -23,33 +24,41 @@ Work = Callable[[Any, Any], Any]
 class Scheduler(Protocol):
     is_local: bool
 
-    def lanes(self) -> int:
+    def slots(self) -> int:
         """How many tasks can run at once."""
 
-    def compute(self, work: Work, job: Any, lanes: list[Any]) -> list[Any]:
-        """`work(job, lane)` for each lane, as a Dask graph in which the job is one node."""
+    def map_reduce(self, work: Work, job: Any, shares: list[Any], merge: Work) -> Any:
+        """`work(job, share)` for each share, merged in a fixed order so that results repeat."""
 
 
 class Threads:
-    """The caller's thread takes a lane too: waking another costs as much as a small pass."""
+    """The caller's thread takes a share too: waking another costs as much as a small pass."""
 
     is_local = True
 
     def __init__(self, helpers: ThreadPoolExecutor, count: int) -> None:
         self._helpers, self._count = helpers, count
 
-    def lanes(self) -> int:
+    def slots(self) -> int:
         return self._count
 
-    def compute(self, work: Work, job: Any, lanes: list[Any]) -> list[Any]:
-        if len(lanes) == 1:  # Nothing to schedule, and a tiny fit is spared Dask's import.
-            return [work(job, lanes[0])]
+    def map_reduce(self, work: Work, job: Any, shares: list[Any], merge: Work) -> Any:
+        if len(shares) == 1:  # Nothing to schedule, and a tiny fit is spared Dask's import.
+            return work(job, shares[0])
         from dask.local import get_async
 
-        tasks = {f"lane-{n}": (work, "job", lane) for n, lane in enumerate(lanes)}
-        takers = chain([self._helpers] * (len(lanes) - 1), repeat(AtOnce()))
-        graph, keys = {"job": job, **tasks}, list(tasks)
-        return list(get_async(lambda *task: next(takers).submit(*task), len(keys), graph, keys))
+        graph = {f"share-{n}": (partial(work, job, share),) for n, share in enumerate(shares)}
+        takers = chain([self._helpers] * (len(shares) - 1), repeat(AtOnce()))
+        # With callbacks and a cache of its own, the graph is hidden from those of the user.
+        results = get_async(
+            lambda *task: next(takers).submit(*task),
+            len(graph),
+            graph,
+            list(graph),
+            cache={},
+            callbacks=(),
+        )
+        return reduce(merge, results)
 
 
 class Cluster:
@@ -58,19 +67,20 @@ class Cluster:
     def __init__(self, client: Any) -> None:
         self._client = client
 
-    def lanes(self) -> int:
+    def slots(self) -> int:
         return len(self._seats())
 
-    def compute(self, work: Work, job: Any, lanes: list[Any]) -> list[Any]:
+    def map_reduce(self, work: Work, job: Any, shares: list[Any], merge: Work) -> Any:
         client, name = self._client, f"job-{uuid.uuid4().hex}"
         # A node can be made again, while scattered data would die with its worker.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             [shared] = client.get({name: job}, [name], sync=False)
-        # Left to itself, Dask would queue every lane on the worker that has the job.
+        # Left to itself, Dask would queue every task on the worker that has the job.
         submit = partial(client.submit, _on_one_thread, pure=False, allow_other_workers=True)
-        seated = zip(lanes, cycle(self._seats()))
-        return client.gather([submit(work, shared, lane, workers=[seat]) for lane, seat in seated])
+        seated = zip(shares, cycle(self._seats()))
+        tasks = [submit(work, shared, share, workers=[seat]) for share, seat in seated]
+        return reduce(merge, map(deepcopy, client.gather(tasks)))
 
     def _seats(self) -> list[str]:
         """Each worker once for each of its threads, in a steady order that keeps caches warm."""
@@ -86,7 +96,7 @@ class Cluster:
 
 @contextmanager
 def open_scheduler(cluster: Any, threads: int) -> Iterator[Scheduler]:
-    """`cluster` is None, an address or a `Client`. BLAS gets one thread, as each lane is one."""
+    """`cluster` is None, an address or a `Client`. BLAS gets one thread, as each task is one."""
     with ExitStack() as stack:
         stack.enter_context(_ONE_BLAS_THREAD)
         if cluster is None or cluster == "threads":
@@ -135,5 +145,5 @@ _ONE_BLAS_THREAD = _BlasLimit()
 
 
 def _on_one_thread(function: Any, *arguments: Any) -> Any:
-    _blas().limit(limits=1, user_api="blas")  # not undone: another lane may be in mid-product
+    _blas().limit(limits=1, user_api="blas")  # not undone: another task may be in mid-product
     return function(*arguments)

@@ -4,6 +4,7 @@ Numba's own vectoriser pays a prologue and a scalar tail on every short loop ove
 LLVM splits these vectors into whatever registers the processor has, so they are portable.
 """
 
+import operator
 from typing import Any
 
 import numpy as np
@@ -120,27 +121,42 @@ def splat(_: Any, like: Any, value: Any) -> Any:
     return Vector(like.dtype)(like, like.dtype), emit
 
 
-def _arithmetic(instruction: str) -> Any:
-    def operation(_: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args)
-
-        return left(left, right), emit
-
-    operation.__name__ = instruction
-    return intrinsic(operation)
+@intrinsic
+def rounded(_: Any, like: Any, value: Any) -> Any:
+    """`value` in the precision of the pointer `like`."""
+    return like.dtype(like, like.dtype), lambda context, builder, signature, args: args[1]
 
 
-add, subtract, multiply, divide = map(_arithmetic, ["fadd", "fsub", "fmul", "fdiv"])
+def _define(symbol: Any, instruction: str) -> None:
+    """Give vectors an operator. A product that feeds a sum becomes one fused instruction."""
+
+    @extending.type_callable(symbol)
+    def typer(_: Any) -> Any:
+        return lambda left, right: left if isinstance(left, Vector) and left == right else None
+
+    @extending.lower_builtin(symbol, Vector, Vector)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*args, flags=["contract"])
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
 
 
 @intrinsic
-def fma(_: Any, left: Any, right: Any, addend: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        product = builder.fmul(args[0], args[1], flags=["contract"])
-        return builder.fadd(product, args[2], flags=["contract"])
+def prefetch(_: Any, start: Any, offset: Any) -> Any:
+    """Ask for a cache line that will be needed soon."""
 
-    return left(left, right, addend), emit
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        word = cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
+        builder.call(function, [address, word(0), word(3), word(1)])  # read, keep, data
+
+    return types.none(start, types.intp), emit
 
 
 def _fold(builder: Any, vector: Any, distances: list[int]) -> Any:

@@ -1,154 +1,197 @@
-"""What each kind of pass does with one block.
+"""The passes of the solver. A is the long side's factor, B the short side's, R the residual of
+`mean + A Bᵀ` on the entries, and W holds the long lines' weights.
 
-`long` is the block's rows of the tall factor and `short` the whole other factor; R is the
-residual of `mean + long @ short.T` on the block's entries. Every sum is as wide as a factor
-and at most as long as the short side.
+Every sum is as wide as a factor, and at most as long as the short side.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from oocimpute._engine import descent, products
+from oocimpute._engine import products, rows
 from oocimpute._engine.entries import Block
-from oocimpute._engine.passes import Sums
-from oocimpute._engine.simd import LANES, aligned_zeros, product
+from oocimpute._engine.passes import Visit
+from oocimpute._engine.shelves import Shelf, TallFactor
+from oocimpute._engine.simd import LANES, aligned_zeros
 
 Array = np.ndarray
 
 
-def count(block: Block, long: Array, sums: Sums, lines: int) -> None:
-    """Sum `counts`, the entries of each short line."""
-    sums.vector("counts", lines)[block.by_short.lines] += np.diff(block.by_short.indptr)
+@dataclass
+class Counts:
+    short: Array  # the entries of each short line
+    long_by_count: Array  # how many long lines have no entry, one, two, and so on
 
 
-def long_freedom(block: Block, long: Array, sums: Sums, ridge: float) -> None:
-    """Sum the first column's `long_squares`, and its degrees of `freedom` under a ridge."""
-    counts = np.diff(block.by_long.indptr)
-    sums.add("freedom", np.sum(counts / (counts + ridge)))
-    sums.add("long_squares", np.square(long[:, 0], dtype=float).sum())
+@dataclass(frozen=True)
+class Count(Visit[Counts]):
+    lines: int
+
+    def zeros(self) -> Counts:
+        return Counts(np.zeros(self.lines, np.int64), np.zeros(self.lines + 1, np.int64))
+
+    def add(self, block: Block, sums: Counts) -> None:
+        np.add.at(sums.short, block.indices, 1)
+        np.add.at(sums.long_by_count, block.counts, 1)
 
 
-def gram(block: Block, long: Array, sums: Sums) -> None:
-    """Sum `gram`, the weighted Gram matrix of the tall factor, and its column `totals`."""
-    weighted = long * np.sqrt(block.weights)[:, None] if block.is_weighted else long
-    sums.add("gram", (weighted.T @ weighted).astype(np.float64))
-    sums.add("totals", (np.ones(len(long), long.dtype) @ long).astype(np.float64))
+@dataclass
+class RowSums:
+    """The fields from `gram` on are summed only on request."""
+
+    product: Array  # Rᵀ A
+    energies: Array  # Σ a² over the entries
+    gram: Array  # Aᵀ W A
+    curvatures: Array  # Σ a² b² over the entries
+    gradient_squares: Array  # Σ gradient² / weight, before the lines moved
+    first_sum: float = 0.0  # of A's first column, where the offsets are
+    first_squares: float = 0.0
+    sse: float = 0.0
+    ridge_cost: float = 0.0
+    residual_sum: float = 0.0
 
 
-def pull(block: Block, long: Array, sums: Sums, short: Array, mean: Any) -> None:
-    """Sum `sse`, `pull` = Rᵀ long, and `squares`, the diagonal of the short side's Hessian."""
-    outputs = sums.matrix("pull", short), sums.matrix("squares", short)
-    sums.add("sse", products.pull_lines(*block.by_short, mean, short, long, *outputs))
+@dataclass(frozen=True)
+class SolveRows(Visit[RowSums]):
+    """Solve the long lines for this B, from `source` into `target`."""
 
+    short: Array
+    mean: Any
+    base: Array  # one row: what the ridges draw A towards
+    ridges: Array
+    steps: int
+    source: TallFactor
+    target: TallFactor
+    is_measured: bool
+    residuals: Shelf | None
 
-def descend(
-    block: Block,
-    long: Array,
-    sums: Sums,
-    short: Array,
-    mean: Any,
-    ridges: Array,
-    steps: int,
-    relaxation: float,
-) -> Array:
-    """Improve the block's long lines, then sum `gram` and `pull` while they are in cache."""
-    work = aligned_zeros(4, long.shape[1], long.dtype)
-    descent.descend_rows(
-        *block.by_long[1:], mean, long, short, ridges, block.weights, steps, relaxation, work
-    )
-    gram(block, long, sums)
-    pull(block, long, sums, short, mean)
-    return long
+    @property
+    def can_be_abandoned(self) -> bool:
+        return self.target.shelf.survives_abandoned_pass
 
+    def zeros(self) -> RowSums:
+        lines, width = self.short.shape
+        squares = np.zeros((width, width))
+        product = aligned_zeros(lines, width, self.short.dtype)
+        return RowSums(product, np.zeros(width), squares, np.zeros(width), np.zeros(width))
 
-def bend(block: Block, long: Array, sums: Sums, direction: Array, is_last: bool) -> None:
-    """Sum `curves` along `direction` and, unless `is_last`, `bend`: the change in `pull`."""
-    outputs = (
-        sums.vector("curves", len(direction)),
-        sums.matrix("bend", direction[: 0 if is_last else None]),
-    )
-    products.bend_lines(*block.by_short[:3], direction, long, *outputs)
-
-
-def pull_with_offsets(block: Block, long: Array, sums: Sums, short: Array, mean: Any) -> None:
-    """As `pull`; also sum `long_pull` and `long_squares`, of the first column of each factor."""
-    pull(block, long, sums, short, mean)
-    sums.add("long_pull", np.square(_long_pull(block, long, short, mean)[:, 0], dtype=float).sum())
-    sums.add("long_squares", np.square(long[:, 0], dtype=float).sum())
-
-
-def long_gradient(
-    block: Block, long: Array, sums: Sums, short: Array, mean: Any, ridges: Array
-) -> None:
-    """Sum `long_gradient`: by column, the squares of the objective's gradient in `long`."""
-    pulls = _long_pull(block, long, short, mean)
-    pulls -= (block.weights[:, None] * ridges[0] + ridges[1]) * long
-    sums.add("long_gradient", (1 / block.weights) @ np.square(pulls, dtype=float))
-
-
-def _long_pull(block: Block, long: Array, short: Array, mean: Any) -> Array:
-    pulls, squares = (aligned_zeros(len(long), long.shape[1], long.dtype) for _ in range(2))
-    products.pull_lines(*block.by_long, mean, long, short, pulls, squares)
-    return pulls
-
-
-def residual_gram(
-    block: Block, long: Array, sums: Sums, short: Array, mean: Any, vectors: Array
-) -> None:
-    """Sum `image` = Rᵀ W⁻¹ R vectors, where W holds the long lines' weights."""
-    image, work = sums.matrix("image", vectors), _line_of_work(long, short)
-    if vectors.shape[1] == LANES:
-        products.narrow_residual_gram(
-            *block.by_long[1:], mean, long, short, vectors, block.weights, work, image
+    def add(self, block: Block, sums: RowSums) -> None:
+        width, dtype = self.short.shape[1], self.short.dtype
+        stored, residuals = self.source.rows(block), np.empty(len(block.values) + LANES, dtype)
+        gathers = block.is_dense_in(self.short)
+        solved = aligned_zeros(
+            len(block.counts) * (gathers or self.is_measured), width, dtype, np.empty
         )
-    else:
-        pushed = _push(block, long, short, mean, vectors)
-        products.multiply_residual(*block.by_short, mean, short, long, pushed, work, image)
+        work = aligned_zeros(rows.WORK_ROWS + 3, width, dtype)
+        by_column = work[rows.WORK_ROWS :]
+        sse, ridge_cost, residual_sum = rows.solve_rows(
+            *(*block.sparse, self.mean, self.short, block.weights, self.base, self.ridges),
+            *(self.source.light, self.steps, stored, solved, residuals),
+            *(
+                sums.product[: 0 if gathers else None],
+                by_column[: 3 if self.is_measured else 1],
+                work,
+            ),
+            np.empty(len(self.short) + LANES, dtype),
+            np.empty((self.source.light + 1) ** 2),
+        )
+        if gathers:
+            products.multiply_residual(
+                *block.by_short(), self.mean, self.short, solved, sums.product
+            )
+        self.target.shelf.write(block.number, stored)
+        if self.residuals is not None:
+            self.residuals.write(block.number, residuals[:-LANES])
+        sums.sse += sse
+        sums.ridge_cost += ridge_cost
+        sums.residual_sum += residual_sum
+        sums.energies += by_column[0]
+        if self.is_measured:
+            first = solved[:, 0].astype(np.float64)
+            sums.first_sum += first.sum()
+            sums.first_squares += float(first @ first)
+            sums.curvatures += by_column[1]
+            sums.gradient_squares += by_column[2]
+            if block.is_weighted:
+                solved *= np.sqrt(block.weights)[:, None]
+            sums.gram += solved.T @ solved
 
 
-def rebuild(
-    block: Block,
-    long: Array,
-    sums: Sums,
-    short: Array,
-    mean: Any,
-    mix: Array,
-    vectors: Array,
-    columns: slice,
-) -> Array:
-    """Replace `long` by `long mix`, plus W⁻¹ R vectors in `columns`; sum its `gram`."""
-    new = product(long, mix)
-    pushed = _push(block, long, short, mean, vectors)
-    new[:, columns] += pushed[:, : columns.stop - columns.start]
-    gram(block, new, sums)
-    return new
+@dataclass
+class DualSums:
+    alignment: float = 0.0  # ⟨M, X − mean⟩
+    squares: float = 0.0  # ‖M‖²
+    long_squares: float = 0.0  # ‖M1‖²
 
 
-def _push(block: Block, long: Array, short: Array, mean: Any, vectors: Array) -> Array:
-    """The block's rows of W⁻¹ R vectors."""
-    pushed = aligned_zeros(len(long), vectors.shape[1], long.dtype)
-    work = _line_of_work(long, short)
-    products.multiply_residual(*block.by_long, mean, long, short, vectors, work, pushed)
-    if block.is_weighted:
-        pushed /= block.weights[:, None]
-    return pushed
+@dataclass(frozen=True)
+class SumDual(Visit[DualSums]):
+    """Of M, which is R with `shift` taken off each entry."""
+
+    residuals: Shelf
+    shift: Any
+    mean: float
+
+    def zeros(self) -> DualSums:
+        return DualSums()
+
+    def add(self, block: Block, sums: DualSums) -> None:
+        residuals = self.residuals.read(block.number, block.values.shape)
+        row_sums = np.empty(len(block.counts))
+        alignment, squares = products.dual_sums(
+            block.indptr, block.values, self.mean, residuals, self.shift, row_sums
+        )
+        sums.alignment += alignment
+        sums.squares += squares
+        sums.long_squares += float(row_sums @ row_sums)
 
 
-def _line_of_work(long: Array, short: Array) -> Array:
-    """Room for the longest line's residuals, and for one vector stored past their end."""
-    return np.empty(max(len(long), len(short)) + LANES, long.dtype)
+@dataclass
+class Image:
+    matrix: Array
 
 
-def component_products(block: Block, long: Array, sums: Sums, short: Array, mean: Any) -> None:
-    """Sum `sse`, and `normal` and `target`: R regressed on each `long[:, k] short[:, k]ᵀ`."""
-    _, indptr, indices, values = block.by_long
-    rows = np.repeat(np.arange(len(long)), np.diff(indptr))
-    step = max(1, 200_000 // long.shape[1])
-    for start in range(0, max(len(rows), 1), step):
-        part = slice(start, start + step)
-        terms = np.multiply(long[rows[part]], short[indices[part]], dtype=np.float64)
-        residuals = values[part] - np.float64(mean) - terms.sum(axis=1)
-        sums.add("normal", terms.T @ terms)
-        sums.add("target", residuals @ terms)
-        sums.add("sse", residuals @ residuals)
+@dataclass(frozen=True)
+class MultiplyGram(Visit[Image]):
+    """Mᵀ W⁻¹ M vectors."""
+
+    residuals: Shelf
+    shift: Any
+    vectors: Array
+
+    def zeros(self) -> Image:
+        return Image(aligned_zeros(len(self.vectors), self.vectors.shape[1], self.vectors.dtype))
+
+    def add(self, block: Block, sums: Image) -> None:
+        residuals = self.residuals.read(block.number, block.values.shape)
+        sparse = block.indptr, block.indices, residuals
+        products.multiply_gram(*sparse, self.shift, block.weights, self.vectors, sums.matrix)
+
+
+@dataclass(frozen=True)
+class Rebuild(Visit[None]):
+    """Replace A by A mix, plus W⁻¹ R vectors in `columns`."""
+
+    source: TallFactor
+    target: TallFactor
+    mix: Array
+    residuals: Shelf
+    vectors: Array
+    columns: slice
+
+    @property
+    def can_be_abandoned(self) -> bool:
+        return self.target.shelf.survives_abandoned_pass
+
+    def zeros(self) -> None:
+        return None
+
+    def add(self, block: Block, sums: None) -> None:
+        new, light = self.source.times(self.mix).rows(block), self.source.light
+        residuals = self.residuals.read(block.number, block.values.shape)
+        pushed = aligned_zeros(len(new), self.vectors.shape[1], new.dtype)
+        products.multiply(block.indptr, block.indices, residuals, self.vectors, light, pushed)
+        pushed /= block.weights[block.counts > light, None]
+        new[:, self.columns] += pushed[:, : self.columns.stop - self.columns.start]
+        self.target.shelf.write(block.number, new)

@@ -7,17 +7,18 @@ from dataclasses import asdict
 from typing import Any
 
 from oocimpute._base.errors import SettingError
-from oocimpute._fit import options as check
-from oocimpute._fit.auto import SCOUTING_TOL, Terms, auto_path
+from oocimpute._fit.auto import AutoFit, Terms, rank_caps
 from oocimpute._fit.constrained import constrained
-from oocimpute._fit.grid import descending_grid
-from oocimpute._fit.options import Options
-from oocimpute._fit.paths import concave_path, rank_path, soft_path
-from oocimpute._fit.session import open_session
+from oocimpute._fit.grid import descending_grid, while_worthwhile
+from oocimpute._fit.job import Job, open_job
+from oocimpute._fit.job import options as check
+from oocimpute._fit.job.options import Options
+from oocimpute._fit.job.shortfalls import Reports, reports_of, warn_of_shortfalls
+from oocimpute._fit.paths import PlainPaths
 from oocimpute._model import Model
 from oocimpute._run import Run
 from oocimpute._solution import Problem
-from oocimpute._solve import MinimaxConcave, Rank
+from oocimpute._solve import Limits, MinimaxConcave, Rank
 
 Path = str | os.PathLike[str]
 
@@ -105,11 +106,15 @@ def fit(
     terms = Terms(bool(mean), bool(row_offsets), bool(col_offsets), alpha, bool(scale), bool(clip))
     options = Options.of(given, tol=1e-3)
     is_update = lams is None and options.warm_start is not None and terms.made(options.warm_start)
-    with open_session(data, options, validates=not is_update) as session:
-        path_tol = SCOUTING_TOL if tol is None and session.holdout else options.tol
-        session.begin(method="auto", tol=None if tol is None else options.tol, **asdict(terms))
-        auto_path(session, terms, lams, path_tol, is_update and not session.is_validated)
-        return session.finish()
+    with open_job(data, options, validates=not is_update) as job:
+        is_update &= not job.validation
+        caps = rank_caps(
+            job, not lams and bool(job.validation), options.warm_start if is_update else None
+        )
+        auto = AutoFit(job, terms, caps, is_strict=tol is not None)
+        job.begin(method="auto", tol=None if tol is None else options.tol, **asdict(terms))
+        reports = reports_of(auto.models(lams, is_update))
+        return _finished(job, reports, auto.limits)
 
 
 def soft_impute(
@@ -175,18 +180,19 @@ def soft_impute(
     check.refuse_both(delta=delta, gamma=gamma)
     check.refuse_both(delta=delta, unshrink=unshrink or None)
     check.refuse_both(gamma=gamma, unshrink=unshrink or None)
-    with open_session(data, Options.of(given, tol=1e-4)) as session:
-        switches = {"unshrink": bool(unshrink), "accelerate": bool(accelerate)}
-        session.begin(method="soft", delta=delta, gamma=gamma, **switches)
-        session.pose(Problem(holdout=session.holdout), bool(accelerate))
-        grid = lams or descending_grid(session)
+    with open_job(data, Options.of(given, tol=1e-4)) as job:
+        settings = {"delta": delta, "gamma": gamma, "unshrink": bool(unshrink)}
+        paths = _plain_paths(job, job.limits(), bool(accelerate), method="soft", **settings)
         if delta is not None:
-            constrained(session, delta)
-        elif gamma is not None:
-            concave_path(session, (MinimaxConcave(lam, gamma) for lam in grid))
+            return _finished(job, reports_of([constrained(paths, delta)]), paths.limits)
+        grid = lams or descending_grid(paths.lam_max())
+        if gamma is None:
+            models = paths.soft(grid, bool(unshrink))
         else:
-            soft_path(session, grid, bool(unshrink))
-        return session.finish()
+            models = paths.concave(MinimaxConcave(lam, gamma) for lam in grid)
+        return _finished(
+            job, reports_of(models if lams else while_worthwhile(models)), paths.limits
+        )
 
 
 def hard_impute(
@@ -242,12 +248,25 @@ def hard_impute(
     options = Options.of(given, tol=1e-4)
     if ranks and ranks[-1] > (options.max_rank or math.inf):
         raise SettingError(f"ranks go up to {ranks[-1]}, but max_rank is {max_rank}; leave it out")
-    with open_session(data, options, most_rank=ranks[-1] if ranks else None) as session:
-        session.begin(method="hard", by_rank=ranks is not None, accelerate=bool(accelerate))
-        session.pose(Problem(holdout=session.holdout), bool(accelerate))
+    with open_job(data, options) as job:
+        limits = job.limits(ranks[-1] if ranks else None)
+        paths = _plain_paths(job, limits, bool(accelerate), method="hard", by_rank=bool(ranks))
         if ranks:
-            rank_path(session, ranks)
+            models = paths.by_rank(ranks)
+        elif lams:
+            models = paths.concave(map(Rank, lams))
         else:
-            grid = lams or (threshold**2 / 2 for threshold in descending_grid(session))
-            concave_path(session, map(Rank, grid))
-        return session.finish()
+            thresholds = descending_grid(paths.lam_max())
+            models = while_worthwhile(paths.concave(Rank(size**2 / 2) for size in thresholds))
+        return _finished(job, reports_of(models), limits)
+
+
+def _plain_paths(job: Job, limits: Limits, accelerate: bool, **settings: Any) -> PlainPaths:
+    job.begin(accelerate=accelerate, **settings)
+    solver = job.solver(Problem(holdout=job.validation.holdout), limits.max_rank, accelerate)
+    return PlainPaths(job, solver, limits, job.warm_start(limits.max_rank))
+
+
+def _finished(job: Job, reports: Reports, limits: Limits) -> Run:
+    warn_of_shortfalls(reports, limits, job.store.dtype)
+    return Run(job.writer.finish())

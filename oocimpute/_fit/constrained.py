@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from oocimpute._base.errors import ConflictError
-from oocimpute._fit.session import Session
+from oocimpute._fit.paths import PlainPaths
 from oocimpute._solution import Solution
 from oocimpute._solve import Nuclear
 
@@ -13,21 +13,20 @@ _WINDOW = 1e-3  # the SSE ends between (1 - this) δ and δ
 _TRIES = 80
 
 
-def constrained(session: Session, delta: float) -> None:
-    session.model(_KEY, lambda: _search(session, delta))
+def constrained(paths: PlainPaths, delta: float) -> Solution:
+    return paths.job.checkpoints.kept(_KEY, lambda: _search(paths, delta))
 
 
-def _search(session: Session, delta: float) -> Solution:
+def _search(paths: PlainPaths, delta: float) -> Solution:
     """The secant method on log SSE against log λ, which rises smoothly, kept in a bracket."""
-    lam_max, limits = session.lam_max(), session.limits
-    is_resumed = session.resume(_KEY)
-    lam = session.start().lam if is_resumed and session.start else lam_max
+    lam_max, limits, start = paths.lam_max(), paths.limits, paths.job.writer.progress(_KEY)
+    lam, start = (start.lam, start) if start else (lam_max, paths.warm_start)
     target = math.log(delta * (1 - _WINDOW / 2))
     tried: list[tuple[float, float]] = []
     low, high = -math.inf, math.log(lam_max or 1)
     passes, seconds = 0, 0.0
     for _ in range(_TRIES):
-        solution = session.solve(_KEY, Nuclear(lam), limits)
+        start = solution = paths.solve(_KEY, Nuclear(lam), limits, start)
         report = solution.report
         passes, seconds = passes + report.passes, seconds + report.seconds
         if report.sse <= delta and (report.sse >= (1 - _WINDOW) * delta or lam >= lam_max):
@@ -46,7 +45,9 @@ def _search(session: Session, delta: float) -> Solution:
         lam = math.exp(_next_try(tried, low, high))
     raise ConflictError(
         f"found no solution with an SSE just below delta={delta:g}: the last had {report.sse:g} "
-        f"at rank {len(solution.d)}; raise delta or max_rank, or use dtype='float64'"
+        f"at rank {len(solution.d)}",
+        "raise $delta or $max_rank, or use $dtype",
+        dtype="float64",
     )
 
 

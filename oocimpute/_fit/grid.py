@@ -1,37 +1,38 @@
 """The default λs: a geometric grid down from λ_max, for as long as it is worth going on."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 
-from oocimpute._fit.session import Session
-from oocimpute._model import Fitted
+from oocimpute._solution import Solution
 
 RATIO = 0.8
 _LENGTH = 20  # down to 0.014 λ_max
 _LONGEST = 42  # down to 0.0001 λ_max, while validation error keeps falling
 _GAIN = 2e-4  # a smaller relative fall in validation error counts as none
 _PATIENCE = 3
+_DEAR_GROWTH = 20  # of the rank since the best model
 
 
-def descending_grid(session: Session, headroom: float = 1.0) -> Iterator[float]:
-    """Each λ is given after the model of the one before has joined `session.models`."""
-    lam_max = session.lam_max()
-    for step in range(_LONGEST if lam_max else 1):
-        yield float(f"{lam_max * RATIO**step:.4g}") if step else headroom * lam_max
-        models = session.models
-        if models[-1].report.validation_rmse is not None:
-            if _has_turned(models):
+def descending_grid(lam_max: float, headroom: float = 1.0) -> list[float]:
+    steps = range(1, _LONGEST if lam_max else 1)
+    return [headroom * lam_max, *(float(f"{lam_max * RATIO**step:.4g}") for step in steps)]
+
+
+def while_worthwhile(path: Iterable[Solution]) -> Iterator[Solution]:
+    """Until validation error has turned; without it, until the cap binds or the grid is long."""
+    least, best_error, best_rank, idle = math.inf, math.inf, 0, 0
+    for length, solution in enumerate(path, 1):
+        yield solution
+        error, is_capped = solution.report.validation_rmse, solution.report.capped
+        if error is None:
+            if is_capped or length == _LENGTH:
                 return
-        elif models[-1].report.capped or step + 1 == _LENGTH:
-            return
-
-
-def _has_turned(models: list[Fitted]) -> bool:
-    """One step without a gain is enough where steps are dear: at a grown or capped rank."""
-    errors = [model.report.validation_rmse or 0.0 for model in models]
-    best = 0
-    for place, error in enumerate(errors):
-        if error < (1 - _GAIN) * errors[best]:
-            best = place
-    idle = len(models) - 1 - best
-    is_dear = models[-1].report.capped or models[-1].rank >= models[best].rank + 20
-    return idle >= (1 if is_dear else _PATIENCE)
+        elif error < (1 - _GAIN) * best_error:
+            best_error, best_rank, idle = error, len(solution.d), 0
+        else:
+            idle += 1
+            # Where steps are dear one rise is enough, but sparse data begins with a plateau.
+            is_dear = is_capped or len(solution.d) >= best_rank + _DEAR_GROWTH
+            if idle >= _PATIENCE + (best_rank == 0) or (is_dear and error > (1 + _GAIN) * least):
+                return
+        least = min(least, error or least)

@@ -182,11 +182,13 @@ class Model:
         Model
             A new model with the same singular vectors.
         """
-        from oocimpute._solve import unshrink  # Loads Numba and Dask.
+        from oocimpute._engine.entries import Entries  # Loads Numba.
+        from oocimpute._solve import unshrink
 
         fitted = self.__wrapped__
         blocks = fitted.store("unshrink needs it; put it back, or fit again").blocks
-        solution = unshrink(blocks, fitted.solution, fitted.axes.transposed)
+        entries = Entries(blocks, fitted.solution.problem, fitted.axes.transposed)
+        solution = unshrink(entries, fitted.solution)
         return Model(solution, fitted.axes, fitted.link)
 
     def to_dask(self) -> "dask.array.Array":

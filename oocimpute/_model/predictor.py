@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocimpute._disk import StoredRows
-from oocimpute._solution import Rows, Solution, standardised
+from oocimpute._solution import Rows, Solution, standardised, take_rows
 from oocimpute._store import Axes
 
 WORK_CELLS = 1 << 20  # the most values in one temporary array
@@ -27,6 +26,12 @@ def gather(values: np.ndarray, slots: np.ndarray, default: float = 0.0) -> np.nd
     return picked
 
 
+def slots_of(ascending: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The place of each, or -1."""
+    slots = np.searchsorted(ascending, wanted).clip(max=len(ascending) - 1)
+    return np.where(ascending[slots] == wanted, slots, -1)
+
+
 @dataclass(frozen=True)
 class Side:
     """The rows, or the columns. Only a line with entries has a *slot*: a row of the factor."""
@@ -38,10 +43,7 @@ class Side:
 
     def slots(self, numbers: np.ndarray) -> np.ndarray:
         """Give each line's slot: -1 if it has no entries, or is itself -1 (unknown)."""
-        if len(self.index) == self.size:
-            return numbers
-        slots = np.searchsorted(self.index, numbers).clip(max=len(self.index) - 1)
-        return np.where(self.index[slots] == numbers, slots, -1)
+        return numbers if len(self.index) == self.size else slots_of(self.index, numbers)
 
     def factor_at(self, slots: np.ndarray) -> np.ndarray:
         factor = self.factor
@@ -51,14 +53,7 @@ class Side:
             return factor[int(slots[0]) : int(slots[-1]) + 1]
         picked = np.zeros((len(slots), factor.shape[1]), factor.dtype)
         known = np.flatnonzero(slots >= 0)
-        if isinstance(factor, StoredRows):
-            picked[known] = factor.take(slots[known])
-        elif len(known):  # It can only be sliced.
-            known = known[np.argsort(slots[known])]
-            pieces = slots[known] * factor.shape[1] // WORK_CELLS
-            for places in np.split(known, np.flatnonzero(np.diff(pieces)) + 1):
-                first, last = slots[places[[0, -1]]].tolist()
-                picked[places] = factor[first : last + 1][slots[places] - first]
+        picked[known] = take_rows(factor, slots[known])
         return picked
 
     def offsets_at(self, slots: np.ndarray) -> np.ndarray:

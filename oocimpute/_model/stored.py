@@ -5,14 +5,15 @@ from dataclasses import asdict
 import numpy as np
 
 from oocimpute._disk import Draft, Group
-from oocimpute._solution import Holdout, Problem, Report, Solution
+from oocimpute._solution import Holdout, Problem, Report, Rows, Solution, SparseRows
 
 _LOADED_BYTES = 32 << 20  # A larger long factor stays on disk.
+_WORTHWHILE_SAVING = 8 << 20  # bytes; short of that, the long factor is written plainly
 
 
 def write_solution(draft: Draft, solution: Solution) -> None:
     problem = solution.problem
-    draft.write_rows("long", solution.long)
+    _write_long(draft, solution)
     arrays = {
         "short": solution.short,
         "long_offsets": solution.long_offsets,
@@ -42,6 +43,19 @@ def write_solution(draft: Draft, solution: Solution) -> None:
     )
 
 
+def _write_long(draft: Draft, solution: Solution) -> None:
+    long = solution.long
+    is_sparse = isinstance(long, SparseRows) and long.short is solution.short
+    if not (isinstance(long, SparseRows) and is_sparse and long.saving >= _WORTHWHILE_SAVING):
+        draft.write_rows("long", long)
+        return
+    draft.write("light/lengths", long.lengths)
+    draft.write("light/mix", long.mix)
+    draft.write_rows("light/indices", long.indices)
+    draft.write_rows("light/coefficients", long.coefficients)
+    draft.write_rows("heavy", long.stored)
+
+
 class StoredSolution:
     """What the attributes tell of a solution. Its arrays are read by `load`."""
 
@@ -57,15 +71,14 @@ class StoredSolution:
             return self._read()
 
     def _read(self) -> Solution:
-        attrs, long = self.group.attrs, self.group.rows("long")
+        attrs, short = self.group.attrs, self.group.read("short")
         terms = dict(attrs["problem"])
         holdout = terms.pop("holdout")
-        is_small = long.shape[0] * long.shape[1] * long.dtype.itemsize <= _LOADED_BYTES
         return Solution(
             lam=self.lam,
-            long=long[:] if is_small else long,
+            long=self._long(short),
             d=self.d,
-            short=self.group.read("short"),
+            short=short,
             ridge=np.array(attrs["ridge"], np.float64),
             report=self.report,
             problem=Problem(
@@ -80,6 +93,17 @@ class StoredSolution:
             shrunk_d=None if attrs["shrunk_d"] is None else np.array(attrs["shrunk_d"], np.float64),
             clip=attrs["clip"] and tuple(attrs["clip"]),
         )
+
+    def _long(self, short: np.ndarray) -> Rows:
+        group = self.group
+        if "long" in group:
+            long: Rows = group.rows("long")
+        else:
+            lengths, mix = group.read("light/lengths"), group.read("light/mix")
+            indices, coefficients = group.rows("light/indices"), group.rows("light/coefficients")
+            long = SparseRows(lengths, indices, coefficients, group.rows("heavy"), short, mix)
+        is_small = long.shape[0] * long.shape[1] * long.dtype.itemsize <= _LOADED_BYTES
+        return long[:] if is_small else long
 
     def _optional(self, name: str) -> np.ndarray | None:
         return self.group.read(name) if name in self.group else None

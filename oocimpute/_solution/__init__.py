@@ -4,7 +4,18 @@ Sides are the store's: *long* is the side that is cut into blocks, *short* the o
 only rows and columns that have entries are numbered.
 """
 
-from oocimpute._solution.rows import LazyRows, Rows
+from oocimpute._solution.rows import STORED, LazyRows, Rows, SparseRows, take_rows
 from oocimpute._solution.solution import Holdout, Problem, Report, Solution, standardised
 
-__all__ = ["Holdout", "LazyRows", "Problem", "Report", "Rows", "Solution", "standardised"]
+__all__ = [
+    "STORED",
+    "Holdout",
+    "LazyRows",
+    "Problem",
+    "Report",
+    "Rows",
+    "Solution",
+    "SparseRows",
+    "standardised",
+    "take_rows",
+]

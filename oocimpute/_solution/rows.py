@@ -1,14 +1,18 @@
 """Matrices that may be too tall for memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import lru_cache
+from typing import Any, Protocol, Self
 
 import numpy as np
 
+STORED = 255  # in place of a row's length: it is one of the stored rows
+_SPAN = 1 << 13  # rows that are read together
+
 
 class Rows(Protocol):
-    """A matrix that may be too tall for memory, and so is read in slices of rows."""
+    """An array that is read in slices of its first axis."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -27,6 +31,111 @@ class LazyRows:
     dtype: np.dtype[Any]
     between: Callable[[int, int], np.ndarray]
 
+    @classmethod
+    def joined(
+        cls,
+        part: Callable[[int], np.ndarray],
+        bounds: np.ndarray,
+        dtype: np.dtype[Any],
+        *width: int,
+    ) -> Self:
+        """`part(n)` gives the rows `bounds[n]:bounds[n + 1]`."""
+        part = lru_cache(1)(part)
+
+        def between(start: int, stop: int) -> np.ndarray:
+            rows = np.empty((stop - start, *width), dtype)
+            for n in range(bounds.searchsorted(start, "right") - 1, bounds.searchsorted(stop)):
+                first, last = max(start, bounds[n]), min(stop, bounds[n + 1])
+                if first < last:
+                    rows[first - start : last - start] = part(n)[
+                        first - bounds[n] : last - bounds[n]
+                    ]
+            return rows
+
+        return cls((int(bounds[-1]), *width), dtype, between)
+
     def __getitem__(self, rows: slice, /) -> np.ndarray:
         start, stop, _ = rows.indices(self.shape[0])
         return self.between(start, stop)
+
+
+class SparseRows:
+    """A tall factor whose light rows are short sums of the other factor's rows.
+
+    Row i is `coefficients @ short[indices] @ mix` over the next `lengths[i]` of those two, or, if
+    that length is `STORED`, the next row of `stored`.
+    """
+
+    def __init__(
+        self,
+        lengths: np.ndarray,
+        indices: Rows,
+        coefficients: Rows,
+        stored: Rows,
+        short: np.ndarray,
+        mix: np.ndarray,
+    ) -> None:
+        self.lengths, self.indices, self.coefficients = lengths, indices, coefficients
+        self.stored, self.short, self.mix = stored, short, mix
+        self.shape, self.dtype = (len(lengths), short.shape[1]), short.dtype
+        spans = (self._sizes(first) for first in range(0, len(lengths), _SPAN))
+        totals = [(0, 0), *((counts.sum(), is_stored.sum()) for counts, is_stored in spans)]
+        self._starts = np.cumsum(totals, axis=0).tolist()
+
+    @property
+    def saving(self) -> int:
+        """The bytes that this form takes less than the dense one."""
+        light_cells = (self.shape[0] - self.stored.shape[0]) * self.shape[1]
+        entry_bytes = self.indices.dtype.itemsize + self.dtype.itemsize
+        return (
+            light_cells * self.dtype.itemsize - self.indices.shape[0] * entry_bytes - self.shape[0]
+        )
+
+    def __getitem__(self, rows: slice, /) -> np.ndarray:
+        return self.take(np.arange(*rows.indices(self.shape[0])))
+
+    def take(self, numbers: np.ndarray) -> np.ndarray:
+        from scipy.sparse import csr_array
+
+        taken = np.empty((len(numbers), self.shape[1]), self.dtype)
+        for span, places in _by_span(numbers):
+            wanted, (counts, is_stored) = numbers[places] - span * _SPAN, self._sizes(span * _SPAN)
+            entries, lines = map(slice, self._starts[span], self._starts[span + 1])
+            if not is_stored[wanted].all():
+                parts = (
+                    self.coefficients[entries],
+                    self.indices[entries],
+                    np.append(0, counts.cumsum()),
+                )
+                sparse = csr_array(parts, shape=(len(counts), len(self.short)))
+                sparse.check_format()  # SciPy's product would follow any index.
+                taken[places] = sparse[wanted] @ self.short @ self.mix.astype(self.dtype)
+            if (here := is_stored[wanted]).any():
+                taken[places[here]] = self.stored[lines][is_stored.cumsum()[wanted[here]] - 1]
+        return taken
+
+    def _sizes(self, first: int) -> tuple[np.ndarray, np.ndarray]:
+        lengths = self.lengths[first : first + _SPAN].astype(np.int64)
+        return np.where(lengths == STORED, 0, lengths), lengths == STORED
+
+
+def take_rows(matrix: Rows, numbers: np.ndarray) -> np.ndarray:
+    """Rows by number, in any order, without reading the whole matrix at once."""
+    if isinstance(matrix, np.ndarray):
+        return matrix.take(numbers, axis=0)
+    if hasattr(matrix, "take"):
+        return matrix.take(numbers)
+    taken = np.empty((len(numbers), *matrix.shape[1:]), matrix.dtype)
+    for _, places in _by_span(numbers):
+        first, last = int(numbers[places].min()), int(numbers[places].max())
+        taken[places] = matrix[first : last + 1][numbers[places] - first]
+    return taken
+
+
+def _by_span(numbers: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each span that holds some of the numbers, and their places."""
+    spans = numbers // _SPAN
+    order = np.argsort(spans, kind="stable")
+    for places in np.split(order, np.flatnonzero(np.diff(spans[order])) + 1):
+        if len(places):
+            yield int(spans[places[0]]), places

@@ -1,12 +1,14 @@
-"""One λ, solved: Lanczos, penalties, factor sweeps and the certificate. No storage, no ids."""
+"""The mathematics: objective, Lanczos, thresholding and certificate. No storage, no ids."""
 
-from oocimpute._solve.iterate import Iterate
-from oocimpute._solve.loop import Limits, Solver
-from oocimpute._solve.penalties import MinimaxConcave, Nuclear, Penalty, Rank
-from oocimpute._solve.ridges import tune_ridges
+from oocimpute._solve.certificate import Limits
+from oocimpute._solve.iterate import Iterate, Workspace
+from oocimpute._solve.loop import Solver, solve_path
+from oocimpute._solve.offsets import tune_ridges
+from oocimpute._solve.penalties import ConvexPenalty, MinimaxConcave, Nuclear, Penalty, Rank
 from oocimpute._solve.unshrinking import unshrink
 
 __all__ = [
+    "ConvexPenalty",
     "Iterate",
     "Limits",
     "MinimaxConcave",
@@ -14,6 +16,8 @@ __all__ = [
     "Penalty",
     "Rank",
     "Solver",
+    "Workspace",
+    "solve_path",
     "tune_ridges",
     "unshrink",
 ]

@@ -1,135 +1,105 @@
-"""The one solver loop: the paper's Algorithm 1 for one λ, and Algorithm 2 by another penalty."""
+"""The paper's Algorithm 1, and by another penalty its Algorithm 2."""
 
 import math
 import time
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 from oocimpute._solution import Report, Solution
 from oocimpute._solve import snapshots
-from oocimpute._solve.iterate import Iterate
-from oocimpute._solve.lanczos import Krylov
+from oocimpute._solve.certificate import Certificate, History, Limits, certify
+from oocimpute._solve.faster import FasterSteps
+from oocimpute._solve.iterate import Iterate, Workspace
+from oocimpute._solve.objective import Objective
+from oocimpute._solve.paper import PaperSteps
 from oocimpute._solve.penalties import Nuclear, Penalty
-from oocimpute._solve.search import Search, explore
-from oocimpute._solve.step import Step
-from oocimpute._solve.survey import Survey
-from oocimpute._solve.sweep import Sweeper
-from oocimpute._solve.verdict import History, Verdict, judge
+
+Setting = TypeVar("Setting")
 
 
-@dataclass(frozen=True)
-class Limits:
-    tol: float
-    max_rank: int
-    max_passes: int
+def solve_path(
+    solve: Callable[[Setting, Solution | None], Solution],
+    settings: Iterable[Setting],
+    start: Solution | None = None,
+) -> Iterator[Solution]:
+    """Algorithm 1's outer loop: solve for each λ in turn, starting from the solution before."""
+    for setting in settings:
+        start = solve(setting, start)
+        yield start
+
+
+def minimise(objective: Objective, limits: Limits, steps: PaperSteps) -> Certificate:
+    """Algorithm 1's inner loop, which moves `steps.point` until the gap is closed."""
+    history = History(steps.point, limits)
+    if certificate := steps.begin(objective, limits, history):
+        return certificate
+    while True:
+        is_last = history.is_exhausted
+        filled = steps.fill_in()  # Y = P_Ω(X) + P_Ω⊥(Z), which is sparse plus low-rank
+        step = steps.threshold(filled)  # S_λ(Y)
+        certificate = certify(objective, filled, step, limits, is_last)
+        if history.is_satisfied(certificate) or is_last:
+            return certificate
+        steps.take(step)  # Z ← S_λ(Y)
+        del filled, step  # They hold the Lanczos basis, the largest thing on the short side.
+        steps.refine()  # nothing, in the paper
 
 
 class Solver:
-    """Solves for one penalty after another, each from where the last one ended."""
+    """Holds the point between one λ and the next, and speaks in the data's units."""
 
-    def __init__(self, point: Iterate, seed: int, accelerate: bool = True) -> None:
-        self.point, self._accelerate = point, accelerate
-        self._search, self._sweeper = Search(point, seed), Sweeper(point)
-        self._unit = point.passes.entries.unit
-        self._seen: tuple[Survey, Krylov] | None = None  # of the present point, for any penalty
-        self._level = math.inf  # the threshold that the point suits
-        self._is_rough = point.first > 0  # some lines have yet to be fitted at all
-        self._counted = point.passes.count
-        self.status = ""
+    def __init__(self, workspace: Workspace, seed: int, accelerate: bool = True) -> None:
+        self.point = Iterate(workspace)
+        self.problem, self._unit = workspace.passes.entries.problem, workspace.passes.entries.unit
+        self._steps = (FasterSteps if accelerate else PaperSteps)(self.point, seed)
+        self._latest: Solution | None = None
+        self._counted = 0
 
     @property
-    def passes(self) -> int:
-        """Since the last solution."""
-        return self.point.passes.count - self._counted
+    def status(self) -> str:
+        latest = self._steps.history and self._steps.history.latest
+        parts = [
+            f"rank {self.point.rank}",
+            latest,
+            f"pass {self.point.passes.count - self._counted}",
+        ]
+        return ", ".join(str(part) for part in parts if part)
 
-    def solve(self, penalty: Penalty, limits: Limits) -> Solution:
-        """Minimise, from the present point. The solution's `long` is valid until the next call."""
-        started, given, penalty = time.perf_counter(), penalty, penalty.in_units_of(self._unit)
-        point, history = self.point, History(self.point.eps, self.point.entries)
-        last_pass = point.passes.count + limits.max_passes
-        self._sweeper.restart()
-        self._smooth(penalty, last_pass)
-        while True:
-            is_last = point.passes.count >= last_pass or history.has_stalled
-            verdict, step, aim = self._consider(penalty, limits, history, is_last)
-            if is_last or (verdict.converged and not history.polishes()):
-                return self._solution(given, verdict, time.perf_counter() - started)
+    def solve(self, penalty: Penalty, limits: Limits, start: Solution | None = None) -> Solution:
+        """Minimise, from `start` or from Z = 0. The solution's `long` is valid until the next call.
 
-            # Z ← S_λ(P_Ω(X) + P_Ω⊥(Z))
-            is_settling = aim is penalty and abs(step.rank - point.rank) <= point.rank // 6
-            self._search.remember(step)
-            step.take()
-            self._seen, self._level = None, aim.threshold
-            del step  # It holds the Lanczos basis, the largest thing on the short side.
+        To start from the solution of the last call costs nothing.
+        """
+        started, point = time.perf_counter(), self.point
+        objective = Objective(penalty.in_units_of(self._unit), self.problem)
+        self._go_to(start, objective)
+        found = minimise(objective, limits, self._steps)
+        passes, self._counted = point.passes.count - self._counted, point.passes.count
+        report = Report(
+            *(found.objective * self._unit**2, found.gap, found.stationarity, found.converged),
+            *(found.capped, found.sse * self._unit**2, point.entries, passes),
+            time.perf_counter() - started,
+        )
+        self._latest = snapshots.view(point, penalty, self.problem, report, self._steps.residual)
+        return self._latest
 
-            if self._accelerate:
-                # A sweep's gain falls as the square of the gap.
-                enough = (limits.tol / 2 / max(verdict.distance, limits.tol)) ** 2
-                reduction = 0 if verdict.converged else max(enough, 1e-3 if is_settling else 0.1)
-                self._sweeper.descend(aim, reduction, history.descent_steps, last_pass)
-
-    def lam_max(self) -> float:
-        """The least λ at which Z = 0 is optimal. The point must still have rank 0."""
-        self._smooth(Nuclear(0), math.inf)
-        return self._search.largest_singular_value(Survey(self.point)) * self._unit
-
-    def clear(self) -> None:
-        self.point.clear()
-        self._seen, self._level = None, math.inf
-
-    def start_from(self, solution: Solution) -> None:
-        self._seen, self._is_rough = None, True
-        snapshots.load(self.point, solution)
-        self._level = solution.lam / self._unit if self.point.rank else math.inf
+    def lam_max(self, precision: float = 1e-7) -> float:
+        """The least λ at which Z = 0 is optimal."""
+        objective = Objective(Nuclear(0), self.problem)
+        self._go_to(None, objective)
+        return self._steps.residual_norm(objective, precision) * self._unit
 
     def snapshot(self, penalty: Penalty) -> Solution:
         """The point as it is, unmeasured: enough to go on from."""
         report = Report(0.0, None, None, False, False, 0.0, self.point.entries)
-        return snapshots.view(self.point, penalty, report)
+        return snapshots.view(self.point, penalty, self.problem, report, None)
 
-    def _consider(
-        self, penalty: Penalty, limits: Limits, history: History, is_last: bool
-    ) -> tuple[Verdict, Step, Penalty]:
-        """One Lanczos run both judges the point and gives the SVD for the next step."""
-        point = self.point
-        if self._seen is None:
-            survey = Survey(point)
-            self._seen = survey, self._search.begin(survey, whole_svd=not self._accelerate)
-        survey, krylov = self._seen
-        norm = explore(krylov, penalty.threshold, max(limits.max_rank - point.rank, 0))
-        aim, curvatures = penalty, None
-        if self._accelerate and penalty.is_convex:
-            aim, curvatures = self._stage(penalty, norm), survey.curvatures * history.caution
-        step = Step(point, krylov, aim, limits.max_rank, curvatures)
-        verdict = judge(penalty, survey, krylov, step, norm, limits.tol, is_last)
-        history.add(verdict)
-        self.status = f"rank {point.rank}, {verdict}, "
-        if krylov.depth > step.depth:
-            step = Step(point, krylov, aim, limits.max_rank, curvatures)
-        return verdict, step, aim
-
-    def _smooth(self, penalty: Penalty, last_pass: float) -> None:
-        """Fit new lines and offsets first, or Lanczos would take their residuals for components."""
-        has_terms = self.point.rank or self.point.first
-        if self._is_rough and has_terms and self._accelerate and penalty.is_convex:
-            self._sweeper.descend(penalty, 0.1 if self.point.rank else 1e-8, 1, last_pass)
-        self._is_rough = False
-
-    def _stage(self, penalty: Penalty, residual_norm: float) -> Penalty:
-        """Come down to a distant λ in stages: a leap would overshoot the rank many times."""
-        lam = min(self._level, residual_norm) / 4
-        return replace(penalty, lam=lam) if lam > 1.2 * penalty.lam else penalty
-
-    def _solution(self, penalty: Penalty, verdict: Verdict, seconds: float) -> Solution:
-        passes, self._counted, self.status = self.passes, self.point.passes.count, ""
-        report = Report(
-            verdict.objective * self._unit**2,
-            verdict.gap,
-            verdict.stationarity,
-            verdict.converged,
-            verdict.capped,
-            verdict.sse * self._unit**2,
-            self.point.entries,
-            passes,
-            seconds,
-        )
-        return snapshots.view(self.point, penalty, report)
+    def _go_to(self, start: Solution | None, objective: Objective) -> None:
+        point, latest, self._latest = self.point, self._latest, None
+        light = self._steps.light_limit(objective)
+        is_here = start.long is (latest and latest.long) if start else not point.rank
+        if is_here and light == point.tall.light:
+            return
+        snapshots.load(point, start, self.problem, light)
+        level = start.lam / self._unit if start and point.rank else math.inf
+        self._steps.restart(level, bool(start and start.report.capped))

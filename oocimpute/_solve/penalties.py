@@ -3,15 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
 
 @dataclass(frozen=True)
 class Penalty(ABC):
+    """Σ φ(d) over the singular values d."""
+
     lam: float
-    is_convex: ClassVar[bool] = False
 
     @property
     def threshold(self) -> float:
@@ -23,12 +24,11 @@ class Penalty(ABC):
 
     @abstractmethod
     def slope(self, d: np.ndarray) -> np.ndarray:
-        """The derivative at each of `d`. Its tangents lie above a concave penalty, so they
-        serve as the ridges of a factor sweep."""
+        """φ' at each of `d`, which is the ridge on that column of both factors."""
 
     @abstractmethod
     def shrink(self, singular_values: np.ndarray) -> np.ndarray:
-        """The d that minimises ½(d - s)² + penalty(d), for each s."""
+        """The d that minimises ½(d - s)² + φ(d), for each s."""
 
     def in_units_of(self, unit: float) -> Self:
         """The same penalty, for data divided by `unit`."""
@@ -36,10 +36,29 @@ class Penalty(ABC):
 
 
 @dataclass(frozen=True)
-class Nuclear(Penalty):
+class ConvexPenalty(Penalty):
+    """One with a dual, so that its solutions are certified."""
+
+    @property
+    def dual_radius(self) -> float:
+        """The largest singular value at which the conjugate is finite."""
+        return math.inf
+
+    @abstractmethod
+    def conjugate(self, singular_values: np.ndarray) -> float:
+        """Σ φ*(s), where φ*(s) is the most that s d - φ(d) can be: 0 up to the threshold."""
+
+
+@dataclass(frozen=True)
+class Nuclear(ConvexPenalty):
     """λ times the nuclear norm: Soft-Impute."""
 
-    is_convex: ClassVar[bool] = True
+    @property
+    def dual_radius(self) -> float:
+        return self.lam
+
+    def conjugate(self, singular_values: np.ndarray) -> float:
+        return 0.0 if np.all(singular_values <= self.lam) else math.inf
 
     def value(self, d: np.ndarray) -> float:
         return self.lam * float(d.sum())

@@ -6,72 +6,85 @@ from collections.abc import Callable
 import numpy as np
 
 from oocimpute._engine.simd import LANES, padded
-from oocimpute._solve.iterate import Iterate
-from oocimpute._solve.lanczos import Krylov
-from oocimpute._solve.step import Step
-from oocimpute._solve.survey import Survey
+from oocimpute._solve.lanczos import Krylov, Spectrum
+from oocimpute._solve.residual import Residual
 
 WIDEST_BLOCK = 64
 _NOISE = 0.05  # the length of the random part of each starting vector
 _LEAST_DEPTH = 6  # blocks before a bound is believed: a hidden direction needs them to show
+_RESTARTS = 10
+_MATTERS = 0.3  # of the error inside V; a value that exceeds λ by less can wait for a later round
+_REACH = 3  # a Ritz value is expected to rise by this many times its last rise
+_WORTHWHILE = 1.1  # another block must multiply the step's gain by this
 
 
 class Search:
     """Looks for singular values of R outside the point's own, carrying the best from run to run."""
 
-    def __init__(self, point: Iterate, seed: int) -> None:
-        self._point, self._random = point, np.random.default_rng(seed)
-        self._width, self._leads = LANES, np.zeros((len(point.short), 0), point.dtype)
+    def __init__(self, seed: int) -> None:
+        self._random, self._width = np.random.default_rng(seed), LANES
+        self._leads: np.ndarray | None = None
 
-    def begin(self, survey: Survey, whole_svd: bool = False) -> Krylov:
-        """`whole_svd` refines V itself too, which is otherwise left to the sweeps."""
-        lines = len(self._leads)
-        # Noise on every lead lets in directions that share no line with them.
-        start = self._random.random((lines, self._width), np.float32) - np.float32(0.5)
-        start = (start * (_NOISE * math.sqrt(12 / lines))).astype(self._point.dtype, copy=False)
-        start[:, : self._leads.shape[1]] += self._leads
+    def begin(self, residual: Residual, refines_v: bool = False) -> Krylov:
+        """`refines_v` is for the paper's steps, where nothing else improves V."""
         return Krylov(
-            self._point, survey.pulled, np.hstack([survey.pulled, start]) if whole_svd else start
+            residual.gram_product, residual.right_vectors(), self._start(residual, refines_v)
         )
 
-    def remember(self, step: Step) -> None:
-        """Keep the step's runners-up; more of them while the rank is growing fast."""
-        self._width = min(padded((step.rank - self._point.rank) // 2), WIDEST_BLOCK)
-        self._leads = step.runners_up(self._width)
+    def remember(self, leads: Callable[[int], np.ndarray], growth: int) -> None:
+        """Keep a step's runners-up; more of them while the rank is growing fast."""
+        self._width = min(padded(growth // 2), WIDEST_BLOCK)
+        self._leads = leads(self._width)
 
-    def largest_singular_value(self, survey: Survey) -> float:
-        """‖R‖₂ to about the precision of the data."""
-        for _ in range(10):
-            krylov = self.begin(survey)
-            lower, upper = converge(krylov, lambda low, high: high <= low * (1 + 1e-7))
+    def largest_singular_value(self, residual: Residual, precision: float) -> float:
+        """‖R‖₂, from above."""
+
+        def is_decided(below: Spectrum, above: Spectrum) -> bool:
+            return above.norm <= below.norm * (1 + precision)
+
+        for _ in range(_RESTARTS):
+            krylov = self.begin(residual)
+            above = converge(krylov, is_decided)
             self._leads = krylov.vectors(np.linalg.eigh(krylov.gram)[1][:, : -self._width - 1 : -1])
-            if upper <= lower * (1 + 1e-6):
+            if above.norm <= krylov.from_below.norm * (1 + 10 * precision):
                 break
-        return upper
+            del krylov
+        return above.norm
+
+    def _start(self, residual: Residual, refines_v: bool) -> np.ndarray:
+        lines, dtype = len(residual.point.short), residual.point.dtype
+        # Noise on every lead lets in directions that share no line with them.
+        start = self._random.random((lines, self._width), np.float32) - np.float32(0.5)
+        start = (start * (_NOISE * math.sqrt(12 / lines))).astype(dtype, copy=False)
+        if self._leads is not None:
+            start[:, : self._leads.shape[1]] += self._leads
+        return np.hstack([residual.on_left_vectors, start]) if refines_v else start
 
 
-def explore(krylov: Krylov, threshold: float, room: int) -> float:
-    """Extend while that finds more above `threshold`; return ‖R‖₂ from below."""
-    values = krylov.outer_values()
-    # What is far below the error inside V can wait for a later round.
-    matters = threshold + 0.3 * max(krylov.inner_norm - threshold, 0)
+def explore(krylov: Krylov, threshold: float, room: int) -> None:
+    """Extend while that finds more above `threshold`, of which `room` can be used."""
+    matters = threshold + _MATTERS * (krylov.inner_values.max(initial=threshold) - threshold)
 
     def gain(values: np.ndarray) -> float:
         return float(np.square((values[:room] - threshold).clip(0)).sum())
 
+    before = krylov.outer_values
     while krylov.extend():
-        before, values = values, krylov.outer_values()
-        within_reach = values[0] + 3 * (values[0] - before[0]) > matters
-        if not room or not within_reach or 0 < gain(values) < 1.1 * gain(before):
+        values = krylov.outer_values
+        within_reach = values[0] + _REACH * (values[0] - before[0]) > matters
+        has_enough = (
+            0 < gain(values) < _WORTHWHILE * gain(before) if room > 0 else values[0] > threshold
+        )
+        if has_enough or not within_reach:
             break
-    return max(krylov.inner_norm, values.max(initial=0))
+        before = values
 
 
-def converge(krylov: Krylov, is_decided: Callable[[float, float], bool]) -> tuple[float, float]:
-    """Extend until the bounds on ‖R‖₂ decide the matter, or the basis is full."""
+def converge(krylov: Krylov, is_decided: Callable[[Spectrum, Spectrum], bool]) -> Spectrum:
+    """Extend until the estimates from below and above decide the matter, or the basis is full."""
     while krylov.depth < _LEAST_DEPTH and krylov.extend():
         pass
-    bounds = krylov.norm_bounds()
-    while not is_decided(*bounds) and krylov.extend():
-        bounds = krylov.norm_bounds()
-    return bounds
+    above = krylov.from_above()
+    while not is_decided(krylov.from_below, above) and krylov.extend():
+        above = krylov.from_above()
+    return above

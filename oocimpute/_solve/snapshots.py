@@ -1,68 +1,95 @@
 """From the solver's point to a `Solution`, and back."""
 
+from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from oocimpute._engine import visits
-from oocimpute._solution import LazyRows, Report, Solution
+from oocimpute._engine.entries import Block
+from oocimpute._solution import STORED, LazyRows, Problem, Report, Solution, SparseRows, take_rows
 from oocimpute._solve.iterate import LONG_OFFSETS, SHORT_OFFSETS, Iterate
 from oocimpute._solve.penalties import Penalty
+from oocimpute._solve.residual import Residual
 
 
-def view(point: Iterate, penalty: Penalty, report: Report) -> Solution:
-    """The point in the data's units. Its `long` is valid until the solver moves on."""
-    problem, entries = point.problem, point.passes.entries
-    bounds, block_at = entries.blocks.bounds, lru_cache(1)(point.passes.tall_block)
+def view(
+    point: Iterate, penalty: Penalty, problem: Problem, report: Report, residual: Residual | None
+) -> Solution:
+    """The point in the data's units. Its `long` is valid until the solver moves on.
 
-    def between(start: int, stop: int) -> np.ndarray:
-        rows = np.empty((stop - start, point.rank), point.dtype)
-        for number in range(bounds.searchsorted(start, "right") - 1, bounds.searchsorted(stop)):
-            first, last = max(start, bounds[number]), min(stop, bounds[number + 1])
-            part = block_at(number)[first - bounds[number] : last - bounds[number]]
-            rows[first - start : last - start] = point.over_roots(part)
-        return rows
+    Light lines follow from the point's `residual`. Without it they are left at zero.
+    """
+    entries, tall, residuals = point.passes.entries, point.tall, point.residuals
+    components, roots = point.components, np.sqrt(point.d).astype(point.dtype)
+    block_at = lru_cache(1)(entries.block)
 
-    long_offsets = short_offsets = None
-    if problem.long_ridge is not None:
-        parts = [
-            block_at(number)[:, LONG_OFFSETS] * entries.unit for number in range(len(bounds) - 1)
-        ]
-        long_offsets = np.concatenate(parts)
-    if problem.short_ridge is not None:
-        short_offsets = point.short[:, SHORT_OFFSETS] * entries.unit
-    d = point.d * entries.unit
+    def light_entries(block: Block) -> np.ndarray:
+        return np.repeat((block.counts <= tall.light) & (residual is not None), block.counts)
+
+    def indices(block: Block) -> np.ndarray:
+        return block.indices[light_entries(block)]
+
+    def coefficients(block: Block) -> np.ndarray:
+        whole = residuals.read(block.number, block.values.shape)
+        return (whole / np.repeat(block.weights, block.counts))[light_entries(block)]
+
+    lengths, offsets, sizes = [], [], []
+    for block in map(block_at, range(len(entries.blocks))):
+        is_stored = block.counts > tall.light
+        light_counts = np.where(is_stored | (residual is None), 0, block.counts)
+        lengths.append(np.where(is_stored, STORED, light_counts).astype(np.uint8))
+        sizes.append((light_counts.sum(), is_stored.sum()))
+        if problem.long_ridge is not None:
+            part = np.zeros(len(is_stored), point.dtype)
+            if residual is not None:
+                totals = np.cumsum(residuals.read(block.number, block.values.shape), dtype=float)
+                part[:] = np.diff(np.append(0, totals)[block.indptr]) / problem.long_ridge
+            part[is_stored] = tall.rows(block)[:, LONG_OFFSETS]
+            offsets.append(part * entries.unit)
+    of_entries, of_lines = np.cumsum([(0, 0), *sizes], axis=0).T
+
+    def joined(part: Callable[[Block], np.ndarray], bounds: np.ndarray, *like: Any) -> LazyRows:
+        return LazyRows.joined(lambda number: part(block_at(number)), bounds, *like)
+
+    short, d = point.over_roots(point.short), point.d * entries.unit
+    long = SparseRows(
+        np.concatenate(lengths),
+        joined(indices, of_entries, block.indices.dtype),
+        joined(coefficients, of_entries, point.dtype),
+        joined(
+            lambda block: tall.rows(block)[:, components] / roots, of_lines, point.dtype, len(d)
+        ),
+        short,
+        np.zeros((len(d), len(d))) if residual is None else residual.light_mix,
+    )
     return Solution(
-        penalty.lam,
-        LazyRows((entries.blocks.n_long, point.rank), point.dtype, between),
-        d,
-        point.over_roots(point.short),
-        penalty.slope(d),
-        report,
-        problem,
+        *(penalty.lam, long, d, short, penalty.slope(d), report, problem),
         point.mean * entries.unit,
-        long_offsets,
-        short_offsets,
+        np.concatenate(offsets) if offsets else None,
+        None if problem.short_ridge is None else point.short[:, SHORT_OFFSETS] * entries.unit,
     )
 
 
-def load(point: Iterate, solution: Solution) -> None:
+def load(point: Iterate, solution: Solution | None, problem: Problem, light: int) -> None:
     """Move the point to a solution on the same lines, leaving out terms that it does not fit."""
-    problem, unit = point.problem, point.passes.entries.unit
+    if solution is None:
+        point.clear(light)
+        return
+    unit = point.passes.entries.unit
     point.d = solution.d / unit
     roots = np.sqrt(point.d).astype(point.dtype)
 
-    def long_block(start: int, stop: int) -> np.ndarray:
-        block = point.new_factor(stop - start, point.rank, ones=SHORT_OFFSETS)
-        block[:, point.components] = solution.long[start:stop] * roots
+    def long_rows(start: int, lines: np.ndarray) -> np.ndarray:
+        rows = point.new_factor(len(lines), SHORT_OFFSETS)
+        rows[:, point.components] = take_rows(solution.long, start + lines) * roots
         if problem.long_ridge is not None and solution.long_offsets is not None:
-            block[:, LONG_OFFSETS] = solution.long_offsets[start:stop] / unit
-        return block
+            rows[:, LONG_OFFSETS] = solution.long_offsets[start + lines] / unit
+        return rows
 
-    point.passes.replace_tall(long_block)
-    point.short = point.new_factor(len(solution.short), point.rank, ones=LONG_OFFSETS)
-    point.short[:, point.components] = solution.short * roots
+    point.fill_tall(light, long_rows)
+    point.short = point.new_factor(len(solution.short), LONG_OFFSETS)
+    np.multiply(solution.short, roots, out=point.short[:, point.components], casting="same_kind")
     if problem.short_ridge is not None and solution.short_offsets is not None:
         point.short[:, SHORT_OFFSETS] = solution.short_offsets / unit
     point.mean = solution.mean / unit if problem.has_mean else 0.0
-    point.balance(point.passes.run(visits.gram))

@@ -1,95 +1,96 @@
-"""The Soft-Impute step, Z ← S(Z + tR), on the Lanczos basis."""
+"""The Soft-Impute step: the thresholded SVD of a matrix that is sparse plus low-rank."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from oocimpute._engine import visits
 from oocimpute._engine.simd import aligned, aligned_zeros, padded
-from oocimpute._solve.iterate import Iterate
 from oocimpute._solve.lanczos import Krylov
 from oocimpute._solve.penalties import Penalty
+from oocimpute._solve.residual import Residual
+
+_ROUNDING = 8  # machine epsilons of the largest singular value; a smaller one is not real
+SAME = 0.5  # the squared overlap from which a new component is an old one, turned
+
+
+@dataclass(frozen=True)
+class SparsePlusLowRank:
+    """Y = P_Ω(X) + P_Ω⊥(Z) = R + Z, the matrix filled in with Z, as seen on a Lanczos basis."""
+
+    residual: Residual
+    krylov: Krylov
+
+    def svd(self, kept: int = 0, length: float = 1.0) -> "Svd":
+        """Of Z + length · R, with Z's first `kept` components projected out."""
+        krylov, d = self.krylov, self.residual.d[kept:]
+        core = krylov.coordinates(self.residual.on_left_vectors)[:, kept:]  # UᵀRQ
+        gram = length**2 * (krylov.gram[kept:, kept:] - core[:kept].T @ core[:kept])
+        cross = length * d[:, None] * core[kept:]
+        gram[: len(d)] += cross
+        gram[:, : len(d)] += cross.T
+        gram[range(len(d)), range(len(d))] += d**2
+        squares, vectors = np.linalg.eigh(gram)
+        values = np.sqrt(squares[::-1].clip(0))
+        return Svd(self, kept, length, values, vectors[:, ::-1], core[:kept])
+
+
+@dataclass(frozen=True)
+class Svd:
+    of: SparsePlusLowRank
+    kept: int
+    length: float
+    values: np.ndarray
+    right: np.ndarray  # the singular vectors' coordinates in the basis
+    along_kept: np.ndarray  # the part of UᵀRQ that was projected out
 
 
 class Step:
-    """The thresholded SVD of Y = Z + tR, worked out on the short side and then applied.
+    """The move to the matrix with an SVD's vectors and the singular values `d`."""
 
-    The paper's step has t = 1 and covers all of Z; as the basis holds V, it cannot raise the
-    objective. On sparse data it is far too short for the weak components, which sweeps are slow
-    on too. Given the `curvatures` along the components, the step therefore keeps the strong
-    ones as they are, and gives the rest, with everything outside them, Newton's length.
-    """
-
-    def __init__(
-        self,
-        point: Iterate,
-        krylov: Krylov,
-        penalty: Penalty,
-        max_rank: int,
-        curvatures: np.ndarray | None = None,
-    ) -> None:
-        self._point, self._krylov, self.depth = point, krylov, krylov.depth
-        kept, length = 0, 1.0
-        if curvatures is not None and point.rank:
-            # Below λ, a component's ridge outweighs the data on any line: a long step is stable.
-            kept = min(int(np.count_nonzero(point.d > penalty.lam)), max_rank)
-            length = 1 / curvatures[min(kept, point.rank - 1) :].max()
-        self._kept, self._length = kept, length
-
-        values, right = _svd_on_basis(krylov, point.d, kept, length)
-        d = length * penalty.shrink(values / length)
-        if curvatures is not None:
-            # One length had to suit them all; each singular value can now take its own.
-            shares = np.square(right[: point.rank - kept])
-            is_old = shares.sum(axis=0) > 0.5
-            shares, before = shares[:, is_old], point.d[kept:] @ shares[:, is_old]
-            caution = length * curvatures[kept:] @ shares + 1 - shares.sum(axis=0)
-            d[is_old] = before + (values[is_old] - length * penalty.lam - before) / caution
+    def __init__(self, svd: Svd, d: np.ndarray, max_rank: int) -> None:
+        self._svd, self._point = svd, svd.of.residual.point
         order = np.argsort(-d.clip(0), kind="stable")
-        wanted = int(np.count_nonzero(d > 8 * point.eps * values.max(initial=0)))
-        self._values, self._right = values[order], right[:, order]
-        self._d = d[order[: min(wanted, max_rank - kept)]]
-        self.rank = kept + len(self._d)
-        self.is_capped = kept + wanted > max_rank
+        wanted = int(np.count_nonzero(d > _ROUNDING * self._point.eps * svd.values.max(initial=0)))
+        self._values, self._right = svd.values[order], svd.right[:, order]
+        self._d = d[order[: min(wanted, max_rank - svd.kept)]]
+        self.rank, self.depth = svd.kept + len(self._d), svd.of.krylov.depth
+        self.is_capped = svd.kept + wanted > max_rank
 
     def keeps_components(self) -> bool:
         """Whether the step adds, drops and swaps no component."""
         overlaps = np.square(self._right[: len(self._d), : len(self._d)]).sum(axis=0)
-        return self.rank == self._point.rank and bool(np.all(overlaps > 0.5))
+        return self.rank == self._point.rank and bool(np.all(overlaps > SAME))
 
     def runners_up(self, count: int) -> np.ndarray:
         """The next right singular vectors, which the next Lanczos run starts from."""
-        return self._krylov.vectors(self._right[:, len(self._d) : len(self._d) + count])
+        return self._svd.of.krylov.vectors(self._right[:, len(self._d) : len(self._d) + count])
 
     def take(self) -> None:
-        """Set B = V √d and, in one pass, A = Y V √d / σ."""
-        point, kept, length = self._point, self._kept, self._length
+        """Set B = V √d and, in one pass, the stored rows of A = Y V √d / σ."""
+        point, svd, kept = self._point, self._svd, self._svd.kept
         right, held = self._right[:, : len(self._d)], point.first + kept
-        v = point.unweighted(self._krylov.vectors(right))
+        v = point.unweighted(svd.of.krylov.vectors(right))
         scales = np.sqrt(self._d) / self._values[: len(self._d)]
         new, roots = slice(held, held + len(self._d)), np.sqrt(point.d)[:, None]
 
         mix = np.zeros((point.short.shape[1], padded(new.stop)))
         mix[range(held), range(held)] = 1
-        along_kept = length * self._krylov.core[:kept, kept:] @ right
-        mix[point.first : held, new] = -along_kept / roots[:kept] * scales
+        mix[point.first : held, new] = -svd.length * svd.along_kept @ right / roots[:kept] * scales
         mix[held : point.components.stop, new] = roots[kept:] * right[: point.rank - kept] * scales
-        vectors = aligned(v * (length * scales).astype(v.dtype), point.dtype)
-        sums = point.run(visits.rebuild, True, mix=mix, vectors=vectors, columns=new)
+        vectors = aligned(v * (svd.length * scales).astype(v.dtype), point.dtype)
+        target = point.tall.successor(padded(new.stop))
+        point.passes.run(visits.Rebuild(point.tall, target, mix, point.residuals, vectors, new))
+        point.replace_tall(target)
+        del vectors
 
         short = aligned_zeros(len(v), new.stop, point.dtype)
-        short[:, :held], short[:, new] = point.short[:, :held], v * np.sqrt(self._d).astype(v.dtype)
+        short[:, :held] = point.short[:, :held]
+        np.multiply(v, np.sqrt(self._d).astype(v.dtype), out=short[:, new])
         point.short, point.d = short, np.concatenate([point.d[:kept], self._d])
-        point.balance(sums)
 
 
-def _svd_on_basis(
-    krylov: Krylov, d: np.ndarray, kept: int, length: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Singular values and right vectors of Z + tR, with the kept components projected out."""
-    d, core = d[kept:], krylov.core[:, kept:]
-    gram = length**2 * (krylov.gram[kept:, kept:] - core[:kept].T @ core[:kept])
-    cross = length * d[:, None] * core[kept:]
-    gram[: len(d)] += cross
-    gram[:, : len(d)] += cross.T
-    gram[range(len(d)), range(len(d))] += d**2
-    squares, vectors = np.linalg.eigh(gram)
-    return np.sqrt(squares[::-1].clip(0)), vectors[:, ::-1]
+def thresholded(filled: SparsePlusLowRank, penalty: Penalty, max_rank: int) -> Step:
+    """The paper's step, Z ← S_λ(Y). As the basis holds V, it cannot raise the objective."""
+    svd = filled.svd()
+    return Step(svd, penalty.shrink(svd.values), max_rank)

@@ -5,44 +5,61 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from oocimpute._base.budget import usable_cores
-from oocimpute._engine import visits
-from oocimpute._engine.entries import Entries
-from oocimpute._engine.passes import Passes
+from oocimpute._engine.entries import Block, Entries
+from oocimpute._engine.passes import Passes, Visit
 from oocimpute._engine.schedulers import open_scheduler
-from oocimpute._engine.tall import Tall
 from oocimpute._solution import LazyRows, Solution
-from oocimpute._store import Blocks
+
+_CELLS = 200_000  # of the design matrix at a time, which then stays in cache
 
 
 @dataclass
-class _Components(Tall):
-    """A solution's tall factor, read where it lies, beside its offsets and a column of ones."""
+class _NormalEquations:
+    gram: np.ndarray
+    target: np.ndarray
+    sse: float = 0.0
+
+
+@dataclass(frozen=True)
+class _Regress(Visit[_NormalEquations]):
+    """The residual, on each component's values at the entries."""
 
     solution: Solution
-    bounds: np.ndarray
 
-    def read(self, number: int, rows: int) -> np.ndarray:
-        span, offsets = slice(*self.bounds[number : number + 2]), self.solution.long_offsets
-        first = np.zeros(rows) if offsets is None else offsets[span]
-        return np.column_stack([first, np.ones(rows), self.solution.long[span]])
+    def zeros(self) -> _NormalEquations:
+        rank = len(self.solution.d)
+        return _NormalEquations(np.zeros((rank, rank)), np.zeros(rank))
+
+    def add(self, block: Block, sums: _NormalEquations) -> None:
+        solution, rows = self.solution, np.repeat(np.arange(len(block.counts)), block.counts)
+        long, targets = (
+            solution.long[block.span] * solution.d,
+            block.values - np.float64(solution.mean),
+        )
+        if solution.long_offsets is not None:
+            targets -= solution.long_offsets[block.span][rows]
+        if solution.short_offsets is not None:
+            targets -= solution.short_offsets[block.indices]
+        step = max(1, _CELLS // max(long.shape[1], 1))
+        for part in (slice(start, start + step) for start in range(0, len(rows), step)):
+            terms = long[rows[part]] * solution.short[block.indices[part]]
+            residuals = targets[part] - terms.sum(axis=1)
+            sums.gram += terms.T @ terms
+            sums.target += residuals @ terms
+            sums.sse += residuals @ residuals
 
 
-def unshrink(
-    blocks: Blocks, solution: Solution, transposed: bool, threads: int | None = None
-) -> Solution:
+def unshrink(entries: Entries, solution: Solution, threads: int | None = None) -> Solution:
     """Refit d with all else fixed. The objective is then what was minimised: half the SSE."""
-    lines = len(solution.short)
-    offsets = np.zeros(lines) if solution.short_offsets is None else solution.short_offsets
-    short = np.column_stack([np.ones(lines), offsets, solution.short * solution.d])
     with open_scheduler(None, threads or usable_cores()) as scheduler:
-        entries = Entries(blocks, solution.problem, transposed)
-        passes = Passes(entries, _Components(solution, blocks.bounds), scheduler)
-        sums = passes.run(visits.component_products, short=short, mean=solution.mean)
+        sums = Passes(entries if entries.unit == 1 else replace(entries, unit=1), scheduler).run(
+            _Regress(solution)
+        )
 
-    normal, target = sums["normal"][2:, 2:], sums["target"][2:]
+    normal, target = sums.gram, sums.target
     lengths = np.sqrt(np.diag(normal)).clip(np.finfo(float).tiny ** 0.5)
     change = np.linalg.lstsq(normal / np.outer(lengths, lengths), target / lengths)[0] / lengths
-    sse = max(float(sums["sse"] - change @ target), 0.0)
+    sse = max(float(sums.sse - change @ target), 0.0)
     signed = solution.d * (1 + change)
     order = np.argsort(-abs(signed), kind="stable")[: np.count_nonzero(signed)]
     long, report = solution.long, solution.report

@@ -1,6 +1,6 @@
 """Reading blocks. Kernels index with these arrays unchecked, so they are checked here."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from oocimpute._base.errors import DamageError
 from oocimpute._disk import Group
-from oocimpute._store.layout import LOCAL_ROW, ORDERS, Sparse, array_name, short_dtype
+from oocimpute._store.layout import LOCAL_ROW, Sparse, array_name, short_dtype
 
 
 class Blocks:
@@ -45,11 +45,10 @@ class Blocks:
         """The short lines with entries in the block, and their rows counted from its start."""
         return self._sparse(block, "by_short")
 
-    def prefetch(self, block: int, orders: Iterable[str] = ORDERS) -> None:
+    def prefetch(self, block: int) -> None:
         """Start reading a block from a cold disk, without waiting for it."""
-        for order in orders:
-            for part in ("indices", "values"):
-                self._group.prefetch(array_name(block, order, part))
+        for part in ("indices", "values"):
+            self._group.prefetch(array_name(block, "by_long", part))
 
     def check_all(self) -> None:
         for block in range(len(self)):

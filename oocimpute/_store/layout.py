@@ -6,7 +6,7 @@ import numpy as np
 
 from oocimpute._disk import Draft
 
-MAX_BLOCK_ROWS = 4096  # The block's rows of the tall factor then stay in cache.
+MAX_BLOCK_ROWS = 1 << 15  # Fewer would make short lines pay more for files than for entries.
 MAX_BLOCK_ENTRIES = 1 << 20
 _MIN_BLOCK_ENTRIES = 40_000  # A smaller block costs more to schedule than a thread gains.
 _FEW_BLOCKS = (1, 2, 4, 8)

@@ -45,6 +45,12 @@ class StoredMatrix:
                 raise ValueError("the ids do not match the blocks")
         self.shape, self.nnz, self.dtype = self.axes.shape, self.blocks.nnz, self.blocks.dtype
 
+    @property
+    def id_bytes(self) -> int:
+        """Of the ids' text, which is known without reading it."""
+        names = [name for name in ("rows/utf8", "cols/utf8") if name in self.group]
+        return sum(self.group.record(name).shape[0] for name in names)
+
     def to_scipy(self) -> "csr_array":
         from scipy.sparse import csr_array
 

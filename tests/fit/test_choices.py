@@ -7,8 +7,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import oocimpute as oi
-from oocimpute._engine import passes, schedulers, tall
-from oocimpute._fit import memory
+from oocimpute._engine import passes, schedulers, shelves
+from oocimpute._fit.job import memory
 from oocimpute._store import layout
 from tests import dense
 from tests.dense import T, completed
@@ -144,7 +144,8 @@ def test_results_repeat_and_do_not_depend_on_where_the_tall_factor_is(monkeypatc
     monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 40)
     in_memory = oi.fit(X, lams=[8], threads=2).best
     monkeypatch.setattr(memory, "_USUAL_TALL_BYTES", 0)
-    monkeypatch.delattr(tall.TallInMemory, "write")
+    monkeypatch.setattr(memory, "KEPT_BYTES", 0)
+    monkeypatch.delattr(shelves.InMemory, "write")
     np.testing.assert_array_equal(
         completed(oi.fit(X, lams=[8], threads=2).best), completed(in_memory)
     )
@@ -174,13 +175,13 @@ def test_one_thread_means_one_and_the_callers_limits_return(monkeypatch):
     import scipy.linalg  # noqa: F401 (it brings a second BLAS)
 
     monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 1)
-    seen, run_lane = set(), passes._run_lane
+    seen, visit_share = set(), passes._visit_share
 
     def watched(job, numbers):
         seen.update((threads, len(numbers)) for threads in blas_threads())
-        return run_lane(job, numbers)
+        return visit_share(job, numbers)
 
-    monkeypatch.setattr(passes, "_run_lane", watched)
+    monkeypatch.setattr(passes, "_visit_share", watched)
     with threadpool_limits(2, user_api="blas"):
         before = blas_threads()
         oi.soft_impute(T, lams=[8], threads=1)

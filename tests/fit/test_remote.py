@@ -49,29 +49,30 @@ def test_workers_reach_the_threaded_objective(client, store, tmp_path):
 def test_every_pass_is_spread_over_the_workers(client):
     cluster, large_job = schedulers.Cluster(client), np.zeros(2_000_000)
     for _ in range(3):
-        assert len(set(cluster.compute(lambda job, lane: os.getpid(), large_job, [0, 1]))) == 2
+        assert (
+            len(cluster.map_reduce(lambda job, share: {os.getpid()}, large_job, [0, 1], set.union))
+            == 2
+        )
 
 
 def test_a_worker_killed_in_mid_pass_costs_only_time(client, store, tmp_path, monkeypatch):
     threaded, marker = oi.soft_impute(store, lams=[8], threads=2).best, tmp_path / "killed"
 
-    def descend_and_die_once(block, *args, **shared):
-        from oocimpute._engine import visits
+    class DiesOnce(visits.SolveRows):
+        def add(self, block, sums):
+            visits.SolveRows.add(self, block, sums)
+            if block.span.stop == 120 and self.short.any() and not marker.exists():
+                marker.touch()  # Its task has written other blocks by now.
+                os.kill(os.getpid(), signal.SIGKILL)
 
-        updated = visits.descend(block, *args, **shared)
-        if block.stop == 120 and not marker.exists():  # Its lane has written other blocks by now.
-            marker.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return updated
-
-    # With the same lanes throughout, only an update applied twice could change the last digits.
-    monkeypatch.setattr(schedulers.Cluster, "lanes", lambda self: 2)
+    # With the same shares throughout, only an update applied twice could change the last digits.
+    monkeypatch.setattr(schedulers.Cluster, "slots", lambda self: 2)
     run = passes.Passes.run
     monkeypatch.setattr(
         passes.Passes,
         "run",
-        lambda self, visit, *args, **shared: run(
-            self, descend_and_die_once if visit is visits.descend else visit, *args, **shared
+        lambda self, visit: run(
+            self, DiesOnce(**vars(visit)) if type(visit) is visits.SolveRows else visit
         ),
     )
     remote = oi.soft_impute(store, lams=[8], scheduler=client).best
@@ -80,7 +81,7 @@ def test_a_worker_killed_in_mid_pass_costs_only_time(client, store, tmp_path, mo
 
 
 def test_damage_that_a_worker_finds_comes_back_as_our_error(client, store):
-    chunk = next(file for file in store.path.glob("**/by_short/values/**/*") if file.name == "0")
+    chunk = next(file for file in store.path.glob("**/by_long/values/**/*") if file.name == "0")
     chunk.write_bytes(chunk.read_bytes()[:-5])
     with pytest.raises(oi.OocImputeError, match="block"):
         oi.soft_impute(oi.open_store(store.path), lams=[8], scheduler=client)

@@ -10,7 +10,7 @@ import pytest
 
 import oocimpute as oi
 from oocimpute._engine.passes import Passes
-from oocimpute._fit import session
+from oocimpute._fit.job import checkpoints
 from tests import dense
 from tests.dense import completed
 
@@ -32,10 +32,10 @@ import oocimpute as oi
 from oocimpute._solve import Solver
 
 solve = Solver.solve
-def die_at_the_third(solver, penalty, limits):
+def die_at_the_third(solver, penalty, *more):
     if penalty.lam == 6:
         os.kill(os.getpid(), signal.SIGKILL)
-    return solve(solver, penalty, limits)
+    return solve(solver, penalty, *more)
 Solver.solve = die_at_the_third
 oi.soft_impute(np.load(sys.argv[1]), sys.argv[2], lams=[20, 10, 6, 4], tol=1e-6)
 """
@@ -100,7 +100,7 @@ def test_sigterm_exits_with_its_status(tmp_path, monkeypatch):
 
 
 def test_a_long_lambda_is_saved_on_the_way(tmp_path, monkeypatch):
-    monkeypatch.setattr(session, "SAVE_INTERVAL", 0)
+    monkeypatch.setattr(checkpoints, "SAVE_INTERVAL", 0)
     counter = PassCounter(monkeypatch)
     total = oi.soft_impute(X, lams=[2], tol=1e-8).summary()[0]["passes"]
     counter.count, counter.at, counter.act = 0, total - 5, lambda: 1 / 0

@@ -14,7 +14,7 @@ from unittest import mock
 import numpy as np
 
 import oocimpute as oi
-from oocimpute._fit import session
+from oocimpute._fit.job import checkpoints
 from oocimpute._run import RunWriter
 from oocimpute._store import layout
 
@@ -41,7 +41,7 @@ def fit_until_the_second_lambda_has_progress(data, path):
             raise KeyboardInterrupt
 
     with (
-        mock.patch.object(session, "SAVE_INTERVAL", -1),
+        mock.patch.object(checkpoints, "SAVE_INTERVAL", -1),
         mock.patch.object(RunWriter, "save_progress", save_then_stop),
         suppress(KeyboardInterrupt),
     ):

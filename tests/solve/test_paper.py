@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import oocimpute as oi
-from oocimpute._solve import MinimaxConcave, Nuclear, Rank, verdict
+from oocimpute._solve import MinimaxConcave, Nuclear, Rank, certificate
 from oocimpute._store import layout
 from tests import dense
 from tests.dense import completed
@@ -135,13 +135,13 @@ def test_each_rule_minimises_its_own_penalty(penalty):
     ids=["soft", "mc+", "hard", "rank"],
 )
 def test_the_objective_never_rises(fit, accelerate, monkeypatch):
-    rounds, add = {}, verdict.History.add
+    rounds, add = {}, certificate.History.is_satisfied
 
-    def record(history, verdict):
-        rounds.setdefault(history, []).append(verdict.objective)
-        add(history, verdict)
+    def record(history, found):
+        rounds.setdefault(history, []).append(found.objective)
+        return add(history, found)
 
-    monkeypatch.setattr(verdict.History, "add", record)
+    monkeypatch.setattr(certificate.History, "is_satisfied", record)
     fit(dense.low_rank_with_holes((260, 240), 4, seed=5, observed=0.3), accelerate=accelerate)
     objectives = list(rounds.values())[-1]
     assert len(objectives) > 1 and np.all(np.diff(objectives) <= 1e-12 * objectives[0])
@@ -165,5 +165,5 @@ def test_a_delta_that_zero_meets_gives_rank_zero():
 
 
 def test_a_delta_out_of_the_caps_reach_is_an_error():
-    with pytest.raises(oi.OocImputeError, match="raise delta or max_rank"):
+    with pytest.raises(oi.OocImputeError, match="raise delta= or max_rank="):
         oi.soft_impute(X, delta=1, max_rank=1)

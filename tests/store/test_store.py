@@ -43,7 +43,7 @@ def test_cuts_respect_both_limits(counts, rows, entries):
 
 @pytest.mark.parametrize(
     ("n_rows", "each", "n_blocks"),
-    [(700, 100, 1), (1000, 100, 2), (2000, 100, 4), (6000, 170, 8), (480_000, 208, 118)],
+    [(700, 100, 1), (1000, 100, 2), (2000, 100, 4), (6000, 170, 8), (480_000, 208, 96)],
 )
 def test_blocks_are_even(n_rows, each, n_blocks):
     heights = np.diff(layout.cut(np.full(n_rows, each)))

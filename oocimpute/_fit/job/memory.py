@@ -1,0 +1,86 @@
+"""What a fit takes of memory and disk, and so how many tasks it runs and what goes to disk."""
+
+import shutil
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from oocimpute._base.budget import LIBRARY_BYTES, format_bytes
+from oocimpute._base.errors import ConflictError, warn
+from oocimpute._disk import Location
+from oocimpute._engine.entries import KEPT_BYTES, kept_bytes
+from oocimpute._engine.simd import padded
+from oocimpute._solve.iterate import LIGHT
+from oocimpute._solve.lanczos import outer_room
+from oocimpute._solve.search import WIDEST_BLOCK
+from oocimpute._store import Blocks, StoredMatrix
+
+_USUAL_TALL_BYTES = 230 * 10**6  # With no budget, a larger tall factor goes to disk,
+_USUAL_TASK_BYTES = 1000 * 10**6  # and tasks that would take more in all are not started.
+_SHORT_CELLS = 1_800_000
+_PER_LINE = 24  # ids, their numbers and offsets; their text comes on top
+_WASTE = 1.15  # what the allocator makes of the tall factor's blocks
+
+
+class Plan(NamedTuple):
+    tasks: int
+    tall_bytes: int  # Up to these sizes, they stay in memory.
+    residual_bytes: int
+
+
+def default_max_rank(store: StoredMatrix, least: int = 100) -> int:
+    """As much as keeps a short-side matrix under two million cells, up to 500."""
+    return min(max(_SHORT_CELLS // store.blocks.n_short, least), 500)
+
+
+def plan(store: StoredMatrix, max_rank: int, slots: int, memory: int | None) -> Plan:
+    """Refuses a budget that is too small for one task."""
+    blocks = store.blocks
+    shared, each_task = _needs(store, max_rank)
+    spare = _USUAL_TASK_BYTES if memory is None else memory - shared
+    if memory is not None and spare < each_task:
+        raise ConflictError(
+            f"memory={format_bytes(memory)} is too small: a fit up to rank {max_rank}, with "
+            f"{blocks.n_short:,} lines on the short side, needs at least "
+            f"{format_bytes(shared + each_task)}",
+            "raise $memory, or lower $max_rank",
+        )
+    tasks = max(min(slots, len(blocks), spare // each_task), 1)
+    if memory is None:
+        return Plan(tasks, _USUAL_TALL_BYTES, KEPT_BYTES)
+    spare -= tasks * each_task
+    residuals = blocks.nnz * blocks.dtype.itemsize
+    residuals *= residuals <= min(spare, KEPT_BYTES)
+    return Plan(tasks, int((spare - residuals) / _WASTE), residuals)
+
+
+def fits(store: StoredMatrix, max_rank: int, memory: int | None) -> bool:
+    return memory is None or sum(_needs(store, max_rank)) <= memory
+
+
+def _needs(store: StoredMatrix, max_rank: int) -> tuple[int, int]:
+    """Bytes for the whole process, and for each task."""
+    blocks, size = store.blocks, store.dtype.itemsize
+    rank = min(max_rank, blocks.n_short)
+    width, block = padded(rank + 2), min(padded(rank // 2), WIDEST_BLOCK)
+    # The most is held as a step is taken: B, the last solution, RᵀU, the Lanczos basis, and the new
+    # vectors twice.
+    columns = 6 * width + outer_room(blocks.n_short) + 2 * block
+    shared = LIBRARY_BYTES + kept_bytes(blocks) + store.id_bytes
+    shared += (blocks.n_long + blocks.n_short) * _PER_LINE + blocks.n_short * columns * size
+    rows = int(np.diff(blocks.bounds).max())
+    of_block = int(blocks.sizes.max()) * 3 * (size + 4) + 3 * rows * width * size
+    return shared, of_block + blocks.n_short * (width + block) * size
+
+
+def warn_if_short_of_space(blocks: Blocks, max_rank: int, run: Location) -> None:
+    """Warn when the disk cannot hold even one model of the greatest rank."""
+    rank, heavy = min(max_rank, blocks.n_short), min(blocks.n_long, blocks.nnz // (LIGHT + 1))
+    needed = (heavy + blocks.n_short) * rank * blocks.dtype.itemsize
+    with suppress(OSError):
+        if run.is_local and (free := shutil.disk_usage(run.path).free) < needed:
+            warn(
+                f"one model of rank {rank} needs {format_bytes(needed)} of disk space, but {run} "
+                f"has only {format_bytes(free)} free; free some space or choose another disk"
+            )

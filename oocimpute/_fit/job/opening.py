@@ -1,0 +1,139 @@
+"""From the arguments of a fit to its data, its run and the means to solve."""
+
+import os
+import threading
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+from oocimpute._base.budget import limited_to
+from oocimpute._base.errors import SettingError, warn
+from oocimpute._base.progress import showing
+from oocimpute._disk import Location, kind_of
+from oocimpute._engine.entries import Entries
+from oocimpute._engine.passes import Passes
+from oocimpute._engine.schedulers import Scheduler, open_scheduler
+from oocimpute._engine.shelves import InMemory, OnDisk, Shelf
+from oocimpute._fit.job import memory
+from oocimpute._fit.job.checkpoints import Checkpoints
+from oocimpute._fit.job.options import DEFAULT_MAX_PASSES, Options
+from oocimpute._fit.job.scaling import unit_of
+from oocimpute._fit.job.signals import deferred_signals
+from oocimpute._fit.job.validation import Validation, default_fraction
+from oocimpute._fit.job.warm import carried_over
+from oocimpute._ingest import ingest
+from oocimpute._run import RunWriter
+from oocimpute._solution import Holdout, Problem, Solution
+from oocimpute._solve import Limits, Solver, Workspace
+from oocimpute._store import Store, StoredMatrix, open_store
+
+
+@dataclass(frozen=True)
+class Job:
+    """What one call of a fit works with."""
+
+    store: StoredMatrix
+    validation: Validation
+    options: Options
+    writer: RunWriter
+    scheduler: Scheduler
+    stop: threading.Event
+
+    @cached_property
+    def checkpoints(self) -> Checkpoints:
+        return Checkpoints(self.writer, self.validation.rmse)
+
+    def limits(self, max_rank: int | None = None) -> Limits:
+        """Those of the options. Refuses a budget that is too small for them."""
+        options = self.options
+        max_rank = max_rank or options.max_rank or memory.default_max_rank(self.store)
+        self._plan(max_rank)
+        memory.warn_if_short_of_space(self.store.blocks, max_rank, self.writer.location)
+        return Limits(options.tol, max_rank, options.max_passes or DEFAULT_MAX_PASSES)
+
+    def begin(self, **settings: Any) -> None:
+        """Start the run, or refuse to resume one with other data or settings."""
+        options, given = self.options, self.validation.given
+        validation = f"entries {given.fingerprint[:12]}" if given else options.validation or 0
+        shared = {
+            "max_rank": options.max_rank,
+            "tol": options.tol,
+            "max_passes": options.max_passes,
+            "validation": validation,
+            "seed": options.seed,
+        }
+        self.writer.begin(self.store, shared | settings)
+
+    def warm_start(self, max_rank: int) -> Solution | None:
+        earlier = self.options.warm_start
+        return earlier and carried_over(earlier, self.store.axes, max_rank)
+
+    def passes(self, problem: Problem, most_tasks: int | None = None) -> Passes:
+        """Over the entries that are trained on."""
+        store, left_out = self.store, self.validation.cells_in_data
+        unit = unit_of(store) if problem.col_scales is None else 1.0
+        entries = Entries(store.blocks, problem, store.axes.transposed, unit, left_out=left_out)
+        return Passes(entries, self.scheduler, self.stop, most_tasks)
+
+    def solver(self, problem: Problem, max_rank: int, accelerate: bool = True) -> Solver:
+        plan, stats = self._plan(max_rank), self.store.stats
+        passes = self.passes(problem, plan.tasks if self.scheduler.is_local else None)
+        unit, is_scaled = passes.entries.unit, problem.col_scales is not None
+        sizes = (
+            (self.store.nnz, 0.0) if is_scaled else (stats.sum_squares / unit**2, stats.mean / unit)
+        )
+        shelves = partial(self._shelf, plan.tall_bytes), partial(self._shelf, plan.residual_bytes)
+        workspace = Workspace(passes, *shelves, max_rank, *sizes)
+        return Solver(workspace, self.options.seed or 0, accelerate)
+
+    def _plan(self, max_rank: int) -> memory.Plan:
+        tasks = self.scheduler.slots() if self.scheduler.is_local else 1
+        return memory.plan(self.store, max_rank, tasks, self.options.memory)
+
+    def _shelf(self, most_bytes: int, values: int) -> Shelf:
+        if self.scheduler.is_local and values * self.store.dtype.itemsize <= most_bytes:
+            return InMemory()
+        return OnDisk(self.writer.scratch / uuid.uuid4().hex, self.store.dtype)
+
+
+@contextmanager
+def open_job(data: Any, options: Options, validates: bool = False) -> Iterator[Job]:
+    """`validates` holds entries out by default."""
+    with ExitStack() as stack:
+        stack.enter_context(showing(options.progress))
+        stack.enter_context(limited_to(options.threads))
+        scheduler = stack.enter_context(open_scheduler(options.scheduler, options.threads or 1))
+        writer = stack.enter_context(RunWriter(options.path, bool(options.overwrite)))
+        store = _as_store(data, writer, "store", options)
+        if options.validation is None and validates:
+            options.validation = default_fraction(store.nnz)
+        if isinstance(share := options.validation, float | None):
+            validation = Validation(store, Holdout(share, options.seed or 0) if share else None)
+        else:
+            validation = Validation(store, None, _as_store(share, writer, "validation", options))
+        try:
+            with deferred_signals() as stop:
+                yield Job(store, validation, options, writer, scheduler, stop)
+        except (KeyboardInterrupt, SystemExit) as interruption:
+            if options.path is not None:
+                interruption.add_note(
+                    f"Progress is saved in {writer.location}; run the same command again to resume."
+                )
+            raise
+
+
+def _as_store(data: Any, writer: RunWriter, name: str, options: Options) -> StoredMatrix:
+    if isinstance(data, str | os.PathLike) and data != "-":
+        kind = kind_of(Location.of(data))
+        if kind in ("run", "model"):
+            raise SettingError(f"{data} is a {kind}, not data; give a store or a file of entries")
+        data = open_store(data) if kind == "store" else data
+    if not isinstance(data, Store):
+        home = writer.data_location(name)
+        return ingest(data, home, memory=options.memory, **options.reading).__wrapped__
+    if options.reading and name == "store" and isinstance(options.validation, float | None):
+        warn(f"the data is a store already, so {', '.join(options.reading)} has no effect")
+    return data.__wrapped__

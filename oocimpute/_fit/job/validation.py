@@ -1,0 +1,98 @@
+"""The entries that a path is judged on: a hashed share of the store, or the user's own."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from oocimpute._base.errors import DataError, warn
+from oocimpute._engine.entries import Entries
+from oocimpute._model.predictor import Predictor, gather, slots_of
+from oocimpute._solution import Holdout, Problem, Solution, standardised
+from oocimpute._store import StoredMatrix
+
+Batches = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+
+def default_fraction(entries: int) -> float:
+    """A tenth; more of few entries, none of very few, and at most a million of many."""
+    if entries < 500:
+        return 0.2 if entries >= 50 else 0.0
+    return min(0.1, 1e6 / entries)
+
+
+class Validation:
+    """It is false if there are no such entries."""
+
+    def __init__(
+        self, store: StoredMatrix, holdout: Holdout | None, given: StoredMatrix | None = None
+    ) -> None:
+        self._store, self.holdout, self.given = store, holdout, given
+        self.cells_in_data: np.ndarray | None = None  # as `Entries.left_out` takes them
+        if given is not None:
+            self._rows = _numbers(store.axes.rows.lookup(given.axes.rows), "row")
+            self._cols = _numbers(store.axes.cols.lookup(given.axes.cols), "column")
+            self.cells_in_data = self._find_in_data()
+
+    def __bool__(self) -> bool:
+        return self.holdout is not None or self.given is not None
+
+    def batches(self) -> Batches:
+        """Row numbers, column numbers and values. An id that the data lacks has the number -1."""
+        store, axes = self._store, self._store.axes
+        for rows, cols, values in self.given.entries() if self.given else ():
+            yield self._rows[rows], self._cols[cols], values
+        if self.holdout is not None:
+            entries = Entries(store.blocks, Problem(), axes.transposed)
+            for number in range(len(store.blocks)):
+                long, short, values = entries.held_out(number, self.holdout)
+                long, short = axes.long_index[long], axes.short_index[short]
+                yield (short, long, values) if axes.transposed else (long, short, values)
+
+    def rmse(self, solution: Solution) -> float | None:
+        """In the units that the solver sees, so that no column outweighs the rest when scaled."""
+        if self.given is None and solution.problem.holdout is None:
+            return None
+        predictor = Predictor.of(solution, self._store.axes)
+        squares, count = 0.0, 0
+        for rows, cols, values in self.batches():
+            errors = predictor.at_pairs(rows, cols) - values
+            if predictor.scales is not None:
+                errors = standardised(errors, gather(predictor.scales, predictor.cols.slots(cols)))
+            squares, count = squares + float(errors @ errors), count + len(errors)
+        if not count:
+            raise DataError("validation holds out no entry", "raise $validation, or make it 0")
+        return math.sqrt(squares / count)
+
+    def _find_in_data(self) -> np.ndarray | None:
+        axes, blocks, cells = self._store.axes, self._store.blocks, []
+        for rows, cols, _ in self.batches():
+            rows, cols = slots_of(axes.row_index, rows), slots_of(axes.col_index, cols)
+            long, short = (cols, rows) if axes.transposed else (rows, cols)
+            cells.append((long * blocks.n_short + short)[(rows >= 0) & (cols >= 0)])
+        asked, found = np.sort(np.concatenate(cells)), []
+        for number, wanted in enumerate(
+            np.split(asked, asked.searchsorted(blocks.bounds[1:-1] * blocks.n_short))
+        ):
+            _, indptr, indices, _ = blocks.by_long(number)
+            lines = np.repeat(np.arange(*blocks.bounds[number : number + 2]), np.diff(indptr))
+            found.append(wanted[slots_of(lines * blocks.n_short + indices, wanted) >= 0])
+        if not (count := sum(map(len, found))):
+            return None
+        if count == blocks.nnz:
+            raise DataError(
+                "every entry of the data is among the validation entries, so none is left to fit",
+                "give $validation other entries, or a fraction",
+            )
+        warn(f"{count:,} of the validation entries are in the data too; they are not trained on")
+        return np.concatenate(found)
+
+
+def _numbers(numbers: np.ndarray, side: str) -> np.ndarray:
+    """Entries that the fit cannot predict would score every model alike."""
+    if numbers.max() < 0:
+        raise DataError(
+            f"the validation entries share no {side} id with the data",
+            "check that both have the same ids, in the same order of fields",
+        )
+    return numbers
