@@ -5,7 +5,9 @@ from typing import Any, Self
 import numpy as np
 
 import oocimpute
-from oocimpute._base.errors import import_extra
+from oocimpute._base.errors import DataError, import_extra
+from oocimpute._base.missing import with_nan
+from oocimpute._ids.spelling import spell
 
 import_extra("sklearn", "sklearn")
 
@@ -125,11 +127,36 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _validated(self, X: Any, **settings: Any) -> np.ndarray:
-        dtypes = [np.float64, np.float32]
-        return validate_data(self, X, dtype=dtypes, ensure_all_finite="allow-nan", **settings)
+    def _validated(self, X: Any, reset: bool, **settings: Any) -> np.ndarray:
+        labels = [spell(label) for label in X.columns] if hasattr(X, "columns") else None
+        if hasattr(X, "iloc") and hasattr(X, "columns") and (X.dtypes == np.dtype(object)).any():
+            X = X.where(X.notna(), np.nan)
+        elif isinstance(X, list | np.ma.MaskedArray) or getattr(X, "dtype", None) == np.dtype(
+            object
+        ):
+            X = with_nan(X)
+        settings |= {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
+        X = validate_data(self, X, reset=reset, **settings)
+        if reset:
+            self._labels = labels
+        else:
+            _check_labels(getattr(self, "_labels", None), labels)
+        return X
 
     def _seed(self) -> int | None:
         if isinstance(self.random_state, np.random.RandomState):
             return self.random_state.randint(2**31 - 1)
         return self.random_state
+
+
+def _check_labels(fitted: list[Any] | None, given: list[Any] | None) -> None:
+    """scikit-learn checks only labels that are text. Those that just count from 0 say nothing."""
+    if fitted is None or given is None or fitted == given:
+        return
+    positions = [str(at) for at in range(len(fitted))]
+    if positions not in (fitted, given) or set(fitted) == set(given):
+        at = next(at for at, label in enumerate(given) if label != fitted[at])
+        raise DataError(
+            f"column {at} is labelled {given[at]!r}, but was {fitted[at]!r} in fit",
+            "give the same columns in the same order",
+        )

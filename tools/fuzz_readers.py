@@ -28,7 +28,7 @@ import scipy.sparse as sp
 from pyarrow import parquet
 
 from oocimpute import OocImputeError, OocImputeWarning
-from oocimpute._read import ReadOptions, open_pairs, open_source
+from oocimpute._read import ReadOptions, open_source
 from oocimpute._read.batches import limits
 from oocimpute._read.batches.cells import ids_as_text
 from oocimpute._read.formats import json_lines, triples
@@ -108,7 +108,7 @@ def outcome(path: Path, options: dict[str, Any], pairs: bool, *patches: Any) -> 
         for change in patches:
             stack.enter_context(change)
         try:
-            source = (open_pairs if pairs else open_source)(path, ReadOptions(**options))
+            source = open_source(path, ReadOptions(**options), pairs=pairs)
             for rows, cols, values in source.batches():
                 columns = [ids_as_text(rows).to_pylist(), ids_as_text(cols).to_pylist()]
                 assert all(all(ids) for ids in columns), "an empty id"

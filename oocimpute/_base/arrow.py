@@ -4,6 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+
+SPACES = " \t\u00a0"
 
 
 def to_arrow(array: np.ndarray) -> pa.Array:
@@ -70,6 +73,14 @@ def text_parts(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 
 def text_lengths(text: pa.Array) -> np.ndarray:
     return np.diff(text_parts(text)[0])
+
+
+def matches(text: pa.Array, pattern: str) -> np.ndarray:
+    return to_mask(pc.match_substring_regex(text, pattern))
+
+
+def repeated(string: str, count: int) -> pa.Array:
+    return text_array([string]).take(to_arrow(np.zeros(count, np.int8)))
 
 
 def starts_with_any(text: pa.Array, first_bytes: bytes) -> np.ndarray:

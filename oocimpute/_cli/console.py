@@ -35,6 +35,7 @@ def plain_reporting() -> Iterator[None]:
     try:
         with warnings.catch_warnings(), _unwinding_on_sigterm():
             warnings.simplefilter("always", OocImputeWarning)
+            warnings.filterwarnings("ignore", module="openpyxl")  # They are about styles.
             warnings.showwarning = _show_warning
             yield
             sys.stdout.flush()  # A full disk must show here, not as Python shuts down.

@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 def ingest(sources: tuple[str, ...], output: str, **keywords: Any) -> None:
     """Sort the entries of a matrix into a store.
 
-    A SOURCE is a file, folder, glob or URL, or - for standard input. Its format is detected.
+    A SOURCE is a file, folder, glob, URL or store, or - for standard input. Its format is
+    detected. Where sources repeat a pair, the later one wins.
     """
     store = oocimpute.ingest(options.one_or_many(sources), output, **options.given(keywords))
     click.echo(_describe(store))

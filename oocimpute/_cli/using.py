@@ -35,10 +35,12 @@ def predict(
     """
     from oocimpute._cli.tables import write_triples
     from oocimpute._model import Scorer
-    from oocimpute._read import ReadOptions, open_pairs
+    from oocimpute._read import ReadOptions, open_source
 
     model = open_model(run).__wrapped__
-    source = open_pairs(options.one_or_many(pairs), ReadOptions(**reading))
+    source = open_source(
+        options.one_or_many(pairs), ReadOptions(**reading), like=model.axes, pairs=True
+    )
     scorer, dtype = Scorer(model.axes, model.predictor, unknown), model.solution.long.dtype
     batches = ((i, j, scorer(i, j).astype(dtype)) for i, j, _ in source.batches())
     write_triples(output, "prediction", batches)
@@ -63,7 +65,7 @@ def evaluate(run: str, test: tuple[str, ...], as_json: bool, **reading: Any) -> 
 
     model = open_model(run).__wrapped__
     reading["dtype"] = reading["dtype"] or model.solution.long.dtype
-    source = open_source(options.one_or_many(test), ReadOptions(**reading))
+    source = open_source(options.one_or_many(test), ReadOptions(**reading), like=model.axes)
     scores = _model.evaluate(_model.Scorer(model.axes, model.predictor), source.batches())
     say(source.report.describe())
     lines = "rmse     {rmse:.6g}\nmae      {mae:.6g}\nentries  {entries}"

@@ -1,18 +1,20 @@
 """Arrays of ids, between NumPy, Arrow and whatever the user passes."""
 
 import sys
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._base.arrow import to_arrow, to_mask, to_numpy
+from oocimpute._base.arrow import text_array, to_arrow, to_floats, to_mask, to_numpy, whole
 from oocimpute._base.errors import DataError
+from oocimpute._ids.spelling import INTEGER, spell, spell_moments
 
 IdArray: TypeAlias = np.ndarray | pa.Array  # int64, or large_string
 
-_CANONICAL_INTEGER = r"^(0|-?[1-9][0-9]{0,18})$"
 _INT64_END = 2**63
 
 
@@ -37,7 +39,7 @@ def text_from_buffers(offsets: np.ndarray, utf8: np.ndarray | bytes) -> pa.Array
 
 def parse_integers(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Which ids are the usual spelling of an int64, and the values of those."""
-    matches = pc.match_substring_regex(text, _CANONICAL_INTEGER)
+    matches = pc.match_substring_regex(text, INTEGER)
     places = np.flatnonzero(to_mask(text.is_valid()) & to_mask(matches))
     # Nineteen digits always fit without a sign, but not always with one.
     spelt = text.take(to_arrow(places))
@@ -50,18 +52,20 @@ def parse_integers(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 def as_id_array(ids: Any) -> IdArray:
     """Any one-dimensional collection as int64 or text. A missing id becomes a null."""
     if isinstance(ids, pa.Array | pa.ChunkedArray):
-        return _from_arrow(ids)
+        return _from_arrow(whole(ids))
     if isinstance(ids, range):
         return np.arange(ids.start, ids.stop, ids.step, dtype=np.int64)
     dtype = getattr(ids, "dtype", None)
     if dtype is not None and not isinstance(dtype, np.dtype):
         # NumPy would turn the large integers of a nullable column into floats.
         if hasattr(ids, "to_arrow"):
-            return _from_arrow(ids.to_arrow())
+            return as_id_array(ids.to_arrow())
         if "pandas" in sys.modules and isinstance(
             dtype, sys.modules["pandas"].api.extensions.ExtensionDtype
         ):
-            return _from_objects(ids)
+            return _by_way_of_arrow(ids)
+    if np.ma.is_masked(ids) or (isinstance(ids, list | tuple) and ids):
+        return _from_objects(list(ids))
     array = np.asarray(ids, dtype=object if dtype is None else None)
     if array.ndim != 1:
         raise DataError(f"ids must be one-dimensional, not of shape {array.shape}")
@@ -71,62 +75,65 @@ def as_id_array(ids: Any) -> IdArray:
         return array.astype(np.int64, copy=False)
     if array.dtype.kind == "f":
         distinct, places = np.unique(array, return_inverse=True)
-        return _spell_each(list(distinct)).take(to_arrow(places))
-    return _from_objects(array)
+        return spell_each(distinct).take(to_arrow(places))
+    return _from_objects(array.tolist()) if array.dtype.kind in "OU" else _by_way_of_arrow(array)
+
+
+def as_counts(ids: Any) -> IdArray | None:
+    """Periods and durations as the numbers that Arrow holds, which release 1 took for their ids."""
+    first = next(iter(ids), None)
+    if type(first).__name__ not in ("Period", "Timedelta", "timedelta", "timedelta64"):
+        return None
+    with suppress(pa.ArrowException, AttributeError):
+        periods = type(first).__name__ == "Period"
+        return as_id_array([one.ordinal for one in ids] if periods else pa.array(ids).cast("i8"))
+    return None
+
+
+def spell_each(objects: Iterable[Any]) -> pa.Array:
+    spelt = list(map(spell, objects))
+    text = text_array(one or "" for one in spelt).cast(pa.large_string())
+    present = np.array([one is not None for one in spelt], bool)
+    return pc.if_else(to_arrow(present), text, pa.nulls(len(text), text.type))
 
 
 def _all_whole(floats: np.ndarray) -> bool:
     return bool(np.all((np.abs(floats) < np.float64(_INT64_END)) & (floats == np.floor(floats))))
 
 
-def _from_arrow(ids: pa.Array | pa.ChunkedArray) -> IdArray:
-    if pa.types.is_dictionary(ids.type):
-        ids = ids.cast(ids.type.value_type)
-    if isinstance(ids, pa.ChunkedArray):
-        ids = ids.combine_chunks()
-    is_float = pa.types.is_floating(ids.type)
-    if ids.null_count == 0 and (is_float or pa.types.is_integer(ids.type)):
-        unsigned = pa.types.is_unsigned_integer(ids.type)
-        dtype = np.float64 if is_float else np.uint64 if unsigned else np.int64
-        return as_id_array(to_numpy(ids, dtype))
-    if is_float or pa.types.is_nested(ids.type):
-        return _spell_each(ids.to_pylist())
+def _from_arrow(ids: pa.Array) -> IdArray:
+    kind, types = ids.type, pa.types
+    if types.is_dictionary(kind):
+        return _from_arrow(ids.dictionary_decode())
+    if types.is_floating(kind):
+        return as_id_array(to_floats(ids).astype(f"f{kind.byte_width}"))
+    if types.is_integer(kind) and not ids.null_count:
+        return as_id_array(to_numpy(ids, np.uint64 if kind == pa.uint64() else np.int64))
+    if isinstance(kind, pa.BaseExtensionType) and kind.extension_name.startswith("pandas."):
+        places, distinct = ids.to_pandas().factorize(use_na_sentinel=False)
+        return spell_each(distinct).take(to_arrow(places))
+    if types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
+        return spell_each(ids.to_pylist())
+    if types.is_boolean(kind) or types.is_temporal(kind):
+        coded = ids.dictionary_encode()
+        if types.is_timestamp(kind) or types.is_time(kind):
+            return spell_moments(as_text(coded.dictionary)).take(coded.indices)
+        return spell_each(coded.dictionary.to_pylist()).take(coded.indices)
     return as_text(ids)
 
 
-def _from_objects(ids: Any) -> IdArray:
-    if isinstance(ids, np.ndarray) and ids.dtype.kind in "OU":
-        objects = ids.tolist()
-        kinds = set(map(type, objects))
-        if kinds <= {int} and all(
-            -_INT64_END <= end(objects, default=0) < _INT64_END for end in (min, max)
-        ):
+def _from_objects(objects: list[Any]) -> IdArray:
+    kinds = set(map(type, objects))
+    if kinds <= {int, np.int64, np.int32}:
+        with suppress(OverflowError):
             return np.array(objects, np.int64)
-        if kinds == {str}:
-            return _join(list(map(str.encode, objects)))
-        if kinds != {float} and any(issubclass(kind, int | float | np.number) for kind in kinds):
-            return _spell_each(objects)
+    if kinds == {str}:
+        return as_text(text_array(objects))
+    return as_id_array(np.array(objects)) if kinds == {float} else spell_each(objects)
+
+
+def _by_way_of_arrow(ids: Any) -> IdArray:
     try:
-        return _from_arrow(pa.array(ids, from_pandas=True))
-    except (pa.ArrowException, OverflowError, TypeError):
-        return _spell_each(list(ids))
-
-
-def _join(encoded: list[bytes]) -> pa.Array:
-    offsets = np.zeros(len(encoded) + 1, np.int64)
-    np.cumsum(np.fromiter(map(len, encoded), np.int64, len(encoded)), out=offsets[1:])
-    return text_from_buffers(offsets, b"".join(encoded))
-
-
-def _spell_each(objects: list[Any]) -> pa.Array:
-    return pa.array([_spell(one) for one in objects], pa.large_string())
-
-
-def _spell(one: Any) -> str | bytes | None:
-    if one is None or isinstance(one, str | bytes):
-        return one
-    if isinstance(one, list | np.ndarray):
-        raise DataError("ids must be one-dimensional, but one of them is itself a list")
-    if isinstance(one, float | np.floating):
-        return None if np.isnan(one) else str(int(one)) if float(one).is_integer() else str(one)
-    return str(one)
+        return as_id_array(pa.array(ids, from_pandas=True))
+    except (pa.ArrowException, OverflowError, TypeError, DataError):  # The last for tuples.
+        return spell_each(ids)

@@ -1,5 +1,6 @@
 """An ordered set of ids, in which an id's number is its position."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oocimpute._base.arrow import to_arrow, to_mask, to_numpy
-from oocimpute._ids.convert import IdArray, as_id_array, as_text, parse_integers
+from oocimpute._ids.convert import IdArray, as_counts, as_id_array, as_text, parse_integers
+from oocimpute._ids.spelling import may_vary, plainly
 
 if TYPE_CHECKING:
     from oocimpute._ids.numbering import Numbering
@@ -74,8 +76,19 @@ class Ids:
         return as_text(self._take(numbers))
 
     def lookup(self, ids: Any) -> np.ndarray:
-        """The number of each id, or -1 for an unknown one."""
+        """The number of each id, or -1 for an unknown one.
+
+        An id that is not here as it is spelt may be here as a file or another library spells it.
+        """
         wanted = as_id_array(ids.data if isinstance(ids, Ids) else ids)
+        numbers = self.lookup_exactly(wanted)
+        if (self.is_text or not isinstance(wanted, np.ndarray)) and numbers.min(initial=0) < 0:
+            missed = np.flatnonzero((numbers < 0) & _are_present(wanted))
+            coded = as_text(wanted).take(to_arrow(missed)).dictionary_encode()
+            numbers[missed] = self._lookup_loosely(coded.dictionary)[to_numpy(coded.indices, int)]
+        return numbers
+
+    def lookup_exactly(self, wanted: IdArray) -> np.ndarray:
         if self.is_text:
             return self._lookup_text(as_text(wanted))
         if isinstance(wanted, np.ndarray):
@@ -84,6 +97,43 @@ class Ids:
         numbers = np.full(len(wanted), -1, np.int64)
         numbers[places] = self._lookup_integers(integers)
         return numbers
+
+    def asked(self, ids: Any) -> tuple[IdArray, bool]:
+        """What a user passed for one id or for many, as an array, and whether it was one."""
+        if isinstance(ids, np.ndarray) and ids.ndim == 0:
+            ids = ids[()]
+        is_one = isinstance(ids, str | bytes) or not isinstance(ids, Iterable)
+        if isinstance(ids, tuple) and ids and self.is_text and len(self):
+            # Where the ids are tuples, as those of a MultiIndex are, a tuple is one of them.
+            flat = not any(isinstance(part, tuple) or str(part).startswith("(") for part in ids)
+            is_one = flat and all(str(self.data[end]).startswith("(") for end in (0, -1))
+        ids = [ids] if is_one else ids if hasattr(ids, "__getitem__") else list(ids)
+        spelt = as_id_array(ids)
+        counts = None if self.is_text else as_counts(ids)
+        if counts is not None and self.lookup(spelt).max() < 0 <= self.lookup(counts).max():
+            return counts, is_one
+        return spelt, is_one
+
+    def _lookup_loosely(self, wanted: pa.Array) -> np.ndarray:
+        varying = to_arrow(may_vary(wanted))
+        plain = plainly(wanted.filter(varying), any_digits=False)
+        wanted = pc.replace_with_mask(wanted, varying, plain)
+        numbers = self.lookup_exactly(wanted)
+        if self.is_text:
+            spellings, owners = self._by_plain_spelling
+            numbers = np.where(numbers < 0, owners[spellings.lookup_exactly(wanted)], numbers)
+        return numbers
+
+    @cached_property
+    def _by_plain_spelling(self) -> tuple["Ids", np.ndarray]:
+        """The other spellings of our ids, and whose each is: -1 if of several, and for no match."""
+        varying = np.flatnonzero(may_vary(self.data))
+        coded = plainly(self.text(varying), any_digits=True).dictionary_encode()
+        codes = to_numpy(coded.indices, int)
+        owners = np.empty(len(coded.dictionary), np.int64)
+        owners[codes] = np.where(np.bincount(codes)[codes] == 1, varying, -1)
+        spellings, order = Ids.sort(coded.dictionary)
+        return spellings, np.append(owners[order], -1)
 
     def _take(self, numbers: Any) -> IdArray:
         numbers = np.asarray(numbers, np.int64)
@@ -123,3 +173,7 @@ class Ids:
         numbering = Numbering()
         numbering.add(self.data)
         return numbering
+
+
+def _are_present(ids: IdArray) -> np.ndarray | bool:
+    return isinstance(ids, np.ndarray) or to_mask(ids.is_valid())

@@ -14,7 +14,7 @@ from oocimpute._ingest.build import Repeats, build
 from oocimpute._ingest.plan import Budget
 from oocimpute._ingest.space import warn_if_short_of_space
 from oocimpute._read import ReadOptions, Source, open_source
-from oocimpute._store import Store, open_store
+from oocimpute._store import Axes, Store, open_store
 
 _KEPT = {"last": "the last value", "first": "the first value", "mean": "the mean"}
 
@@ -31,6 +31,8 @@ def ingest(
     encoding: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     skip_cols: str | int | Sequence[str | int] | None = None,
+    keep_cols: str | int | Sequence[str | int] | None = None,
+    header: bool | None = None,
     duplicates: str | None = None,
     on_bad: str | None = None,
     compress: bool | None = None,
@@ -43,9 +45,10 @@ def ingest(
 
     Parameters
     ----------
-    source : path, list of paths, DataFrame, sparse matrix, array or iterable
+    source : path, Store, DataFrame, sparse matrix, array or iterable
         Files or URLs, a frame of triples, a SciPy sparse matrix, an array with NaN for the holes,
-        or an iterable of ``(rows, cols, values)`` batches of arrays.
+        or an iterable of ``(rows, cols, values)`` batches of arrays. A list that has a path or a
+        store in it is several sources, of which the later ones win.
     path : str or path-like, optional
         A folder or fsspec URL for the store. Without it, the store is temporary and lasts as
         long as the returned object.
@@ -56,9 +59,12 @@ def ingest(
     delimiter, encoding : str, optional
         Those of a text file, where they are not to be detected.
     missing : str, float or a list of them, optional
-        Values that stand for a hole, besides NaN.
-    skip_cols : str, int or a list of them, optional
-        Columns of a wide table to leave out.
+        Values that stand for a hole, besides NaN. ``"depth=-1"`` is one for that column alone.
+    skip_cols, keep_cols : str, int or a list of them, optional
+        The columns of a wide table to leave out, or the only ones that hold values: names,
+        positions, or patterns such as ``"TPM_*"``.
+    header : bool, optional
+        Whether text begins with the names of its columns, where that is not to be detected.
     duplicates : {"last", "first", "mean", "error"}, default "last"
         What to do when a (row, column) pair is repeated. Values are never summed.
     on_bad : {"error", "skip"}, default "error"
@@ -78,21 +84,26 @@ def ingest(
     -------
     Store
     """
-    duplicates = "last" if duplicates is None else duplicates
-    if duplicates not in POLICIES:
+    return store_of(**locals())
+
+
+def store_of(
+    source: Any,
+    path: "str | os.PathLike[str] | Location | None" = None,
+    *,
+    like: Axes | None = None,
+    bare_pairs: bool = False,
+    duplicates: str | None = None,
+    compress: bool | None = None,
+    memory: str | int | None = None,
+    overwrite: bool | None = None,
+    progress: bool | None = None,
+    **reading: Any,
+) -> Store:
+    """`ingest`, with `like` and `bare_pairs` as in `open_source`. Repeats of bare pairs add up."""
+    if duplicates is not None and duplicates not in POLICIES:
         raise SettingError(f"duplicates must be one of {', '.join(POLICIES)}, not {duplicates!r}")
-    options = ReadOptions(
-        row=row,
-        col=col,
-        value=value,
-        format=format,
-        delimiter=delimiter,
-        encoding=encoding,
-        missing=missing,
-        skip_cols=skip_cols,
-        on_bad=on_bad,
-        dtype=dtype,
-    )
+    options = ReadOptions(**reading)
     budget = Budget(parse_memory(memory))
     location = temporary_location() if path is None else Location.of(path)
     is_temporary = location.keepalive is not None
@@ -100,24 +111,24 @@ def ingest(
     scratch = location if location.is_local else Location.of(tempfile.gettempdir())
 
     with showing(progress):
-        opened = open_source(source, options)
+        opened = open_source(source, options, like=like, bare_pairs=bare_pairs)
         with reserve(location, "store", bool(overwrite)) as held:
-            warn_if_short_of_space(source, scratch)
+            warn_if_short_of_space(source, opened.stored_entries, scratch)
             with commit(held, "store", durable=not is_temporary) as draft:
                 repeats = build(opened, draft, scratch, budget, duplicates, bool(compress))
             store = open_store(location)
-        _tell(opened, store, repeats, duplicates)
+        _tell(opened, store, repeats)
     return store
 
 
-def _tell(source: Source, store: Store, repeats: Repeats, duplicates: str) -> None:
+def _tell(source: Source, store: Store, repeats: Repeats) -> None:
     say(source.report.describe())
     rows, cols = store.shape
     say(f"Stored {rows:,} rows x {cols:,} columns, {store.nnz:,} entries")
-    if repeats.entries:
+    if repeats.entries and repeats.policy in _KEPT:
         entries = "entry" if repeats.entries == 1 else "entries"
         warn(
             f"{source.name} has {repeats.entries:,} duplicate {entries}, such as "
-            f"{repeats.example}; for a repeated pair {_KEPT[duplicates]} is kept",
+            f"{repeats.example}; for a repeated pair {_KEPT[repeats.policy]} is kept",
             "choose another rule with $duplicates",
         )

@@ -12,6 +12,7 @@ from oocimpute._ingest.records import LONG, SHORT, Spool, new_records, sort_by, 
 from oocimpute._store import Axes, Sparse, layout
 
 POLICIES = ("last", "first", "mean", "error")
+SUM = "sum"  # For bare pairs, which are counted. It is never done to values.
 
 _DIGIT_BITS = 16
 
@@ -88,9 +89,10 @@ class BlockWriter:
         kept = np.insert(~is_repeat, len(is_repeat) if self.duplicates == "last" else 0, True)
         places = np.flatnonzero(kept)
         merged = records.take(places, axis=0)
-        if self.duplicates == "mean":
+        if self.duplicates in ("mean", SUM):
             sums = np.add.reduceat(values_of(records), places, dtype=np.float64)
-            values_of(merged)[:] = sums / np.diff(places, append=len(records))
+            counts = np.diff(places, append=len(records))
+            values_of(merged)[:] = sums if self.duplicates == SUM else sums / counts
         return merged, repeated
 
     def _merge_crowded_row(self, start: int, stop: int, row: int) -> tuple[np.ndarray, str | None]:
@@ -100,7 +102,7 @@ class BlockWriter:
         for at in range(start, stop, layout.MAX_BLOCK_ENTRIES):
             piece = self.spool.read(at, min(at + layout.MAX_BLOCK_ENTRIES, stop))
             lines = piece[:, SHORT].astype(np.int64)
-            if self.duplicates == "mean":
+            if self.duplicates in ("mean", SUM):
                 np.add.at(values, lines, values_of(piece).astype(np.float64))
             else:
                 merged, _ = self._merge(self._sort(piece, 1), row)

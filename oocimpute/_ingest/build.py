@@ -13,7 +13,7 @@ from oocimpute._base.errors import DataError
 from oocimpute._base.progress import task
 from oocimpute._base.threads import in_order
 from oocimpute._disk import Draft, Location
-from oocimpute._ingest.block import BlockSummary, BlockWriter
+from oocimpute._ingest.block import SUM, BlockSummary, BlockWriter
 from oocimpute._ingest.collect import Collector
 from oocimpute._ingest.distribute import distribute
 from oocimpute._ingest.plan import Budget
@@ -23,10 +23,11 @@ from oocimpute._store import Axes, Stats, layout
 
 
 class Repeats(NamedTuple):
-    """The entries that repeated an earlier pair, and one such pair."""
+    """The entries that repeated an earlier pair, one such pair, and what was done with them."""
 
     entries: int
     example: str | None
+    policy: str
 
 
 def build(
@@ -34,20 +35,24 @@ def build(
     draft: Draft,
     scratch: Location,
     budget: Budget,
-    duplicates: str,
+    duplicates: str | None,
     compress: bool,
 ) -> Repeats:
     """Write all of a store to the draft."""
     with closing(Collector(budget, scratch)) as collector:
+        source.room = budget.room
         collector.collect(source.batches())
+        duplicates = duplicates or (SUM if source.counts_pairs else "last")
         arrived = collector.spool
         if arrived is None:
             raise DataError(f"{source.name} has no observed entries, so there is nothing to store")
         pa.default_memory_pool().release_unused()
-        rows, cols = collector.rows.finish(source.row_ids), collector.cols.finish(source.col_ids)
+        rows = collector.rows.finish(source.row_ids, [axes.rows for axes in source.stores], budget)
+        cols = collector.cols.finish(source.col_ids, [axes.cols for axes in source.stores], budget)
         transposed = len(cols.numbers) > len(rows.numbers)
         long, short = (cols, rows) if transposed else (rows, cols)
-        axes = Axes(rows.ids, cols.ids, transposed, long.numbers, short.numbers)
+        reading = source.reading.to_store()
+        axes = Axes(rows.ids, cols.ids, transposed, long.numbers, short.numbers, reading)
         bounds = layout.cut(long.counts)
         threads = budget.threads(min(int(long.counts.max()), len(short.numbers)))
         total = len(arrived)
@@ -77,7 +82,8 @@ def build(
     )
     if not capacity:
         release_freed_memory()
-    return Repeats(total - nnz, next(filter(None, (s.repeated_pair for s in summaries)), None))
+    example = next(filter(None, (summary.repeated_pair for summary in summaries)), None)
+    return Repeats(total - nnz, example, duplicates)
 
 
 def _write_blocks(writer: BlockWriter, n_blocks: int, threads: int) -> list[BlockSummary]:

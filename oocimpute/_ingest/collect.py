@@ -41,10 +41,13 @@ class Tally:
             self._counts = counts
         _count_and_record(numbers, self._counts, records, field)
 
-    def finish(self, declared: range | IdArray | None) -> Side:
-        """Put the ids in order. `declared` ones are kept even if they have no entries."""
+    def finish(self, declared: range | IdArray | None, stored: list[Ids], budget: Budget) -> Side:
+        """Put the ids in order. `declared` and `stored` ones are kept even without entries."""
         met = self.numbering.ids()
         self.numbering = Numbering()  # Frees the hash table before the sort.
+        if stored:
+            others = [] if declared is None else [declared]
+            declared = _union([*(ids.data for ids in stored), *others], met, budget)
         if declared is None:
             ids, order = Ids.sort(met)
             index = np.arange(len(ids), dtype=np.int64)
@@ -61,6 +64,22 @@ class Tally:
         line_of[order] = np.arange(len(order), dtype=np.uint32)
         counts, self._counts = self._counts[order], np.zeros(0, np.int64)
         return Side(ids, index, counts, line_of)
+
+
+def _union(parts: list[range | IdArray], met: IdArray, budget: Budget) -> range | IdArray:
+    """A range is kept as one where it can be, since it may be far longer than its entries."""
+    ranges = [part for part in parts if isinstance(part, range)]
+    if len(ranges) == len(parts) and isinstance(met, np.ndarray):
+        longest = max(ranges, key=len)
+        ends = [met.min(), met.max(), *(part[end] for part in ranges for end in (0, -1))]
+        if all(int(end) in longest for end in ends):
+            return longest
+    count = len(met) + sum(map(len, ranges))
+    budget.note_ids(count, 16 * count)
+    union = Numbering()
+    for part in (met, *parts):
+        union.add(as_id_array(part))
+    return union.ids()
 
 
 class Collector:

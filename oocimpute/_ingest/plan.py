@@ -22,6 +22,7 @@ class Budget:
         self._memory = memory
         self._id_bytes = _FIRST_IDS
         spare = self._spare(_READING, "ingest")
+        self.room = spare + _READING / 2  # for what a reader cannot take in pieces
         # Sorting in memory holds every record twice, in 16 bytes at the most.
         self.buffered_entries = int(min(_BUFFERED_ENTRIES, spare / 2 / 32))
 

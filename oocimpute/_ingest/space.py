@@ -20,17 +20,18 @@ _SAMPLE_BYTES = 1 << 16
 _MOST_PACKED_BYTES_PER_ENTRY = 32
 
 
-def warn_if_short_of_space(source: Any, scratch: Location) -> None:
+def warn_if_short_of_space(source: Any, stored_entries: int, scratch: Location) -> None:
     """Warn only when even a low estimate of the entries would not fit."""
     with suppress(OSError):
         free = shutil.disk_usage(scratch.path).free
-        entries = _low_estimate(source, fitting=free // _LEAST_BYTES_PER_ENTRY)
+        fitting = free // _LEAST_BYTES_PER_ENTRY - stored_entries
+        entries = stored_entries + _low_estimate(source, fitting)
         if entries * _LEAST_BYTES_PER_ENTRY > free:
             warn(
                 f"the source seems to hold {entries:,} entries or more, which need "
                 f"{format_bytes(entries * _LEAST_BYTES_PER_ENTRY)} of disk space to be sorted, "
-                f"but {scratch} has only {format_bytes(free)} free; free some space or choose "
-                "another disk"
+                f"but {scratch} has only {format_bytes(free)} free",
+                "free some space or choose another disk",
             )
 
 

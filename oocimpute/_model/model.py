@@ -1,7 +1,7 @@
 """A fitted model, used by the user's own ids."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from html import escape
@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from oocimpute._base.errors import DataError, SettingError, warn
+from oocimpute._base.missing import with_nan
 from oocimpute._disk import Location, open_group
-from oocimpute._ids import IdArray, as_id_array
 from oocimpute._model.fitted import Fitted
 from oocimpute._model.lazy import completed_matrix
 from oocimpute._model.link import StoreLink
@@ -112,7 +112,8 @@ class Model:
             One prediction a pair; without dimensions if both ids are single.
         """
         scorer = Scorer(self.__wrapped__.axes, self.__wrapped__.predictor, unknown)
-        (rows, is_one_row), (cols, is_one_col) = _as_ids(rows), _as_ids(cols)
+        axes = self.__wrapped__.axes
+        (rows, is_one_row), (cols, is_one_col) = axes.rows.asked(rows), axes.cols.asked(cols)
         if is_one_row:
             rows = rows.take(np.zeros(len(cols), np.int64))
         if is_one_col:
@@ -144,7 +145,8 @@ class Model:
         (ids, scores), or an iterator of them
             Best first. Many rows give an iterator, which works a batch of rows at a time.
         """
-        row_ids, is_single = (None, False) if row_id is None else _as_ids(row_id)
+        known = self.__wrapped__.axes.rows
+        row_ids, is_single = (None, False) if row_id is None else known.asked(row_id)
         batches = self.__wrapped__.top_columns(row_ids, n, include_observed)
         each_row = (pair for top in batches for pair in self._by_row(top))
         return next(each_row) if is_single else each_row
@@ -157,14 +159,14 @@ class Model:
         cols : array_like of ids
             Where the row was observed. Unknown columns are ignored, with a warning.
         values : array_like of float
-            What was observed there. NaN is missing.
+            What was observed there. NaN, None and a masked value are missing.
 
         Returns
         -------
         ndarray of float64
             The prediction for every column, in the order of `col_ids`.
         """
-        cols, _ = _as_ids(cols)
+        cols, _ = self.__wrapped__.axes.cols.asked(cols)
         values = _as_values(values, len(cols))
         numbers = self.__wrapped__.axes.cols.lookup(cols)
         warn_of_unknown(cols, numbers, "columns", "they are ignored")
@@ -250,18 +252,9 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     return model
 
 
-def _as_ids(ids: Any) -> tuple[IdArray, bool]:
-    """One id or many as an array, and whether it was one."""
-    if isinstance(ids, np.ndarray) and ids.ndim == 0:
-        ids = ids.item()
-    if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
-        return as_id_array([ids]), True
-    return as_id_array(ids if hasattr(ids, "__getitem__") else list(ids)), False
-
-
 def _as_values(values: Any, count: int) -> np.ndarray:
     try:
-        array = np.atleast_1d(np.asarray(values, np.float64))
+        array = np.atleast_1d(with_nan(values)).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise DataError(f"the values must be numbers: {error}") from None
     if array.shape != (count,):

@@ -2,18 +2,20 @@
 
 from oocimpute._read.batches.options import ReadOptions
 from oocimpute._read.batches.source import Batch, Source
-from oocimpute._read.dispatch import open_pairs, open_source
+from oocimpute._read.dispatch import open_source
+from oocimpute._read.features import Features, read_features
 from oocimpute._read.formats.wide import Rows, parse_rows
 from oocimpute._read.table import Table, open_table
 
 __all__ = [
     "Batch",
+    "Features",
     "ReadOptions",
     "Rows",
     "Source",
     "Table",
-    "open_pairs",
     "open_source",
     "open_table",
     "parse_rows",
+    "read_features",
 ]

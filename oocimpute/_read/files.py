@@ -4,13 +4,13 @@ import re
 import zipfile
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
+from urllib.parse import unquote
 
 from oocimpute._base.errors import DataError, warn
 from oocimpute._read.batches.source import Part, Source
 from oocimpute._read.formats.binary import (
     is_sparse_npz,
     read_npy,
-    read_parquet,
     read_sparse_npz,
     read_zarr,
     refusing_damage,
@@ -19,6 +19,7 @@ from oocimpute._read.formats.excel import is_workbook, sheet_as_csv
 from oocimpute._read.formats.json_lines import is_json, read_json_lines
 from oocimpute._read.formats.matrix_market import is_matrix_market, read_matrix_market
 from oocimpute._read.formats.netflix import is_netflix, read_netflix
+from oocimpute._read.formats.parquet import read_parquet
 from oocimpute._read.formats.triples import read_triples
 from oocimpute._read.formats.wide import read_wide
 from oocimpute._read.paths import File, choose_members
@@ -26,6 +27,7 @@ from oocimpute._read.text.chunks import Text
 from oocimpute._read.text.streams import Stream, decompressed
 
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _BINARY_FORMATS = {"parquet": (b"PAR1", read_parquet), "npy": (b"\x93NUMPY", read_npy)}
 _MARKED_FORMATS = {
     "mtx": (is_matrix_market, read_matrix_market),
@@ -47,18 +49,30 @@ _UNREADABLE = {
 Content = Stream | zipfile.ZipFile
 
 
-def read_files(files: list[File], source: Source) -> Iterator[Part]:
-    for file in files:
-        if file.is_zarr:
-            source.report.files += 1
-            yield from read_zarr(file.name, source)
-            continue
-        for content, siblings in unpack(file, source):
-            source.report.files += 1
-            if isinstance(content, zipfile.ZipFile):
-                yield from read_sparse_npz(content, file.title, source)
-            else:
-                yield from _read_stream(content, source, alone=len(files) == 1 and not siblings)
+def read_file(file: File, source: Source, alone: bool) -> Iterator[Part]:
+    if file.is_zarr:
+        source.report.files += 1
+        yield from read_zarr(file.name, source)
+        return
+    for content, siblings in unpack(file, source):
+        source.report.files += 1
+        if isinstance(content, zipfile.ZipFile):
+            yield from read_sparse_npz(content, file.title, source)
+        else:
+            source.folders = _partition_fields(content.name)
+            yield from _read_stream(content, source, alone and not siblings)
+
+
+def _partition_fields(path: str) -> dict[str, str]:
+    """Spark, Arrow and others leave a field out of the files, and write it as in userId=1/."""
+    folders = re.split(r"[/\\]", path.partition("?")[0] if "://" in path else path)[:-1]
+    fields = (folder.partition("=") for folder in folders if "=" in folder[1:])
+    return {unquote(key): unquote(text).replace(_NO_PARTITION, "") for key, _, text in fields}
+
+
+def has_magic(stream: Stream, kind: str) -> bool:
+    head = stream.peek(8)
+    return head.startswith(_BINARY_FORMATS[kind][0]) and not head.decode("latin-1").isprintable()
 
 
 def unpack(file: File, source: Source) -> Generator[tuple[Content, bool]]:
@@ -108,11 +122,11 @@ def open_text(stream: Stream, source: Source) -> Text:
 
 def _read_stream(stream: Stream, source: Source, alone: bool) -> Iterator[Part]:
     stated = source.options.format
-    for kind, (magic, read_binary) in _BINARY_FORMATS.items():
-        if stream.peek(8).startswith(magic) and not stream.peek(8).decode("latin-1").isprintable():
+    for kind, (_, read_binary) in _BINARY_FORMATS.items():
+        if has_magic(stream, kind):
             return read_binary(stream, source)
         if stated == kind:
-            raise DataError(f"{stream.name} is not a {kind} file; leave out --format")
+            raise DataError(f"{stream.name} is not a {kind} file", "leave out $format")
     text = open_text(stream, source)
     if text.is_empty:
         if alone:

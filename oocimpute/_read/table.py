@@ -12,7 +12,7 @@ from oocimpute._read.batches.options import ReadOptions
 from oocimpute._read.batches.source import Part, Source
 from oocimpute._read.detect.wide_layout import WideLayout, find_wide_layout
 from oocimpute._read.files import open_text, unpack
-from oocimpute._read.formats.wide import describe_wide, parse_rows
+from oocimpute._read.formats.wide import parse_rows
 from oocimpute._read.paths import File, list_files
 from oocimpute._read.text.chunks import Text
 from oocimpute._read.text.streams import Stream
@@ -34,15 +34,15 @@ class Table:
             if several or not isinstance(content, Stream):
                 raise DataError(f"{name} must hold one table, as delimited text or an Excel sheet")
             text = open_text(content, self.source)
-            yield text, find_wide_layout(text, self.source.options)
+            yield text, find_wide_layout(text, self.source)
 
     def _read_entries(self, source: Source) -> Iterator[Part]:
         with self.open() as (text, layout):
-            describe_wide(layout, source)
-            grid = Grid(source, text.name, None, len(layout.data))
+            layout.describe(source)
+            grid = Grid(source, text.name, layout.names, layout.columns.data, by_position=True)
             for rows in parse_rows(text, layout, source):
                 self.decimal = rows.decimal or self.decimal
-                yield grid.part(rows.sieve, None, rows.cells)
+                yield grid.part(rows.sieve, rows.labels, rows.cells)
             grid.finish()
 
 

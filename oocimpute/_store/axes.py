@@ -15,7 +15,8 @@ class Axes:
     """The ids of both sides, and which of them have entries.
 
     The long side is the user's rows, or the columns if `transposed`. Its line i is the id numbered
-    `long_index[i]`; ids without entries have no line. `short_index` is alike.
+    `long_index[i]`; ids without entries have no line. `short_index` is alike. `reading` says how
+    the source was read; it is no part of the data's fingerprint.
     """
 
     def __init__(
@@ -25,16 +26,19 @@ class Axes:
         transposed: bool,
         long_index: np.ndarray,
         short_index: np.ndarray,
+        reading: dict[str, Any] | None = None,
     ) -> None:
         self.rows = rows
         self.cols = cols
         self.transposed = transposed
         self.long_index = long_index
         self.short_index = short_index
+        self.reading = reading
         self.shape = (len(rows), len(cols))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Axes, (self.rows, self.cols, self.transposed, self.long_index, self.short_index)
+        indices = self.long_index, self.short_index
+        return Axes, (self.rows, self.cols, self.transposed, *indices, self.reading)
 
     @property
     def row_index(self) -> np.ndarray:
@@ -51,6 +55,8 @@ class Axes:
 
     def write(self, draft: Draft, compress: bool = False) -> None:
         draft.attrs["axes"] = self.description()
+        if self.reading:
+            draft.attrs["reading"] = self.reading
         for name, array in self.arrays():
             draft.write(name, array, compress)
 
@@ -87,6 +93,7 @@ class _StoredAxes(Axes):
         self._group = group
         with group.parsing():
             self._sides = group.attrs["axes"]
+            self.reading = group.attrs.get("reading")
             self.transposed = bool(self._sides["transposed"])
             self.shape = (int(self._sides["rows"]["count"]), int(self._sides["cols"]["count"]))
 

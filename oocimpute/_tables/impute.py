@@ -11,8 +11,9 @@ import pyarrow.compute as pc
 from oocimpute._base.arrow import text_array, to_arrow
 from oocimpute._base.errors import DataError, warn
 from oocimpute._read import ReadOptions, Rows, Table, open_table, parse_rows
-from oocimpute._read.detect.columns import field_name
+from oocimpute._read.detect.names import field_name
 from oocimpute._read.detect.wide_layout import WideLayout
+from oocimpute._read.text.chunks import as_written
 from oocimpute._write.csv import Destination, joined, open_output
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def _warn_of_empty_columns(layout: WideLayout, model: "Model") -> None:
     axes = model.__wrapped__.axes
     empty = np.setdiff1d(np.arange(axes.shape[1]), axes.col_index)
     if len(empty):
-        first = field_name(layout.names, layout.data[empty[0]])
+        first = field_name(layout.names, layout.columns.data[empty[0]])
         others = f" (and {len(empty) - 1:,} more)" if len(empty) > 1 else ""
         warn(
             f"{first}{others} has no values at all, so its fills are only guesses from the other "
@@ -56,9 +57,8 @@ def _warn_of_empty_columns(layout: WideLayout, model: "Model") -> None:
 def _filled_text(table: Table, model: "Model") -> Iterator[tuple[bytes, int]]:
     with table.open() as (text, layout):
         _warn_of_empty_columns(layout, model)
-        line_end = b"\r\n" if text.has_returns else b"\n"
         mark = codecs.BOM_UTF8 if text.has_mark else b""
-        yield mark + text.lines_before(layout.first_line).replace(b"\n", line_end), 0
+        yield mark + text.lines_before(layout.first_line), 0
         top = 0
         for rows in parse_rows(text, layout, table.source):
             numbers = top + np.cumsum(rows.sieve.counted)[rows.sieve.alive] - 1
@@ -68,9 +68,9 @@ def _filled_text(table: Table, model: "Model") -> Iterator[tuple[bytes, int]]:
             if np.isnan(values).any():
                 raise DataError(f"{text.name} changed while it was being completed")
             fields = rows.records.first[rows.sieve.alive][hole_rows]
-            fields += np.array(layout.data)[hole_cols]
+            fields += np.array(layout.columns.data)[hole_cols]
             fills = _format(values.astype(table.source.dtype), table.decimal, layout.delimiter)
-            yield _splice(rows, fields, fills).replace(b"\n", line_end), len(fields)
+            yield as_written(_splice(rows, fields, fills), rows.records.breaks), len(fields)
 
 
 def _format(values: np.ndarray, decimal: str, delimiter: str) -> Any:

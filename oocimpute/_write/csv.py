@@ -15,13 +15,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._base.arrow import text_array, text_parts, to_arrow
+from oocimpute._base.arrow import matches, text_array, text_parts, to_arrow
 from oocimpute._base.errors import OocImputeError, SettingError, StorageError
 from oocimpute._base.progress import is_terminal, printable
 from oocimpute._base.threads import in_order
 from oocimpute._disk import Location, storage_errors
 from oocimpute._disk.durable import rename, sync
-from oocimpute._read.batches.cells import matches
 from oocimpute._read.batches.formula import escape_formulas
 from oocimpute._read.batches.typed import as_column
 

@@ -54,3 +54,12 @@ def test_a_pickled_pipeline_needs_no_files(tables):
     pickled = pickle.dumps(make_pipeline(SoftImputer(0.5), LinearRegression()).fit(holed, target))
     gc.collect()
     assert pickle.loads(pickled).score(holed, target) > 0.9
+
+
+@pytest.mark.parametrize("labels", [[2021, 2022, 2023], [0, 1, 2], [0.5, 1.0, 1.5]])
+def test_columns_in_another_order_are_refused(tables, labels):
+    frame = pd.DataFrame(tables[1][:20, :3], columns=labels)
+    imputer = SoftImputer(lam=1.0).fit(frame)
+    with pytest.raises(ValueError, match="same columns in the same order"):
+        imputer.transform(frame.iloc[:, [2, 0, 1]])
+    assert_array_equal(imputer.transform(pd.DataFrame(frame.values)), imputer.transform(frame))

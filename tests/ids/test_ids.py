@@ -42,7 +42,8 @@ def test_order_and_lookup_agree_with_a_dictionary(rehashed, known, asked):
     numbers = {one: number for number, one in enumerate(expected)}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(vocabulary, "_REHASHED_IDS", rehashed)
-        found = ids.lookup(asked + expected)
+        found = ids.lookup_exactly(as_id_array(asked + expected))
+        assert ids.lookup(expected).tolist() == list(range(len(expected)))
     assert found.tolist() == [numbers.get(one, -1) for one in asked + expected]
 
 

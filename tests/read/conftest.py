@@ -3,7 +3,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from oocimpute._read import ReadOptions, Source, open_pairs, open_source
+from oocimpute._read import ReadOptions, Source, open_source
 from oocimpute._read.batches import limits
 
 
@@ -29,7 +29,7 @@ def read(tmp_path_factory):
             if chunk:
                 patch.setattr(limits, "CHUNK_BYTES", chunk)
                 patch.setattr(limits, "BATCH_ENTRIES", chunk)
-            source = (open_pairs if pairs else open_source)(data, ReadOptions(**options))
+            source = open_source(data, ReadOptions(**options), pairs=pairs)
             entries = []
             for rows, cols, values in source.batches():
                 assert values is None if pairs else values.dtype == source.dtype

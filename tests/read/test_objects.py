@@ -110,8 +110,8 @@ def test_tuples_of_three_need_a_format(read):
         ([(np.array([np.nan]), [0], [1])], "the id is empty"),
         ([([1e17], [0], [1])], "too large to be exact"),
         (pd.DataFrame(COLUMNS | {"rating": list("1x11")}), "row 1, field 'rating': 'x'"),
-        (pd.DataFrame(MATRIX), "--format wide"),
-        (pd.DataFrame(np.eye(5), columns=list("abcde")), "--format wide"),
+        (pd.DataFrame(MATRIX), "format='wide'"),
+        (pd.DataFrame(np.eye(5), columns=list("abcde")), "format='wide'"),
     ],
 )
 def test_bad_objects(read, data, cause):

@@ -69,7 +69,7 @@ def test_a_latin_byte_may_come_late_and_among_utf8(read):
 
 def test_another_script_needs_its_encoding_named(read):
     data = "1,2,3\nПривет,2,3\n".encode("cp1251")
-    with pytest.raises(DataError, match=r"line 2.*--encoding"):
+    with pytest.raises(DataError, match=r"line 2.*encoding="):
         read(data)
     assert read(data, encoding="cp1251").entries[1][0] == "Привет"
 
@@ -112,9 +112,10 @@ def test_a_bad_line_is_named_or_skipped(read, chunk, line, cause, newline):
     data = PLAIN.replace("0\n", f"0\n\n{line}\n").replace("\n", newline).encode()
     with pytest.raises(DataError, match=f"data, line 5.*{cause}"):
         read(data, chunk=chunk)
-    with pytest.warns(OocImputeWarning, match="skipped 1 bad line"):
+    lines = 1 + line.count("\n")
+    with pytest.warns(OocImputeWarning, match=f"skipped {lines} bad line"):
         entries, source = read(data, chunk=chunk, on_bad="skip")
-    assert (entries, source.report.skipped) == (ENTRIES, 1)
+    assert (entries, source.report.skipped) == (ENTRIES, lines)
 
 
 @pytest.mark.parametrize("first", ["1,10,four", "1,10", "ann,film,four", "eve,play,?"])
@@ -147,7 +148,7 @@ WIDE_TABLES = [
 
 @pytest.mark.parametrize("text", WIDE_TABLES)
 def test_a_wide_table_is_not_read_as_triples(read, text):
-    with pytest.raises(DataError, match="--format wide"):
+    with pytest.raises(DataError, match="format='wide'"):
         read(text.encode())
 
 
@@ -157,7 +158,7 @@ def test_flags_settle_the_columns(read):
     assert read(data, format="triples").entries == [("1", "2", 3.0)]
     assert read(b"1~~2~~3\n", delimiter="~~").entries == [("1", "2", 3.0)]
     assert read(PLAIN.encode(), row="item", col="user").entries[0] == ("10", "1", 4.5)
-    with pytest.raises(DataError, match=r"no column 'e' for --row.*'a', 'b'"):
+    with pytest.raises(DataError, match=r"no column 'e'.*'a', 'b'.*row="):
         read(data, row="e")
     with pytest.raises(DataError, match="several columns named 'rating'"):
         read(b"user,item,rating,rating\n1,2,3,4\n")

@@ -48,7 +48,7 @@ def test_annotations_and_markers(read, skip_cols):
         ("1,four,3\n4,5,6\n7,8,9\n", "line 1: in field 1, 'four'"),
         ("a,b\n1,2\n3,-inf\n", "line 3: in field 'b', the value is infinite"),
         ("a,b,c\n1,2,3\n4,5\n6,7,8\n", "line 3.*has 2 field"),
-        (",10,20\n1,5,3\n2,4,1\n", "use --row 0"),
+        (",10,20\n1,5,3\n2,4,1\n", "use row=0"),
     ],
 )
 def test_bad_tables(read, text, cause):
@@ -114,6 +114,6 @@ def test_impute_names_a_column_that_it_can_only_guess(tmp_path):
 
 def test_a_failed_impute_writes_nothing(tmp_path):
     (tmp_path / "table.csv").write_text("a,b\n1,2\n3,x\n5,6\n")
-    with pytest.raises(DataError, match=r"line 3.*--skip-cols 'b'$"):
+    with pytest.raises(DataError, match=r"line 3.*skip_cols='b'$"):
         impute_table(tmp_path / "table.csv", tmp_path / "out.csv", ReadOptions(), Positions)
     assert [path.name for path in tmp_path.iterdir()] == ["table.csv"]

@@ -53,6 +53,7 @@ def example_files(tmp_path, monkeypatch):
     )
     write_csv("ratings.csv", "userId,movieId,rating", train)
     write_csv("test.csv", "userId,movieId,rating", test)
+    write_csv("today.csv", "movieId,userId,rating", [(j, i, x) for i, j, x in test])
     write_csv("pairs.csv", "userId,movieId", [line[:2] for line in test])
 
     cells = np.where(lot < 0.8, table, -200)[:, :6].tolist()

@@ -24,11 +24,11 @@ from oocimpute._fit.job.scaling import unit_of
 from oocimpute._fit.job.signals import deferred_signals
 from oocimpute._fit.job.validation import Validation, default_fraction
 from oocimpute._fit.job.warm import carried_over
-from oocimpute._ingest import ingest
+from oocimpute._ingest import store_of
 from oocimpute._run import RunWriter
 from oocimpute._solution import Holdout, Problem, Solution
 from oocimpute._solve import Limits, Solver, Workspace
-from oocimpute._store import Store, StoredMatrix, open_store
+from oocimpute._store import Axes, Store, StoredMatrix, open_store
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,8 @@ def open_job(data: Any, options: Options, validates: bool = False) -> Iterator[J
         if isinstance(share := options.validation, float | None):
             validation = Validation(store, Holdout(share, options.seed or 0) if share else None)
         else:
-            validation = Validation(store, None, _as_store(share, writer, "validation", options))
+            given = _as_store(share, writer, "validation", options, like=store.axes)
+            validation = Validation(store, None, given)
         try:
             with deferred_signals() as stop:
                 yield Job(store, validation, options, writer, scheduler, stop)
@@ -125,7 +126,9 @@ def open_job(data: Any, options: Options, validates: bool = False) -> Iterator[J
             raise
 
 
-def _as_store(data: Any, writer: RunWriter, name: str, options: Options) -> StoredMatrix:
+def _as_store(
+    data: Any, writer: RunWriter, name: str, options: Options, like: Axes | None = None
+) -> StoredMatrix:
     if isinstance(data, str | os.PathLike) and data != "-":
         kind = kind_of(Location.of(data))
         if kind in ("run", "model"):
@@ -133,7 +136,7 @@ def _as_store(data: Any, writer: RunWriter, name: str, options: Options) -> Stor
         data = open_store(data) if kind == "store" else data
     if not isinstance(data, Store):
         home = writer.data_location(name)
-        return ingest(data, home, memory=options.memory, **options.reading).__wrapped__
+        return store_of(data, home, like=like, memory=options.memory, **options.reading).__wrapped__
     if options.reading and name == "store" and isinstance(options.validation, float | None):
         warn(f"the data is a store already, so {', '.join(options.reading)} has no effect")
     return data.__wrapped__

@@ -8,7 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oocimpute._base.arrow import (
+    SPACES,
     byte_set,
+    matches,
     text_array,
     text_parts,
     to_arrow,
@@ -16,11 +18,11 @@ from oocimpute._base.arrow import (
     to_mask,
     to_numpy,
 )
+from oocimpute._base.errors import DataError
+from oocimpute._base.missing import MISSING_WORDS, is_missing
 
 IdArray: TypeAlias = np.ndarray | pa.Array
 
-SPACES = " \t\u00a0"
-MISSING_WORDS = ("", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "\\n")
 
 _UNSIGNED = r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 _NUMBER = rf"^[+-]?({_UNSIGNED}|(?i:inf|infinity))$"
@@ -29,23 +31,19 @@ _WITH_COMMA = r"^[+-]?[0-9]*,[0-9]+([eE][+-]?[0-9]+)?$"
 _WITH_POINT = r"^[+-]?[0-9]*\.[0-9]+([eE][+-]?[0-9]+)?$"
 _THOUSANDS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 # As pandas writes integers in a float column, and as numpy.savetxt writes everything.
-WHOLE_FLOAT = r"^-?((0|[1-9][0-9]{0,14})\.0+|[0-9]\.[0-9]{6,}e\+(0[0-9]|1[0-4]))$"
+_WHOLE_FLOAT = r"^-?((0|[1-9][0-9]{0,14})\.0+|[0-9]\.[0-9]{6,}e\+(0[0-9]|1[0-4]))$"
 
 
 def is_number(cell: str) -> bool:
     return _ANY_NUMBER.fullmatch(cell) is not None
 
 
-def is_missing(cell: str, markers: tuple[str, ...] = ()) -> bool:
-    return cell.lower() in MISSING_WORDS or cell in markers
-
-
 def is_value(cell: str, markers: tuple[str, ...] = ()) -> bool:
     return is_number(cell) or is_missing(cell, markers)
 
 
-def matches(text: pa.Array, pattern: str) -> np.ndarray:
-    return to_mask(pc.match_substring_regex(text, pattern))
+def as_float(number: str) -> float:
+    return float(number.replace(",", "."))
 
 
 def trim(text: pa.Array) -> pa.Array:
@@ -84,9 +82,13 @@ def ids_as_text(ids: IdArray) -> pa.Array:
     return to_arrow(ids).cast(pa.string()) if isinstance(ids, np.ndarray) else ids
 
 
+def are_whole_floats(ids: list[str]) -> bool:
+    return bool(ids) and all(re.match(_WHOLE_FLOAT, cell) for cell in ids)
+
+
 def drop_point_zero(text: pa.Array) -> pa.Array:
     """Rewrite ids such as 12.0 and 1.200000e+01 as 12."""
-    floats = matches(text, WHOLE_FLOAT)
+    floats = matches(text, _WHOLE_FLOAT)
     numbers = np.full(len(text), 0.5)
     numbers[floats] = to_floats(text.filter(to_arrow(floats)))
     integers = ids_as_text(numbers.astype(np.int64))
@@ -107,6 +109,20 @@ def decimal_mark(text: pa.Array, delimiter: str) -> str | None:
     return "," if delimiter == ";" else None
 
 
+def may_be_thousands(text: pa.Array, delimiter: str) -> str | None:
+    """A number such as 2.155, if every point may part thousands, as where commas are decimal."""
+    points, grouped = matches(text, _WITH_POINT), matches(text, _THOUSANDS)
+    is_likely = delimiter == ";" or (delimiter != "," and matches(text, r"^-?[1-9][0-9]+$").any())
+    if not (is_likely and points.any() and grouped[points].all()):
+        return None
+    return text[int(points.argmax())].as_py()
+
+
+def are_missing(text: pa.Array, markers: tuple[str, ...]) -> np.ndarray:
+    absent = to_mask(pc.is_in(pc.ascii_lower(text), text_array(MISSING_WORDS)))
+    return absent | to_mask(pc.is_in(text, text_array(markers))) if markers else absent
+
+
 def parse_numbers(
     text: pa.Array, markers: tuple[str, ...], decimal: str | None = ".", delimiter: str = ","
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -114,9 +130,7 @@ def parse_numbers(
     offsets, data = text_parts(text)
     if decimal is None and (data[offsets[0] : offsets[-1]] == ord(",")).any():
         decimal = decimal_mark(text, delimiter)
-    absent = to_mask(pc.is_in(pc.ascii_lower(text), text_array(MISSING_WORDS)))
-    if markers:
-        absent = absent | to_mask(pc.is_in(text, text_array(markers)))
+    absent = are_missing(text, markers)
     if decimal == ",":
         text = pc.replace_substring(pc.replace_substring(text, ".", "?"), ",", ".")
     values = np.full(len(text), np.nan)
@@ -136,10 +150,14 @@ def show(cell: object) -> str:
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
-def not_a_number(cell: str) -> str:
+def not_a_number(cell: str) -> DataError:
     if re.fullmatch(r"[+-]?[0-9][0-9.,' \u00a0\u202f]*[0-9]", cell):
-        return (
+        return DataError(
             f"{show(cell)} has a thousands separator, or a decimal mark that the other values "
-            "do not confirm; save the numbers plainly, as in 1234.5"
+            "do not confirm",
+            "save the numbers plainly, as in 1234.5",
         )
-    return f"{show(cell)} is not a number (if it marks a missing value, name it with --missing)"
+    marker = cell if len(cell) <= 40 and "," not in cell else None
+    return DataError(
+        f"{show(cell)} is not a number", "if it marks a missing value, use $missing", missing=marker
+    )

@@ -5,13 +5,18 @@ front, unless it is a negative integer. So that this can be undone, an id that h
 before such a character gets one more.
 """
 
+import re
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._base.arrow import starts_with_any, to_arrow
-from oocimpute._read.batches.cells import matches
+from oocimpute._base.arrow import matches, starts_with_any, to_arrow
 
 _TRIGGER = r"[=+\-@\t\r]"
+
+
+def escape_formula(text: str) -> str:
+    return f"'{text}" if re.match(rf"'*{_TRIGGER}", text) else text
 
 
 def escape_formulas(ids: pa.Array) -> pa.Array:

@@ -4,36 +4,57 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._base.arrow import text_lengths
+from oocimpute._base.arrow import text_array, text_lengths
 from oocimpute._base.errors import DataError, warn
 from oocimpute._read.batches import limits
 from oocimpute._read.batches.cells import IdArray, ids_as_text, narrow_ids
 from oocimpute._read.batches.sieve import Sieve, select
 from oocimpute._read.batches.source import Batch, Declared, Part, Source
+from oocimpute._read.batches.totals import Totals
 
 
 class Grid:
-    """Numbers or labels the rows as they come, and declares every id at the end."""
+    """Numbers or labels the rows as they come, and declares every id at the end.
 
-    def __init__(self, source: Source, where: str, col_labels: IdArray | None, width: int) -> None:
-        if width == 0:
-            raise DataError(f"{where} has no column of numbers; check --delimiter and --skip-cols")
-        if isinstance(col_labels, pa.Array):
-            lengths = text_lengths(col_labels)
+    `by_position` numbers rows and columns from 0 even if they have labels, which may then repeat.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        where: str,
+        names: list[str] | None,
+        columns: list[int],
+        by_position: bool = False,
+    ) -> None:
+        if not columns:
+            raise DataError(f"{where} has no column of numbers", "check $delimiter and $skip_cols")
+        shown = [names[at] if names else str(at) for at in columns]
+        self._col_labels = None
+        if names and not by_position:
+            lengths = text_lengths(labels := text_array(shown))
             if lengths.min() == 0 or lengths.max() > limits.MAX_ID_BYTES:
                 raise DataError(
                     f"{where}: a column's name is empty or longer than {limits.MAX_ID_BYTES:,} "
-                    "bytes; rename it, or leave it out with --skip-cols"
+                    "bytes",
+                    "rename it, or leave it out with $skip_cols",
+                    skip_cols=columns[lengths.argmax() if lengths.min() else lengths.argmin()],
                 )
+            self._col_labels = narrow_ids(labels)
         self._source = source
         self._where = where
-        self._col_labels = col_labels
-        self._width = width
+        self._by_position = by_position
+        self._totals = Totals(source, where, shown)
+        self._width = len(columns)
         self._row_labels: list[pa.Array] = []
         self._height = 0
 
     def part(self, sieve: Sieve, labels: IdArray | None, cells: np.ndarray) -> Part:
         """`cells` has a line for each row that is alive in the sieve; `labels` covers them all."""
+        words = select(labels, sieve.alive) if isinstance(labels, pa.Array) else None
+        self._totals.add(words, cells)
+        if self._by_position:
+            labels = None
         if labels is not None:
             given = sieve.alive.copy()
             sieve.check_ids(labels, "the label")
@@ -52,14 +73,16 @@ class Grid:
         return sieve.account(batch, cells.size - len(rows))
 
     def finish(self) -> None:
+        self._totals.finish()
         rows: Declared = range(self._height)
         cols: Declared = range(self._width)
         if self._row_labels:
             rows = self._distinct(pa.concat_arrays(self._row_labels), "row")
-        elif self._source.row_ids is not None:
+        elif self._source.row_ids is not None or self._source.stores:
             raise DataError(
-                f"{self._where} has no row labels, so its rows would overwrite those of the file "
-                "before it; join the files, or name the label column with --row"
+                f"{self._where} has no row labels, so its rows would overwrite those of the source "
+                "before it",
+                "join the files, or name the label column with $row",
             )
         if self._col_labels is not None:
             cols = self._distinct(ids_as_text(self._col_labels), "column")

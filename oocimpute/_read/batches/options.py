@@ -1,7 +1,8 @@
 """What the user can say about a source. None always means: work it out."""
 
 import codecs
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -27,7 +28,8 @@ _DELIMITER_NAMES = {
 class ReadOptions:
     """The reading keywords of `ingest`, checked and put into one form each.
 
-    `missing` and `skip_cols` take one item, a sequence or comma-separated text, and become tuples.
+    `missing`, `skip_cols` and `keep_cols` take one item, a sequence or comma-separated text, and
+    become tuples.
     """
 
     row: str | int | None = None
@@ -38,6 +40,8 @@ class ReadOptions:
     encoding: str | None = None
     missing: Any = None
     skip_cols: Any = None
+    keep_cols: Any = None
+    header: bool | None = None
     on_bad: str | None = None
     dtype: Any = None
 
@@ -49,8 +53,9 @@ class ReadOptions:
             "format": _format(self.format),
             "delimiter": _delimiter(self.delimiter),
             "encoding": _encoding(self.encoding),
-            "missing": tuple(str(marker).strip() for marker in _items(self.missing)),
+            "missing": tuple(str(marker).strip() for marker in _markers(self.missing)),
             "skip_cols": tuple(_column("skip_cols", key) for key in _items(self.skip_cols)),
+            "keep_cols": tuple(_column("keep_cols", key) for key in _items(self.keep_cols)),
             "on_bad": self.on_bad or "error",
             "dtype": _dtype(self.dtype),
         }
@@ -58,22 +63,34 @@ class ReadOptions:
             object.__setattr__(self, name, setting)
         if self.on_bad not in ("error", "skip"):
             raise SettingError(f"on_bad must be 'error' or 'skip', not {self.on_bad!r}")
-        if self.format == "wide" and (self.col is not None or self.value is not None):
-            raise SettingError("a wide table has no --col or --value; --row names its labels")
+        if not isinstance(self.header, bool | np.bool_ | None):
+            raise SettingError(f"header must be True, False or None, not {self.header!r}")
+        of_entries = self.col is not None or self.value is not None
+        if self.keep_cols and self.format in (None, "parquet", "xlsx") and not of_entries:
+            object.__setattr__(self, "format", "wide")
+        if self.format == "wide" and of_entries:
+            raise SettingError(remedy="a wide table takes no $col or $value; $row names its labels")
 
     @property
     def names_columns(self) -> bool:
         return (self.row, self.col, self.value) != (None, None, None)
 
     @cached_property
-    def missing_numbers(self) -> list[float]:
-        numbers = []
-        for marker in self.missing:
-            try:
-                numbers.append(float(marker))
-            except ValueError:
-                continue  # A word, matched as text.
-        return numbers
+    def column_markers(self) -> list[tuple[str, str]]:
+        """The column and the marker of each item of `missing` that is like "depth=-1"."""
+        parts = (re.fullmatch(r"(.*?[^<>=\s])\s*=\s*(.+)", item) for item in self.missing)
+        return [(part[1], part[2]) for part in parts if part]
+
+    @cached_property
+    def any_marker(self) -> tuple[str, ...]:
+        """Those of every column, for studying a file whose columns are not yet known."""
+        return (*self.missing, *(marker for _, marker in self.column_markers))
+
+
+def _markers(setting: Any) -> list[Any]:
+    if isinstance(setting, Mapping):
+        return [f"{column}={one}" for column, some in setting.items() for one in _items(some)]
+    return _items(setting)
 
 
 def _items(setting: Any) -> list[Any]:

@@ -1,27 +1,31 @@
 """Sort a batch of candidate entries into good, missing, ignored and bad."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from oocimpute._base.arrow import text_lengths, to_arrow
+from oocimpute._base.errors import DataError
 from oocimpute._read.batches import limits
 from oocimpute._read.batches.cells import IdArray, narrow_ids
 from oocimpute._read.batches.source import SHOWN_BAD_LINES, Batch, Part, Source
 
-Explain = Callable[[int], str]
+Place = Callable[[int], str]
+Explain = Callable[[int], str | DataError]
 
 
 class Sieve:
     """Keeps the first verdict on each of `size` candidates; `place` says where one came from."""
 
-    def __init__(self, source: Source, size: int, place: Explain) -> None:
+    def __init__(self, source: Source, size: int, place: Place) -> None:
         self.alive = np.ones(size, bool)
         self.counted = np.ones(size, bool)  # Alive or bad, but not ignored.
+        self.lines: np.ndarray | None = None  # Of each candidate, where some have several.
         self._source = source
         self._place = place
         self._skipped = 0
-        self._examples: list[tuple[int, str]] = []
+        self._examples: dict[int, DataError] = {}
 
     def ignore(self, mask: np.ndarray) -> None:
         self.counted &= ~(mask & self.alive)
@@ -31,15 +35,24 @@ class Sieve:
         """Drop lines that are part of the format, and so no loss to report."""
         self.alive &= ~mask
 
-    def reject(self, mask: np.ndarray, why: Explain, field: str = "") -> None:
+    def reject(
+        self, mask: np.ndarray, why: Explain, field: str = "", *, offer_skipping: bool = True
+    ) -> None:
         if not mask.any():
             return
         bad = np.flatnonzero(mask & self.alive)
         self.alive[bad] = False
-        self._skipped += len(bad)
+        self._skipped += len(bad) if self.lines is None else int(self.lines[bad].sum())
         where = f", {field}" if field else ""
         for index in bad[:SHOWN_BAD_LINES].tolist():
-            self._examples.append((index, f"{self._place(index)}{where}: {why(index)}"))
+            fault = why(index)
+            fault = DataError(fault) if isinstance(fault, str) else fault
+            remedies = [fault.remedy, "to leave out such lines, use $on_bad" * offer_skipping]
+            self._examples[index] = DataError(
+                f"{self._place(index)}{where}: {fault.problem}",
+                "; ".join(filter(None, remedies)),
+                **fault.values | {"on_bad": "skip"},
+            )
 
     def check_ids(self, ids: IdArray, field: str) -> None:
         if isinstance(ids, np.ndarray):
@@ -52,8 +65,11 @@ class Sieve:
             field,
         )
 
-    def check_values(self, values: np.ndarray, field: str = "") -> np.ndarray:
-        stored = to_stored(values, self._source)
+    def check_values(
+        self, values: np.ndarray, field: str = "", markers: tuple[str, ...] | None = None
+    ) -> np.ndarray:
+        source = self._source
+        stored = to_stored(values, source.dtype, source.markers if markers is None else markers)
         self.reject(np.isinf(stored), lambda i: not_finite(values[i]), field)
         return stored
 
@@ -67,28 +83,29 @@ class Sieve:
         return self.account(Batch(_narrow(rows), _narrow(cols), values), missing)
 
     def account(self, batch: Batch, missing: int) -> Part:
-        examples = tuple(text for _, text in sorted(self._examples)[:SHOWN_BAD_LINES])
+        examples = tuple(self._examples[at] for at in sorted(self._examples)[:SHOWN_BAD_LINES])
         ignored = len(self.counted) - int(np.count_nonzero(self.counted))
         return Part(batch, missing, ignored, self._skipped, examples)
 
 
-def numbered(prefix: str, first: int) -> Explain:
+def numbered(prefix: str, first: int) -> Place:
     return lambda index: f"{prefix} {first + index}"
 
 
-def to_stored(values: np.ndarray, source: Source) -> np.ndarray:
-    """Values in the source's precision, with NaN for the user's markers. Never in place."""
+def to_stored(values: np.ndarray, dtype: np.dtype, markers: tuple[str, ...]) -> np.ndarray:
+    """Values in this precision, with NaN for the markers that are numbers. Never in place."""
     with np.errstate(over="ignore"):
-        stored = values.astype(source.dtype, copy=False)
-        for marker in source.options.missing_numbers:
-            stored = np.where(values == marker, np.nan, stored)
+        stored = values.astype(dtype, copy=False)
+        for marker in markers:
+            with suppress(ValueError):  # A word, which was matched as text.
+                stored = np.where(values == float(marker), np.nan, stored)
     return stored
 
 
-def not_finite(value: float) -> str:
+def not_finite(value: float) -> DataError:
     if np.isinf(value):
-        return f"the value is infinite ({value})"
-    return f"{value:g} is too large for float32 (use --dtype float64)"
+        return DataError(f"the value is infinite ({value})")
+    return DataError(f"{value:g} is too large for float32", "use $dtype", dtype="float64")
 
 
 def select(ids: IdArray, which: np.ndarray) -> IdArray:

@@ -1,20 +1,27 @@
 """What every reader gives to the layers above: batches, declared ids and a report."""
 
+import math
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._base.errors import DataError, warn
+from oocimpute._base.budget import format_bytes
+from oocimpute._base.errors import ConflictError, DataError, OocImputeWarning, warn
 from oocimpute._read.batches.cells import IdArray, ids_as_text, narrow_ids
 from oocimpute._read.batches.options import ReadOptions
+from oocimpute._read.batches.reading import Reading
+from oocimpute._store import Axes
 
 SHOWN_BAD_LINES = 5
-_TOTALS = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
+TOTALS = (
+    r"((grand|row|column|overall)[ _]?|sub-?)?(totals?|sum|mean|average):?|all|overall"
+    r"|(ins)?gesamt|summe|totaal|totale|totalt|ensemble"
+)
 
 Declared: TypeAlias = range | np.ndarray | pa.Array
 
@@ -34,7 +41,7 @@ class Part(NamedTuple):
     missing: int = 0
     ignored: int = 0
     skipped: int = 0
-    bad_lines: tuple[str, ...] = ()
+    bad_lines: tuple[DataError, ...] = ()
 
 
 @dataclass
@@ -49,10 +56,15 @@ class Report:
     skipped: int = 0
     bad_lines: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    doubts: dict[str, OocImputeWarning] = field(default_factory=dict)
 
     def note(self, remark: str) -> None:
         if remark not in self.notes:
             self.notes.append(remark)
+
+    def doubt(self, topic: str, problem: str, remedy: str, **values: Any) -> None:
+        """Keep a warning for the end, one to a topic. Any thread may call this."""
+        self.doubts.setdefault(topic, OocImputeWarning(problem, remedy, **values))
 
     def pass_over(self, names: list[str]) -> None:
         if names:
@@ -72,7 +84,10 @@ class Report:
 
 
 class Source:
-    """One traversal of some data. Its attributes are complete once `batches` is exhausted."""
+    """One traversal of some data. Its attributes are complete once `batches` is exhausted.
+
+    With `pairs` it gives no values. With `bare_pairs`, entries that have no value count 1.
+    """
 
     def __init__(
         self,
@@ -81,48 +96,90 @@ class Source:
         read: Callable[["Source"], Iterator[Part]],
         *,
         pairs: bool = False,
-        in_memory: bool = False,
+        bare_pairs: bool = False,
     ) -> None:
         self.name = name
         self.options = options
-        self.pairs = pairs
+        self.pairs, self.bare_pairs = pairs, bare_pairs
+        self.room = math.inf  # The bytes that a reader may hold at once.
         self.dtype = np.dtype(options.dtype or "float32")
         self.row_ids: Declared | None = None
         self.col_ids: Declared | None = None
+        self.stores: list[Axes] = []  # Those among the sources, all of whose ids are kept.
+        self.stored_entries = 0
+        self.counts_pairs = False  # Whether it met bare pairs.
         self.report = Report()
+        self.reading = Reading({}, {}, 0, options.delimiter, options.encoding, options.missing)
+        self.earlier: Axes | None = None  # The ids that `reading` was recalled with.
+        self.markers = options.missing  # For the values of the file being read.
+        self.unmatched = {column for column, _ in options.column_markers}
+        self.folders: dict[str, str] = {}  # The fields in that file's path, as in userId=1/.
         self.header: list[str] | None = None  # For later parts of a file that was split.
+        self.in_memory = False
         self._read = read
-        self._may_widen = in_memory
+        self._has_entries = False
+
+    def recall(self, axes: Axes) -> None:
+        """Read as the source of this store, run or model was, where the user says nothing else."""
+        stated, known = self.options, Reading.of(axes.reading)
+        if self.earlier is None:
+            self.earlier, self.markers = axes, stated.missing or known.missing
+            self.options = replace(stated, missing=self.markers)
+            self.reading = (self.reading if self.reading.width else known)._replace(
+                delimiter=stated.delimiter or known.delimiter,
+                encoding=stated.encoding or known.encoding,
+                missing=self.markers,
+            )
 
     def batches(self) -> Iterator[Batch]:
-        report = self.report
-        last_row = None
+        last_row = ""
         for part in self._read(self):
-            if part.skipped and self.options.on_bad == "error":
-                problem = part.bad_lines[0]
-                if "--skip-cols" in problem:  # Skipping lines would drop the rows with a remark.
-                    raise DataError(problem)
-                raise DataError(f"{problem}. To leave out such lines, use --on-bad skip")
-            report.missing += part.missing
-            report.ignored += part.ignored
-            report.skipped += part.skipped
-            report.bad_lines += part.bad_lines[: SHOWN_BAD_LINES - len(report.bad_lines)]
+            self.account(part)
             if len(part.batch.rows):
-                self._may_widen = False
+                self._has_entries = True
                 last_row = str(part.batch.rows[-1])
                 yield part.batch
-        if last_row and _TOTALS.fullmatch(last_row):
-            warn(
-                f"{self.name} ends with a row {last_row!r}, read as data; remove it if it is a sum"
-            )
+        if re.fullmatch(TOTALS, last_row, re.IGNORECASE):
+            problem = f"{self.name} ends with a row {last_row!r}, read as data"
+            self.report.doubt("row of totals", problem, "remove it if it is a sum")
+        self.finish()
+
+    def account(self, part: Part) -> None:
+        report = self.report
+        if part.skipped and self.options.on_bad == "error":
+            raise part.bad_lines[0]
+        report.missing += part.missing
+        report.ignored += part.ignored
+        report.skipped += part.skipped
+        shown = part.bad_lines[: SHOWN_BAD_LINES - len(report.bad_lines)]
+        report.bad_lines += [fault.problem for fault in shown]
+
+    def finish(self) -> None:
+        """Give the warnings that have gathered."""
+        report = self.report
+        for column in sorted(() if self.pairs else self.unmatched):
+            problem = f"{self.name} has no column of values {column!r}, so its marker is not used"
+            report.doubt(f"marker {column}", problem, "check the name in $missing")
+        for doubt in report.doubts.values():
+            warn(doubt.problem, doubt.remedy, **doubt.values)
         if report.skipped:
             shown = "".join(f"\n  {line}" for line in report.bad_lines)
             lines = "line" if report.skipped == 1 else "lines"
             warn(f"skipped {report.skipped:,} bad {lines}, starting with:{shown}")
 
+    def require(self, size: float, what: str, remedy: str) -> None:
+        """Refuse, before it is loaded, what the memory budget has no room for."""
+        if size > self.room:
+            raise ConflictError(
+                f"{what} takes {format_bytes(size)} to read, and the memory limit leaves "
+                f"{format_bytes(self.room)} for that",
+                f"{remedy}, or allow more with $memory",
+            )
+
     def keep_precision(self, dtype: np.dtype) -> None:
         """Let float64 data in memory stay float64, unless the user or a first batch chose."""
-        if self._may_widen and not self.options.dtype and dtype.kind == "f" and dtype.itemsize >= 8:
+        is_open = self.in_memory and not (self._has_entries or self.options.dtype)
+        if is_open and dtype.kind == "f" and dtype.itemsize >= 8:
             self.dtype = np.dtype("float64")
 
     def declare(self, rows: Declared, cols: Declared) -> None:

@@ -1,6 +1,5 @@
 """Ids and values from columns that have a type: NumPy, pandas, Polars and Arrow."""
 
-import math
 from numbers import Real
 from typing import Any
 
@@ -10,7 +9,14 @@ import pyarrow.compute as pc
 
 from oocimpute._base.arrow import text_array, to_arrow, to_floats, to_numpy, whole
 from oocimpute._base.errors import DataError
-from oocimpute._read.batches.cells import IdArray, ids_as_text, not_a_number, parse_numbers, trim
+from oocimpute._ids import as_id_array, spell_each
+from oocimpute._read.batches.cells import (
+    IdArray,
+    ids_as_text,
+    not_a_number,
+    parse_numbers,
+    trim,
+)
 from oocimpute._read.batches.sieve import Sieve
 from oocimpute._read.batches.source import Part, Source
 
@@ -26,65 +32,77 @@ def as_column(column: Any) -> pa.Array:
     elif type(column) in (np.ndarray, np.memmap) and column.dtype.kind in "biuf":
         array = to_arrow(column.astype(np.float64) if column.dtype.itemsize > 8 else column)
     else:
-        try:
-            array = whole(pa.array(column, from_pandas=True))
-        except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
-            array = text_array(map(_object_text, column))
+        array = _from_objects(column)
     return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
 
 
-def _object_text(item: Any) -> str:
-    if item is None or type(item).__name__ in ("NAType", "NaTType", "MaskedConstant"):
-        return ""
-    if isinstance(item, float | np.floating):
-        return "" if math.isnan(item) else str(int(item) if item.is_integer() else item)
-    return str(item)
-
-
-def as_text(array: pa.Array, what: str) -> pa.Array:
-    """Arrow strings, with an empty one for each null."""
+def _from_objects(column: Any) -> pa.Array:
+    dtype = getattr(column, "dtype", np.dtype(object))
+    if type(dtype).__name__ == "SparseDtype":
+        return as_column(np.asarray(column))
     try:
-        text = array.cast(pa.string())
-    except pa.ArrowException:
-        raise DataError(f"{what} holds {array.type}, which is neither text nor numbers") from None
+        array = whole(pa.array(column, from_pandas=True))
+        # Arrow would make lists of tuples, and force times of several kinds into one.
+        is_forced = pa.types.is_temporal(array.type) or isinstance(next(iter(column), 0), tuple)
+        if not (is_forced and dtype == np.dtype(object)):
+            return array
+    except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
+        pass
+    return spell_each(str(one) if type(one) in (list, np.ndarray) else one for one in column)
+
+
+def as_text(array: pa.Array) -> pa.Array:
+    """Arrow strings, with an empty one for each null."""
+    text = array.cast(pa.string())
     return pc.coalesce(text, text_array([""])[0]) if text.null_count else text
 
 
 def typed_ids(array: pa.Array, what: str) -> IdArray:
     """Ids as int64 or text. One that is absent becomes empty text, which a sieve rejects."""
     if pa.types.is_floating(array.type):
-        numbers = to_floats(array)
         exact = 2.0 ** (np.finfo(f"f{array.type.byte_width}").nmant + 1)
-        if (np.abs(numbers) > exact).any():
+        if (np.abs(to_floats(array)) > exact).any():
             raise DataError(
-                f"{what} holds floating-point ids too large to be exact; pass integers or text"
+                f"{what} holds floating-point ids too large to be exact", "pass integers or text"
             )
-        if (numbers == np.floor(numbers)).all():
-            return numbers.astype(np.int64)
-        integers = ids_as_text(np.nan_to_num(numbers).astype(np.int64))
-        text = pc.if_else(to_arrow(numbers == np.floor(numbers)), integers, as_text(array, what))
-        return pc.if_else(to_arrow(np.isnan(numbers)), text_array([""])[0], text)
-    if pa.types.is_integer(array.type) and not array.null_count:
-        try:
-            return to_numpy(array, np.int64)
-        except pa.ArrowInvalid:
-            pass  # Beyond 2^63, and so text.
-    return as_text(array, what)
+    if pa.types.is_nested(array.type):
+        raise DataError(f"{what} holds {array.type}, which is neither text nor numbers")
+    try:
+        ids = array if is_text(array.type) else as_id_array(array)
+        return ids if isinstance(ids, np.ndarray) else as_text(ids)
+    except pa.ArrowException:
+        raise DataError(f"{what} holds {array.type}, which is neither text nor numbers") from None
 
 
-def typed_values(array: pa.Array, source: Source, sieve: Sieve, field: str) -> np.ndarray:
+def joined_ids(parts: list[IdArray]) -> IdArray:
+    """Several columns of labels as one, spelt as the tuples of a MultiIndex are."""
+    if len(parts) == 1:
+        return parts[0]
+    labels = zip(*(ids_as_text(part).to_pylist() for part in parts), strict=True)
+    return as_text(spell_each(label if any(label) else None for label in labels))
+
+
+def typed_values(
+    array: pa.Array, markers: tuple[str, ...], sieve: Sieve, field: str, where: str
+) -> np.ndarray:
     """Numbers with NaN for what is missing. Text that is not a number is rejected."""
     kind = array.type
-    if kind == pa.float32() and not array.null_count:
-        return to_numpy(array, np.float32)
+    if kind == pa.float32():  # Markers are then compared in that precision.
+        return to_floats(array).astype("f4") if array.null_count else to_numpy(array, np.float32)
     if is_numeric(kind):
         return to_floats(array)
-    if not any(check(kind) for check in _TEXT_CHECKS):
-        raise DataError(f"{source.name}: {field} holds {kind}, not real numbers")
-    text = trim(as_text(array, field))
-    values, bad = parse_numbers(text, source.options.missing)
+    if not is_text(kind):
+        raise DataError(
+            f"{where}: {field} holds {kind}, not real numbers", "leave it out with $skip_cols"
+        )
+    text = trim(as_text(array))
+    values, bad = parse_numbers(text, markers)
     sieve.reject(bad, lambda i: not_a_number(text[i].as_py()), field)
     return values
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return any(check(kind) for check in _TEXT_CHECKS)
 
 
 def is_numeric(kind: pa.DataType) -> bool:
@@ -110,5 +128,5 @@ def typed_part(source: Source, columns: list[pa.Array], fields: list[str], sieve
     sieve.check_ids(cols, fields[1])
     if source.pairs:
         return sieve.part(rows, cols, None)
-    values = typed_values(columns[2], source, sieve, fields[2])
+    values = typed_values(columns[2], source.markers, sieve, fields[2], source.name)
     return sieve.part(rows, cols, sieve.check_values(values, fields[2]))

@@ -1,209 +1,317 @@
-"""Decide which columns hold the row id, the column id and the value."""
+"""Decide which fields of an entry hold the row id, the column id and the value."""
 
 import re
-from collections.abc import Sequence
+from typing import NamedTuple
 
-from oocimpute._base.errors import DataError
-from oocimpute._read.batches.cells import is_value, show
-from oocimpute._read.batches.options import ReadOptions
-from oocimpute._read.detect.wide_signs import Sample, sign_of_wide
+import pyarrow as pa
 
-ROLES = ("row", "col", "value")
-
-# Best first, as `_plain` spells them.
-_USUAL_NAMES = {
-    "row": "user reviewer customer cust member visitor reader uid row",
-    "col": "item movie asin parentasin product book isbn business anime film song track artist "
-    "game app joke recipe article iid col column",
-    "value": "rating overall value stars score val rate ratings bookrating userrating starrating "
-    "reviewscore plays playcount",
-}
-# An id's name may have one of these endings. Any name with a first kind beats all with a second.
-_ID_ENDINGS = (("id", "", "ids", "idx", "index"), ("no", "number", "key", "name", "title", "s"))
-_RANKED = {
-    role: [
-        name + ending
-        for endings in ((("",),) if role == "value" else _ID_ENDINGS)
-        for name in names.split()
-        for ending in endings
-    ]
-    for role, names in _USUAL_NAMES.items()
-}
-_RANKS = {role: {name: names.index(name) for name in names} for role, names in _RANKED.items()}
-# Names that mean something only together.
-_USUAL_TRIOS = {"u i r", "i j x", "i j v", "r c v", "source target weight"}
-_LABEL_NAMES = {"id", "index", "row", "user", "userid", "customer", "name", "sample", "gene"}
-_TIME_NAME = re.compile(r"^(time|ts|datetime)$|timestamp|date$|^(created|updated|unix|reviewtime)")
-_SETTLE = (
-    "For a table with a row on each line, use --format wide; for one entry on each line, "
-    "name the columns with --row, --col and --value"
+from oocimpute._base.arrow import repeated
+from oocimpute._base.errors import DataError, Either
+from oocimpute._read.batches.cells import is_number, show
+from oocimpute._read.batches.source import Source
+from oocimpute._read.detect.kinds import (
+    Sample,
+    are_dates,
+    are_distinct,
+    are_epochs,
+    count_words,
+    seems_a_hole,
 )
+from oocimpute._read.detect.names import (
+    ROLES,
+    Names,
+    field_name,
+    is_label_name,
+    is_time_name,
+    is_unnamed,
+    listed,
+    own_markers,
+    recognise,
+    require_column,
+    selected,
+)
+from oocimpute._read.detect.wide_signs import sign_of_wide
+
+_SETTLE = (
+    "for a table with a row on each line, use $format; for one entry on each line, "
+    "name the columns with $row, $col and $value"
+)
+_RATING = re.compile(r"(?i)rating|overall|stars")
+_MAY_BE_TIME = re.compile(r"^$|(?i:time|date|stamp|when|epoch|_at$|_on$|ts$)|[a-z]At$")
 
 
-def _plain(name: str) -> str:
-    """A name without case, punctuation or RecBole's type."""
-    return re.sub(r":(token|float)(_seq)?$|[\W_]", "", name.lower())
+class Fields(NamedTuple):
+    """Of the row id, the column id and, unless pairs are read, the value."""
+
+    places: tuple[int | str, ...]  # A position, or the text that every entry has.
+    titles: list[str]
+
+    @property
+    def positions(self) -> list[int]:
+        return [place for place in self.places if isinstance(place, int)]
+
+    def completed(self, columns: list[pa.Array], size: int) -> list[pa.Array]:
+        """The columns at `positions`, with the others put between them."""
+        read = iter(columns)
+        return [repeated(at, size) if isinstance(at, str) else next(read) for at in self.places]
 
 
-def is_unnamed(name: str) -> bool:
-    return not name or name.startswith(("Unnamed: ", "__index_level_"))
-
-
-def is_label_name(name: str) -> bool:
-    """Whether a wide table's first column, so named, says which row it is."""
-    plain = _plain(name)
-    ends_in_id = re.search(r"([\W_][iI][dD]|[a-z]I[dD])$", name) is not None
-    return ends_in_id or plain in _LABEL_NAMES or name.startswith("Unnamed: ")
-
-
-def find_column(key: str | int, names: Sequence[str] | None, width: int) -> int | None:
-    """The position that a name or a position stands for. A name wins over a position."""
-    if isinstance(key, str):
-        if names and key in names:
-            return names.index(key)
-        loose = [at for at, name in enumerate(names or ()) if _plain(name) == _plain(key) != ""]
-        if len(loose) == 1:
-            return loose[0]
-        if not re.fullmatch(r"[0-9]{1,9}", key):
-            return None
-    return int(key) if int(key) < width else None
-
-
-def require_column(
-    key: str | int, names: Sequence[str] | None, width: int, flag: str, where: str
-) -> int:
-    position = find_column(key, names, width)
-    if position is None:
-        known = f"the columns are {_listed(names)}" if names else f"it has {width} unnamed columns"
-        raise DataError(f"{where} has no column {key!r} for {flag}; {known} (positions start at 0)")
-    return position
-
-
-def recognise(names: Sequence[str], options: ReadOptions) -> dict[str, int]:
-    """The roles that these names settle, by the user's word or by custom."""
-    found = {}
-    for role in ROLES:
-        key = getattr(options, role)
-        if isinstance(key, str) and not key.isdigit():
-            position = find_column(key, names, 0)
-            if position is not None:
-                found[role] = position
-    if not found and " ".join(names[:3]).lower() in _USUAL_TRIOS:
-        return {role: at for at, role in enumerate(ROLES)}
-    # A nested field may go by its last name, if no whole name fits.
-    plain = [(0, at, _plain(name)) for at, name in enumerate(names)]
-    plain += [
-        (1, at, _plain(name.rpartition(".")[2])) for at, name in enumerate(names) if "." in name
+def choose_fields(
+    names: Names, width: int, sample: Sample, source: Source, where: str, may_be_wide: bool = True
+) -> Fields:
+    """Choose, or refuse to guess. The source takes note, for its report and its later files."""
+    choice = _Choice(names, width, sample, source, where)
+    chosen = choice.settle(may_be_wide)
+    places: list[int | str] = [
+        at if at < width else source.folders[choice.names[at]] for at in chosen.values()
     ]
-    for role in ROLES:
-        ranked = [
-            (nested, _RANKS[role][name], at)
-            for nested, at, name in plain
-            if name in _RANKS[role] and at not in found.values()
+    titles = [field_name(choice.names, at) for at in chosen.values()]
+    if "value" in chosen:
+        own = own_markers(source, choice.names, width, [chosen["value"]])
+        source.markers = own.get(chosen["value"], source.options.missing)
+    elif not source.pairs:
+        places, titles, source.counts_pairs = [*places, "1"], [*titles, "1 for each pair"], True
+    source.report.columns = ", ".join(map("{} = {}".format, ROLES, titles))
+    if not source.reading.width:
+        source.reading = source.reading._replace(
+            names={role: choice.names[at] for role, at in chosen.items() if choice.names[at]},
+            positions=chosen if max(chosen.values()) < width else {},
+            width=width,
+        )
+    return Fields(tuple(places), titles)
+
+
+class _Choice:
+    """The columns of a file, and after them the fields in its folders' names."""
+
+    def __init__(self, names: Names, width: int, sample: Sample, source: Source, where: str):
+        self.source, self.options, self.where = source, source.options, where
+        self.width, self.sample, self.has_names = width, sample, bool(names)
+        own = list(names or [""] * width)
+        self.names = own + [name for name in source.folders if name not in own]
+        self.told = self.options.format == "triples" or self.options.names_columns
+        self.chosen: dict[str, int] = {}
+        self.free: list[int] = []
+
+    def settle(self, may_be_wide: bool) -> dict[str, int]:
+        usual = self._by_name()
+        if not self.has_names:
+            self._as_before()
+        wanted = ROLES[:2] if self.source.pairs or self.source.bare_pairs else ROLES
+        self.free = [at for at in self.free if not self._is_stamp(at, usual)]
+        self._from_folders(wanted)
+        if self.source.bare_pairs and self._has_values():
+            wanted = ROLES
+        open_roles = [role for role in wanted if role not in self.chosen]
+        if self.has_names and open_roles:
+            self._narrow(open_roles)
+        if len(self.free) < len(open_roles):
+            raise self._too_few(open_roles)
+        is_anchored = bool(self.chosen) and (not self.has_names or {"row", "col"} <= {*self.chosen})
+        self.chosen.update(zip(open_roles, self.free, strict=False))
+        chosen = {role: self.chosen[role] for role in wanted}
+        if "value" in chosen and self.options.value is None:
+            self._check_values(chosen["value"], by_order="value" in open_roles)
+        in_file = "value" in chosen and max(chosen.values()) < self.width
+        if may_be_wide and in_file and not (self.told or is_anchored):
+            extras = [] if self.has_names else self.free[len(open_roles) :]
+            strange_names = self.has_names and len(usual) < 2
+            if sign := sign_of_wide(self.sample, list(chosen.values()), extras, strange_names):
+                raise self._unsettled(f"{self.where} may be a wide table: {sign}")
+        return chosen
+
+    def _by_name(self) -> dict[str, int]:
+        """Give the roles that the user's word or a known name settles, and return the latter."""
+        options, where, chosen = self.options, self.where, self.chosen
+        known = self.names if any(self.names) else None
+        for role in ROLES[:2] if self.source.pairs else ROLES:
+            if (key := getattr(options, role)) is not None:
+                chosen[role] = require_column(key, known, self.width, role, where)
+        if not are_distinct(list(chosen.values())):
+            raise DataError(where, "$row, $col and $value must name different columns")
+        kept = selected("keep_cols", options, known, self.width, where) or set(range(self.width))
+        kept -= selected("skip_cols", options, known, self.width, where)
+        usable = [self.names[at] if at in kept else "" for at in range(self.width)]
+        usual = recognise(usable, options, self.source.reading.names)
+        for role, at in usual.items():
+            if role not in chosen and at not in chosen.values():
+                chosen[role] = at
+                if usable.count(usable[at]) > 1:
+                    raise DataError(
+                        f"{where} has several columns named {show(usable[at])}",
+                        f"choose one by its position with ${role}",
+                    )
+        self.free = [at for at in sorted(kept) if at < self.width and at not in chosen.values()]
+        return usual
+
+    def _as_before(self) -> None:
+        """Lines without a header are laid out as the fitted source was, if they are as long."""
+        reading, earlier = self.source.reading, self.source.earlier
+        before = dict(reading.positions)
+        if not (earlier and before and reading.width == self.width) or {"row", "col"} & {
+            *self.chosen
+        }:
+            return
+        if (before["row"], before["col"]) != (0, 1):
+
+            def known(row: int, col: int) -> int:
+                rows, cols = (
+                    earlier.rows.lookup(self.cells(row)),
+                    earlier.cols.lookup(self.cells(col)),
+                )
+                return int(((rows >= 0) & (cols >= 0)).sum())
+
+            lead = known(before["row"], before["col"]) - known(0, 1)
+            if lead == 0 and reading.names:
+                raise DataError(
+                    f"{self.where} has no header, and its ids may be in the first two fields or "
+                    "where the training data had them",
+                    "for the latter use $row and $col",
+                    row=before["row"],
+                    col=before["col"],
+                )
+            if lead < 0:
+                return
+        for role, at in before.items():
+            if (
+                at in self.free
+                and role not in self.chosen
+                and (role != "value" or self._measures(at))
+            ):
+                self.chosen[role] = at
+                self.free.remove(at)
+
+    def _from_folders(self, wanted: tuple[str, ...]) -> None:
+        """A folder's field is taken if it is named as an id, or if the file has too few."""
+        offers = [at for at in range(self.width, len(self.names)) if at not in self.chosen.values()]
+        usual = recognise(
+            [self.names[at] for at in offers], self.options, self.source.reading.names
+        )
+
+        def lacking() -> int:
+            return sum(role not in self.chosen for role in wanted) - len(self.free)
+
+        for role, offer in usual.items():
+            at = offers[offer]
+            is_named = is_label_name(self.names[at]) or self.names[
+                at
+            ] == self.source.reading.names.get(role)
+            if role not in self.chosen and (lacking() > 0 or (is_named and not self._repeats(at))):
+                self.chosen[role] = at
+        others = [at for at in offers if at not in self.chosen.values()]
+        open_ids = [role for role in ROLES[:2] if role not in self.chosen]
+        if 0 < lacking() <= min(len(others), len(open_ids)):
+            self.chosen.update(zip(open_ids, others[-lacking() :], strict=False))
+
+    def _repeats(self, folder: int) -> bool:
+        """Whether the file has the folder's field too, as well as an id and a value."""
+        text = self.source.folders[self.names[folder]]
+        own = [at for at in range(self.width) if not self._is_time(at)]
+        return len(own) > 2 and any({*self.cells(at)} == {text} for at in own[:2])
+
+    def _has_values(self) -> bool:
+        open_ids = sum(role not in self.chosen for role in ROLES[:2])
+        rest = [at for at in self.free if not (self.has_names and is_unnamed(self.names[at]))]
+        return "value" in self.chosen or any(map(self._measures, rest[open_ids:]))
+
+    def _narrow(self, open_roles: list[str]) -> None:
+        """Keep the columns that may fill the open roles, if they leave no choice."""
+        names, free, chosen = self.names, self.free, self.chosen
+        if is_unnamed(names[0]) and 0 in free and not (chosen or self.told):
+            raise self._unsettled(f"{self.where} may be a wide table: its first column has no name")
+        if len(free) > len(open_roles):
+            free = [at for at in free if not is_unnamed(names[at])]
+        if open_roles == ["value"] or len(free) > len(open_roles):
+            free = [at for at in free if not is_time_name(names[at])]
+        if open_roles == ["value"] and len(free) > 1:
+            free = [at for at in free if self._measures(at)]
+        # Two columns of text and then one of numbers are entries, whatever follows them.
+        numeric = [not count_words(self.cells(at), self.options.any_marker) for at in free[:4]]
+        in_order = not chosen and (
+            self.options.format == "triples" or numeric == [False, False, True, False]
+        )
+        # Pairs may come with a column of values that they do not need.
+        if len(free) > (len(open_roles) if chosen else len(ROLES)) and not in_order:
+            raise self._unsettled(
+                f"{self.where}: cannot tell which of {listed(names)} to use for the "
+                f"{' and the '.join(open_roles)}"
+            )
+        self.free = free
+
+    def _check_values(self, at: int, by_order: bool) -> None:
+        cells = self.cells(at)
+        is_timed = self._is_time(at) and (are_epochs(cells) or "stamp" in self.names[at].lower())
+        is_worded = count_words(cells, self.options.any_marker) == len(cells) > 0
+        is_worded = is_worded and not any(map(seems_a_hole, cells))
+        if not (is_worded or (is_timed and by_order and self.options.format != "triples")):
+            return
+        others = [
+            one for one in self.free if one not in self.chosen.values() and self._measures(one)
         ]
-        if ranked and role not in found:
-            found[role] = min(ranked)[2]
-    return found
-
-
-def choose_columns(
-    names: Sequence[str] | None,
-    width: int,
-    sample: Sample,
-    options: ReadOptions,
-    *,
-    pairs: bool,
-    where: str,
-) -> tuple[int, ...]:
-    """The positions of row id, column id and (unless `pairs`) value, or a refusal to guess."""
-    roles = ROLES[:2] if pairs else ROLES
-    chosen = {
-        role: require_column(getattr(options, role), names, width, f"--{role}", where)
-        for role in roles
-        if getattr(options, role) is not None
-    }
-    if len(set(chosen.values())) < len(chosen):
-        raise DataError(f"{where}: --row, --col and --value must name different columns")
-    skipped = {require_column(key, names, width, "--skip-cols", where) for key in options.skip_cols}
-    usable = ["" if at in skipped else name for at, name in enumerate(names or ())]
-    usual = recognise(usable, options)
-    for role, position in usual.items():
-        if role not in chosen and position not in chosen.values():
-            chosen[role] = position
-            _refuse_twins(usable, position, role, where)
-    free = [at for at in range(width) if at not in skipped and at not in chosen.values()]
-    open_roles = [role for role in roles if role not in chosen]
-    if names and open_roles:
-        free = _candidates(names, free, open_roles, chosen, sample, options, where)
-    if len(free) < len(open_roles):
-        wanted = "a row id and a column id" if pairs else "a row id, a column id and a value"
-        found = f"the columns are {_listed(names)}" if names else f"lines have {width} field(s)"
-        raise DataError(
-            f"{where}: each entry needs {wanted}, but {found}. "
-            "If that is not so, set --delimiter or --format, or --row, --col and --value"
+        varying = [one for one in others if len(set(self.cells(one))) > 1]
+        problem = (
+            f"{self.where}: {field_name(self.names, at)}, where the values would be, holds "
+            f"{'words' if is_worded else 'times'} such as {show(cells[0] if cells else '')}"
         )
-    chosen.update(zip(open_roles, free, strict=False))
-    positions = tuple(chosen[role] for role in roles)
-    told = options.format == "triples" or options.names_columns
-    if not (pairs or told or {"row", "col"} <= usual.keys()):
-        extras = [] if names else free[len(open_roles) :]
-        strange_names = bool(names) and len(usual) < 2
-        if sign := sign_of_wide(sample, positions, extras, strange_names):
-            raise DataError(f"{where} may be a wide table: {sign}. {_SETTLE} (or --format triples)")
-    return positions
+        if others:
+            best = (varying or others)[0]
+            raise DataError(
+                problem, "name their column, as in $value", value=self.names[best] or best
+            )
+        if is_timed or (len(cells) > 2 and not any(re.search(r"\d", cell) for cell in cells)):
+            raise self._for_ranking(problem, "name their column with $value")
 
+    def _too_few(self, open_roles: list[str]) -> DataError:
+        value = "" if self.source.pairs or self.source.bare_pairs else " and a value"
+        problem = f"{self.where}: each entry needs a row id, a column id{value}, but "
+        if not self.has_names:
+            problem += f"lines have {self.width} field(s)"
+        else:
+            problem += f"the columns are {listed(self.names)}"
+        lacked = {"row": "user (row id)", "col": "item (column id)", "value": "value"}
+        if self.has_names and len(open_roles) == 1:
+            problem += f", with no field for the {lacked[open_roles[0]]}"
+        remedy = "if that is not so, set $delimiter or $format, or $row, $col and $value"
+        if value and open_roles[len(self.free) :] == ["value"]:
+            return self._for_ranking(problem, remedy)
+        return DataError(problem, remedy)
 
-def describe_columns(names: Sequence[str] | None, positions: Sequence[int]) -> str:
-    return ", ".join(
-        f"{role} = {field_name(names, at)}" for role, at in zip(ROLES, positions, strict=False)
-    )
+    def _for_ranking(self, problem: str, remedy: str) -> DataError:
+        ranking = Either("fit_ranking", "fit --method ranking")
+        return DataError(problem, f"{remedy}; for pairs that have no values, use $how", how=ranking)
 
+    def _unsettled(self, problem: str) -> DataError:
+        triples = Either("format='triples'", "--format triples")
+        return DataError(problem, _SETTLE + " (or $triples)", format="wide", triples=triples)
 
-def field_name(names: Sequence[str] | None, position: int) -> str:
-    named = names and position < len(names) and names[position]
-    return f"field {show(named)}" if named else f"field {position}"
+    def cells(self, at: int) -> list[str]:
+        return [line[at] for line in self.sample] if at < self.width else []
 
+    def _measures(self, at: int) -> bool:
+        """Whether a column may hold the values, though its name does not say so."""
+        cells = self.cells(at)
+        if self._is_time(at) or is_label_name(self.names[at]):
+            return False
+        words = count_words(cells, self.options.any_marker)
+        return any(map(is_number, cells)) and words * 10 <= len(cells)
 
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(map(show, names[:12])) + (", ..." if len(names) > 12 else "")
+    def _is_time(self, at: int) -> bool:
+        name, cells = self.names[at], self.cells(at)
+        may_be = _MAY_BE_TIME.search(name) is not None
+        return is_time_name(name) or are_dates(cells) or (may_be and are_epochs(cells))
 
-
-def _refuse_twins(names: Sequence[str], position: int, role: str, where: str) -> None:
-    if names.count(names[position]) > 1:
-        raise DataError(
-            f"{where} has several columns named {show(names[position])}; "
-            f"choose one by its position with --{role}"
+    def _is_stamp(self, at: int, usual: dict[str, int]) -> bool:
+        """Whether a time says when an entry was made. As in date,station,value, it may be an id."""
+        if (
+            not (self.has_names and "value" in usual and self._is_time(at))
+            or self.options.format == "triples"
+        ):
+            return False
+        cells = self.cells(at)
+        signs = (
+            _RATING.search(self.names[usual["value"]]) is not None,
+            len(usual) > 1 or len(self.names) > self.width,
+            at > usual["value"],
+            are_distinct(cells),
         )
-
-
-def _candidates(
-    names: Sequence[str],
-    free: list[int],
-    open_roles: list[str],
-    chosen: dict[str, int],
-    sample: Sample,
-    options: ReadOptions,
-    where: str,
-) -> list[int]:
-    """The columns that may fill the roles which no name settled, if they leave no choice."""
-    told = options.format == "triples" or options.names_columns
-    if is_unnamed(names[0]) and 0 in free and not (chosen or told):
-        raise DataError(f"{where} may be a wide table: its first column has no name. {_SETTLE}")
-    if len(free) > len(open_roles):
-        free = [at for at in free if not is_unnamed(names[at])]
-    if open_roles == ["value"] or len(free) > len(open_roles):
-        free = [at for at in free if not _TIME_NAME.search(_plain(names[at]))]
-    if open_roles == ["value"] and len(free) > 1:
-        free = [at for at in free if all(is_value(line[at], options.missing) for line in sample)]
-    # Two columns of text and then one of numbers are entries, whatever follows them.
-    numeric = [all(is_value(line[at], options.missing) for line in sample) for at in free[:4]]
-    in_order = not chosen and (
-        options.format == "triples" or numeric == [False, False, True, False]
-    )
-    # Pairs may come with a column of values that they do not need.
-    if len(free) > (len(open_roles) if chosen else len(ROLES)) and not in_order:
-        raise DataError(
-            f"{where}: cannot tell which of {_listed(names)} to use for "
-            f"{' and '.join('--' + role for role in open_roles)}. {_SETTLE}"
-        )
-    return free
+        return sum(signs) > 2

@@ -5,9 +5,12 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import pyarrow as pa
+
 from oocimpute._base.errors import DataError
 from oocimpute._read.batches import limits
-from oocimpute._read.batches.cells import is_number
+from oocimpute._read.batches.cells import decimal_mark, is_number, may_be_thousands
+from oocimpute._read.batches.source import Source
 from oocimpute._read.text.chunks import Text
 from oocimpute._read.text.records import Records
 
@@ -28,7 +31,7 @@ class Line(NamedTuple):
     cells: list[str]
     used: int  # The number of cells, without empty ones at the end.
     marked: bool  # It begins with # or %.
-    comment: bool  # And a space follows, so it is no id.
+    comment: bool  # And a space follows, and the rest is not like an entry.
 
 
 class Sampled(NamedTuple):
@@ -42,23 +45,42 @@ class Sampled(NamedTuple):
         return self.records.data.count(b"\n", 0, self.records.line_ends[line.record]) + 2
 
 
-def sample_lines(text: Text, delimiter: str | None, needed: int) -> Sampled:
+def sample_lines(text: Text, source: Source, needed: int) -> Sampled:
     """Split the sample by the given delimiter, or one that gives `needed` fields."""
     if text.sample.count(0) * 20 > len(text.sample):
         raise DataError(f"{text.name} is not text, nor in a binary format that can be read")
     hint = _EXCEL_HINT.match(text.sample)
-    delimiter = delimiter or (hint[1].decode() if hint else _guess_delimiter(text, needed))
-    records = _split(text.sample, delimiter, text.name)
+    delimiter = source.options.delimiter or (
+        hint[1].decode() if hint else _guess_delimiter(text, needed, source.reading.delimiter)
+    )
+    records = _split(text.sample, delimiter, text)
     marked, comment = records.marked()
     lines = [
         Line(at, cells, int(records.used[at]), bool(marked[at]), bool(comment[at]))
-        for at, cells in enumerate(records.as_lists(len(records)))
+        for at, cells in enumerate(records.as_lists(0, len(records)))
         if records.used[at] and not (hint and at == 0)
     ]
+    if delimiter != " " and comment.any():
+        lines = _without_false_comments(lines)
     comments = sum(line.comment for line in lines)
     if comments == len(lines):
         raise DataError(f"{text.name} is empty, or begins with nothing but blank and comment lines")
     return Sampled(delimiter, records, lines[: comments + _SAMPLE_RECORDS], 2 if hint else 1)
+
+
+def _without_false_comments(lines: list[Line]) -> list[Line]:
+    """Among lines that begin with words, `% live,4,5` is one like the others."""
+    plain = [line for line in lines if not line.comment] or lines
+    lengths = [len(line.cells) for line in reversed(plain)]
+    usual = commonest(lengths), max(lengths)
+    if sum(is_number(line.cells[0]) for line in plain) * 2 >= len(plain):
+        return lines
+    return [
+        line._replace(marked=False, comment=False)
+        if line.comment and len(line.cells) in usual and any(map(is_number, line.cells[1:]))
+        else line
+        for line in lines
+    ]
 
 
 def uncommented(line: Line) -> Line:
@@ -71,8 +93,25 @@ def uncommented(line: Line) -> Line:
     return line._replace(cells=line.cells[1:], used=line.used - 1)
 
 
-def describe_delimiter(delimiter: str) -> str:
-    return f"{_DELIMITER_NAMES.get(delimiter, repr(delimiter))}-separated"
+def find_decimal(values: pa.Array, delimiter: str, source: Source, where: str) -> str | None:
+    decimal = decimal_mark(values, delimiter)
+    if decimal == "." and (number := may_be_thousands(values, delimiter)):
+        source.report.doubt(
+            "thousands",
+            f"{where}: {number} was read with a decimal point, but its points may all be "
+            f"thousands separators, as for {number.replace('.', '')}",
+            "if they are, save the numbers without them",
+        )
+    return decimal
+
+
+def describe_dialect(delimiter: str, kind: str, header_lines: int, decimal: str | None) -> str:
+    header = {0: "no header", 1: "with a header"}.get(header_lines)
+    return (
+        f"{_DELIMITER_NAMES.get(delimiter, repr(delimiter))}-separated {kind}, "
+        f"{header or f'with a header of {header_lines} lines'}"
+        f"{', decimal comma' if decimal == ',' else ''}"
+    )
 
 
 def commonest(counts: Iterable[int]) -> int:
@@ -80,11 +119,11 @@ def commonest(counts: Iterable[int]) -> int:
     return next(iter(Counter(counts).most_common(1)), (0,))[0]
 
 
-def _split(data: bytes, delimiter: str, name: str) -> Records:
-    records = Records.of(data, delimiter)
+def _split(data: bytes, delimiter: str, text: Text) -> Records:
+    records = Records.of(data, delimiter, text.sample_breaks if data is text.sample else None)
     if len(records) and records.counts.max() > limits.MAX_FIELDS:
         raise DataError(
-            f"{name}, line {records.line(int(records.counts.argmax()))}: "
+            f"{text.name}, line {records.line(int(records.counts.argmax()))}: "
             f"more fields than the limit of {limits.MAX_FIELDS:,}"
         )
     return records
@@ -94,20 +133,20 @@ def _without_delimiters(quoted: re.Match[bytes]) -> bytes:
     return b"0" if is_number(quoted[1].decode()) else b"x"
 
 
-def _guess_delimiter(text: Text, needed: int) -> str:
+def _guess_delimiter(text: Text, needed: int, recalled: str | None) -> str:
     data = _QUOTED.sub(_without_delimiters, _BLANK_OR_COMMENT.sub(b"", text.sample))
     scores: dict[str, tuple[bool, int, int, int]] = {}
-    for delimiter in ("::", "\t", ";", ",", "|", " "):
+    for delimiter in ("::", "\t", ";", ",", "|", " ", *filter(None, [recalled])):
         if delimiter.encode() not in data:
             continue
-        lines = _split(data, delimiter, text.name).as_lists(_VOTING_RECORDS)
+        lines = _split(data, delimiter, text).as_lists(0, _VOTING_RECORDS)
         split = [cells for cells in lines if len(cells) > 1]
         width = commonest(len(cells) for cells in reversed(split))
         regular = [cells[:50] for cells in split if len(cells) == width]
         numbers = sum(is_number(cell) for cells in regular for cell in cells)
         fits = width >= needed and len(split) * 2 >= len(lines)
         # Spaces, and less often commas, also occur inside fields; tabs and :: hardly do.
-        trust = {"::": 2, "\t": 2, " ": 0}.get(delimiter, 1)
+        trust = {recalled: 2, "::": 2, "\t": 2, " ": 0}.get(delimiter, 1)
         if numbers == 0 and any(score[2] for score in scores.values()):
             fits = False
         scores[delimiter] = (fits, trust if fits else 0, numbers, len(regular))

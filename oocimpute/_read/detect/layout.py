@@ -4,17 +4,20 @@ import re
 from dataclasses import dataclass
 
 from oocimpute._base.arrow import text_array
-from oocimpute._read.batches.cells import WHOLE_FLOAT, decimal_mark, is_number, is_value
+from oocimpute._read.batches.cells import are_whole_floats, is_number, is_value
 from oocimpute._read.batches.options import ReadOptions
-from oocimpute._read.detect.columns import choose_columns, find_column, recognise
+from oocimpute._read.batches.source import Source
+from oocimpute._read.detect.columns import Fields, choose_fields
 from oocimpute._read.detect.dialect import (
     MAX_TITLE_LINES,
     Line,
     Sampled,
     commonest,
+    find_decimal,
     sample_lines,
     uncommented,
 )
+from oocimpute._read.detect.names import find_column, recognise
 from oocimpute._read.text.chunks import Text
 
 _INTEGER = re.compile(r"-?[0-9]+")
@@ -23,54 +26,56 @@ _INTEGER = re.compile(r"-?[0-9]+")
 @dataclass(frozen=True)
 class Layout:
     delimiter: str
-    positions: tuple[int, ...]  # Of the row id, the column id and, if wanted, the value.
+    chosen: Fields
     fields: int  # On a usual line.
     width: int  # The same, without columns at the end that are always empty.
     first_line: int
     names: list[str] | None = None
     decimal: str | None = "."
-    float_ids: tuple[int, ...] = ()  # The id columns that write 12 as 12.0.
+    float_ids: tuple[int | str, ...] = ()  # The id columns that write 12 as 12.0.
     numbered: bool = True  # Lines begin with a number, so #12 is hardly an id.
 
+    @property
+    def value(self) -> int | None:
+        """The position of the values, if lines have any."""
+        return next((at for at in self.chosen.places[2:] if isinstance(at, int)), None)
 
-def find_layout(
-    text: Text, options: ReadOptions, pairs: bool, earlier_names: list[str] | None
-) -> Layout:
+
+def find_layout(text: Text, source: Source) -> Layout:
     """A file without a header takes that of the file before it, if it fits."""
-    sampled = sample_lines(text, options.delimiter, 2 if pairs else 3)
-    header, body, first_line = _find_header(sampled, options, pairs)
+    may_lack_values = source.pairs or source.bare_pairs
+    sampled = sample_lines(text, source, 2 if may_lack_values or source.folders else 3)
+    usual = commonest(len(line.cells) for line in sampled.lines if not line.comment)
+    header, body, first_line = _find_header(sampled, source, may_lack_values or usual < 3)
     body = [line for line in body if not line.marked] or body
     fields = commonest(len(line.cells) for line in body)
-    names = earlier_names if earlier_names and len(earlier_names) == fields else None
+    names = source.header if source.header and len(source.header) == fields else None
     if header:
         names = header.cells
         if fields == len(names) + 1 and _has_row_names(sampled, body):
             names = ["", *names]
         fields = len(names)
+    source.header = names
     regular = [line for line in body if len(line.cells) == fields]
     named = max((at + 1 for at, name in enumerate(names or ()) if name), default=0)
     width = max(named, min(fields, 3), *(line.used for line in regular))
     sample = [line.cells for line in regular]
-    if sampled.delimiter == "::" and names is None:
-        sample = []  # Never a wide table.
-    positions = choose_columns(
-        names and names[:width], width, sample, options, pairs=pairs, where=text.name
-    )
-    columns = [[line.cells[at] for line in regular] for at in positions]
+    may_be_wide = sampled.delimiter != "::" or names is not None
+    chosen = choose_fields(names and names[:width], width, sample, source, text.name, may_be_wide)
+    columns = [[] if isinstance(at, str) else [line[at] for line in sample] for at in chosen.places]
+    values = text_array(columns[2] if len(columns) > 2 else ())
     return Layout(
         sampled.delimiter,
-        positions,
+        chosen,
         fields,
         width,
         first_line,
         names,
-        decimal=None if pairs else decimal_mark(text_array(columns[2]), sampled.delimiter),
+        decimal=find_decimal(values, sampled.delimiter, source, text.name),
         float_ids=tuple(
-            at
-            for at, ids in zip(positions[:2], columns, strict=False)
-            if ids and all(re.match(WHOLE_FLOAT, cell) for cell in ids)
+            at for at, ids in zip(chosen.places[:2], columns, strict=False) if are_whole_floats(ids)
         ),
-        numbered=all(_INTEGER.fullmatch(line.cells[0]) for line in regular),
+        numbered=all(_INTEGER.fullmatch(line[0]) for line in sample),
     )
 
 
@@ -84,22 +89,25 @@ def _has_row_names(sampled: Sampled, body: list[Line]) -> bool:
 
 
 def _find_header(
-    sampled: Sampled, options: ReadOptions, pairs: bool
+    sampled: Sampled, source: Source, pairs: bool
 ) -> tuple[Line | None, list[Line], int]:
     """The header if there is one, the records after it, and the line where they begin."""
-    lines = sampled.lines
+    lines, stated = sampled.lines, source.options.header
     records = [line for line in lines if not line.comment]
-    start = _first_entry(records, options, pairs)
-    above = [line for line in lines if start is None or line.record < records[start].record]
-    header = _known_header(above, records, options)
-    if header is None:
-        header = _unknown_header(records, start, pairs)
-    if header is not None:
-        body = [line for line in records if line.record > header.record]
-        return header, body, sampled.line_after(header)
+    start = _first_entry(records, source.options, pairs)
     titles = 0
     while start and titles < start and _is_title(records[titles], sampled.delimiter):
         titles += 1
+    header = None
+    if stated is not False:
+        above = [line for line in lines if start is None or line.record < records[start].record]
+        header = _known_header(above, records, source) or _unknown_header(records, start, pairs)
+    if header is None and stated:
+        usual = commonest(len(line.cells) for line in reversed(records))
+        header = next(line for line in records if line.used > 1 or len(line.cells) == usual)
+    if header is not None:
+        body = [line for line in records if line.record > header.record]
+        return header, body, sampled.line_after(header)
     first_line = sampled.line_after(records[titles - 1]) if titles else sampled.first_line
     return None, records[titles:], first_line
 
@@ -119,14 +127,14 @@ def _first_entry(records: list[Line], options: ReadOptions, pairs: bool) -> int 
             continue
         key = 2 if options.value is None else options.value
         value = None if pairs else find_column(key, None, len(cells))
-        if value is not None and is_value(cells[value], options.missing) and line.used > 2:
+        if value is not None and is_value(cells[value], options.any_marker) and line.used > 2:
             return at
         if sum(map(is_number, cells)) >= (1 if len(cells) == usual == line.used else 3):
             return at
     return None
 
 
-def _known_header(above: list[Line], records: list[Line], options: ReadOptions) -> Line | None:
+def _known_header(above: list[Line], records: list[Line], source: Source) -> Line | None:
     """The line above the entries that has the most of the usual or the requested names."""
     usual = commonest(len(line.cells) for line in reversed(records))
     best, most = None, 1
@@ -135,7 +143,7 @@ def _known_header(above: list[Line], records: list[Line], options: ReadOptions) 
     for line in map(uncommented, comments[-MAX_TITLE_LINES:] + plain[:MAX_TITLE_LINES]):
         if line.comment and len(line.cells) != usual:
             continue
-        known = len(recognise(line.cells, options))
+        known = len(recognise(line.cells, source.options, source.reading.names))
         if known > most or (known == most > 1 and best is not None and best.comment):
             best, most = line, known
     return best

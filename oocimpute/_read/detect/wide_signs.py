@@ -3,9 +3,9 @@
 import re
 from collections.abc import Sequence
 
-from oocimpute._read.batches.cells import is_missing, is_number, is_value
-
-Sample = Sequence[Sequence[str]]
+from oocimpute._base.missing import is_missing
+from oocimpute._read.batches.cells import as_float, is_number, is_value
+from oocimpute._read.detect.kinds import Sample
 
 _DATE = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}|[0-9]{9}|(19|20)[0-9]{6}$")
 _MOST_EXTRAS = 8
@@ -37,7 +37,7 @@ def sign_of_wide(
 
 
 def _is_fraction(cell: str) -> bool:
-    return is_number(cell) and float(cell.replace(",", ".")) % 1 > 0
+    return is_number(cell) and as_float(cell) % 1 > 0
 
 
 def _sign_in_extras(sample: Sample, extras: Sequence[int], like_ratings: bool) -> str | None:

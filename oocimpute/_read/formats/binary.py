@@ -1,19 +1,17 @@
-"""Parquet, NumPy, SciPy and Zarr files."""
+"""NumPy, SciPy and Zarr files."""
 
 import math
 import os
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
 import numpy as np
-import pyarrow as pa
 
 from oocimpute._base.errors import DataError, OocImputeError
 from oocimpute._read.batches import limits
 from oocimpute._read.batches.source import Part, Source
-from oocimpute._read.batches.typed import as_column
 from oocimpute._read.memory.arrays import (
     declare_shape,
     expand_pointers,
@@ -21,7 +19,6 @@ from oocimpute._read.memory.arrays import (
     read_dense,
     read_sparse,
 )
-from oocimpute._read.memory.frames import Frame, read_frame
 from oocimpute._read.memory.objects import read_array
 from oocimpute._read.text.streams import Stream
 
@@ -34,33 +31,9 @@ def refusing_damage(name: str, kind: str) -> Iterator[None]:
     except OocImputeError:
         raise
     except Exception as error:
-        if isinstance(error, Warning):
+        if isinstance(error, Warning | MemoryError):
             raise
         raise DataError(f"{name} cannot be read as {kind}; is it truncated? ({error})") from error
-
-
-def read_parquet(stream: Stream, source: Source) -> Iterator[Part]:
-    from pyarrow import parquet
-
-    source.report.format = "Parquet"
-    with stream.random_access() as handle, refusing_damage(stream.name, "Parquet"):
-        file = parquet.ParquetFile(
-            handle, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
-        )
-        schema = file.schema_arrow
-        stored_index = (schema.pandas_metadata or {}).get("index_columns", [])
-        index = [name for name in stored_index if name in schema.names][:1]
-        if source.options.format != "wide":
-            index = []
-        names = index + [name for name in schema.names if name not in index]
-
-        def slices(positions: Sequence[int], height: int) -> Iterator[list[pa.Array]]:
-            wanted = [names[at] for at in positions]
-            for batch in file.iter_batches(height, columns=wanted, use_threads=False):
-                batch.validate(full=True)
-                yield [as_column(batch.column(name)) for name in wanted]
-
-        yield from read_frame(Frame(stream.name, names, slices, 0 if index else None), source)
 
 
 def read_npy(stream: Stream, source: Source) -> Iterator[Part]:
@@ -79,7 +52,7 @@ def _read_npy_header(handle: Any, name: str) -> tuple[tuple[int, ...], bool, np.
     old = formats.read_magic(handle) == (1, 0)
     header = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(handle)
     if header[2].hasobject:
-        raise DataError(f"{name} holds pickled objects, which are never loaded; save numbers")
+        raise DataError(f"{name} holds pickled objects, which are never loaded", "save numbers")
     return header
 
 
@@ -113,6 +86,8 @@ def read_sparse_npz(archive: zipfile.ZipFile, name: str, source: Source) -> Iter
         shape = tuple(sides.read(min(sides.size, 3)).tolist())
         declare_shape(source, shape, name)
         if layout not in ("csr", "csc", "coo"):
+            size = sum(member.file_size for member in archive.infolist())
+            source.require(4 * size, name, "save it in CSR form")
             yield from read_sparse(_load_whole(archive, layout, shape), source, name)
             return
         values = vector("data", "biuf")
@@ -122,6 +97,7 @@ def read_sparse_npz(archive: zipfile.ZipFile, name: str, source: Source) -> Iter
         if (minor.size, major.size) != (values.size, values.size if layout == "coo" else lines + 1):
             raise ValueError("its arrays do not agree in length")
         if layout != "coo":
+            source.require(10 * major.size, f"the index of {name}", "save it in COO form")
             indptr = major.read(major.size)
             if indptr[0] != 0 or indptr[-1] != values.size or (indptr[1:] < indptr[:-1]).any():
                 raise ValueError("its pointers are out of order")
@@ -154,8 +130,5 @@ def read_zarr(name: str, source: Source) -> Iterator[Part]:
     with refusing_damage(name, "Zarr"):
         node = zarr.open(name, mode="r")
         if isinstance(node, zarr.Group):
-            raise DataError(
-                f"{name} is a Zarr group; name a two-dimensional array inside it "
-                "(a store needs no ingest: pass it straight to `fit`)"
-            )
+            raise DataError(f"{name} is a Zarr group", "name a two-dimensional array inside it")
         yield from read_dense(node, source, name)

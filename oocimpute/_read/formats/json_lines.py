@@ -22,7 +22,7 @@ from oocimpute._read.batches import limits
 from oocimpute._read.batches.sieve import Sieve, numbered
 from oocimpute._read.batches.source import Part, Source
 from oocimpute._read.batches.typed import typed_part
-from oocimpute._read.detect.columns import choose_columns, describe_columns, field_name
+from oocimpute._read.detect.columns import Fields, choose_fields
 from oocimpute._read.text.chunks import NEWLINE, Chunk, Text
 
 Path = tuple[str, ...]
@@ -57,13 +57,9 @@ def read_json_lines(text: Text, source: Source) -> Iterator[Part]:
         raise DataError(f"{text.name} has over {_MAX_NAMES:,} field names; is it a record a line?")
     names = [".".join(path) for path in paths]
     sample = [[_cell(record.get(path)) for path in paths] for record in records[:50]]
-    positions = choose_columns(
-        names, len(names), sample, source.options, pairs=source.pairs, where=text.name
-    )
+    fields = choose_fields(names, len(names), sample, source, text.name)
     source.report.format = "JSON Lines"
-    source.report.columns = describe_columns(names, positions)
-    chosen = [paths[at] for at in positions]
-    fields = [field_name(names, at) for at in positions]
+    chosen = [paths[at] for at in fields.positions]
     return in_order(partial(_parse_chunk, source, text.name, chosen, fields), text.chunks())
 
 
@@ -117,11 +113,15 @@ def _cell(item: Any) -> str:
 
 
 def _parse_chunk(
-    source: Source, name: str, paths: list[Path], fields: list[str], chunk: Chunk
+    source: Source, name: str, paths: list[Path], fields: Fields, chunk: Chunk
 ) -> Part:
     place = numbered(f"{name}, line", chunk.line)
-    if columns := _parse_regular(chunk.data, paths):
-        return typed_part(source, columns, fields, Sieve(source, len(columns[0]), place))
+    own = [at for at, where in enumerate(fields.places) if isinstance(where, int)]
+    if columns := _parse_regular(chunk.data, paths, has_values=2 in own):
+        size = len(columns[0])
+        return typed_part(
+            source, fields.completed(columns, size), fields.titles, Sieve(source, size, place)
+        )
     lines = chunk.data.split(b"\n")[:-1]
     sieve = Sieve(source, len(lines), place)
     sieve.ignore(np.array([_NO_RECORD.match(line) is not None for line in lines]))
@@ -130,18 +130,19 @@ def _parse_chunk(
     for index in np.flatnonzero(sieve.alive).tolist():
         try:
             record = _load(lines[index])
-            for column, path, field in zip(cells, paths, fields, strict=True):
+            for column, path, at in zip(cells, paths, own, strict=True):
                 item = _lookup(record, path)
                 if isinstance(item, list | dict):
-                    raise ValueError(f"{field} is a list or an object")
+                    raise ValueError(f"{fields.titles[at]} is a list or an object")
                 column[index] = _cell(item)
         except ValueError as error:
             faults[index] = str(error)
     sieve.reject(np.isin(np.arange(len(lines)), list(faults)), faults.__getitem__)
-    return typed_part(source, list(map(text_array, cells)), fields, sieve)
+    columns = fields.completed(list(map(text_array, cells)), len(lines))
+    return typed_part(source, columns, fields.titles, sieve)
 
 
-def _parse_regular(data: bytes, paths: list[Path]) -> list[pa.Array] | None:
+def _parse_regular(data: bytes, paths: list[Path], has_values: bool) -> list[pa.Array] | None:
     """The columns, if every line is one shallow object with the types of the first."""
     codes = np.frombuffer(data, np.uint8)
     ends = np.flatnonzero(codes == NEWLINE)
@@ -153,7 +154,7 @@ def _parse_regular(data: bytes, paths: list[Path]) -> list[pa.Array] | None:
         return None
     try:
         first = _load(data[: ends[0]])
-        numeric = (pa.int64(), pa.int64(), pa.float64())
+        numeric = [pa.int64()] * (len(paths) - has_values) + [pa.float64()]
         types = {
             path: pa.string() if type(_lookup(first, path)) is str else kind
             for path, kind in zip(paths, numeric, strict=False)

@@ -95,9 +95,9 @@ def _read_banner(text: Text) -> tuple[str, str, str]:
 
 def _read_sizes(chunks: Iterator[Chunk], count: int, name: str) -> tuple[list[int], Chunk]:
     """The numbers on the first line that is no comment, and the rest of its chunk."""
-    for data, first_line in chunks:
-        if found := _SIZE_LINE.search(data):
-            line = first_line + data.count(b"\n", 0, found.start())
+    for chunk in chunks:
+        if found := _SIZE_LINE.search(chunk.data):
+            line = chunk.line + chunk.data.count(b"\n", 0, found.start())
             words = found[0].split()
             if len(words) != count or not all(re.fullmatch(rb"[0-9]{1,30}", x) for x in words):
                 wanted = "rows and columns" if count == 2 else "rows, columns and entries"
@@ -105,14 +105,14 @@ def _read_sizes(chunks: Iterator[Chunk], count: int, name: str) -> tuple[list[in
                     f"{name}, line {line}: expected the numbers of {wanted}, "
                     f"not {show(found[0].decode().strip())}"
                 )
-            return list(map(int, words)), Chunk(data[found.end() :], line + 1)
+            return list(map(int, words)), chunk.split(found.end())[1]
     raise DataError(f"{name} ends before its size line")
 
 
 def _parse_chunk(
     header: _Header, source: Source, chunk: Chunk
 ) -> tuple[Sieve, list[np.ndarray], np.ndarray]:
-    records = Records(Piece(chunk.data, chunk.line, None), " ")
+    records = Records(Piece(*chunk), " ")
     sieve = Sieve(source, len(records), lambda at: f"{header.name}, line {records.line(at)}")
     sieve.ignore((records.counts == 0) | records.marked()[0])
     width = 1 if header.dense else 2 if header.pattern else 3

@@ -12,12 +12,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from oocimpute._base.arrow import text_array, text_lengths, to_floats, to_mask, whole
+from oocimpute._base.arrow import (
+    matches,
+    repeated,
+    text_array,
+    text_lengths,
+    to_floats,
+    to_mask,
+    whole,
+)
 from oocimpute._base.threads import in_order
 from oocimpute._read.batches.cells import (
     IdArray,
     drop_point_zero,
-    matches,
     narrow_ids,
     not_a_number,
     parse_numbers,
@@ -26,26 +33,18 @@ from oocimpute._read.batches.cells import (
 from oocimpute._read.batches.formula import unescape_formulas
 from oocimpute._read.batches.sieve import Sieve
 from oocimpute._read.batches.source import Part, Source
-from oocimpute._read.detect.columns import describe_columns, field_name
-from oocimpute._read.detect.dialect import describe_delimiter
+from oocimpute._read.detect.dialect import describe_dialect
 from oocimpute._read.detect.layout import Layout, find_layout
-from oocimpute._read.text.chunks import Text, count_lines
+from oocimpute._read.text.chunks import Text
+from oocimpute._read.text.doubts import find_comments, sift
 from oocimpute._read.text.quotes import Piece, whole_records
-from oocimpute._read.text.records import COMMENT_MARKS, Records
-
-_STRAY_QUOTE = "a quote opens here and closes on a later line, round what look like entries"
+from oocimpute._read.text.records import COMMENT_MARKS
 
 
 def read_triples(text: Text, source: Source) -> Iterator[Part]:
-    layout = find_layout(text, source.options, source.pairs, source.header)
-    source.header = layout.names
-    report = source.report
-    report.format = (
-        f"{describe_delimiter(layout.delimiter)} {'pairs' if source.pairs else 'triples'}, "
-        f"{'with a' if layout.names else 'no'} header"
-        f"{', decimal comma' if layout.decimal == ',' else ''}"
-    )
-    report.columns = describe_columns(layout.names, layout.positions)
+    layout = find_layout(text, source)
+    report, kind = source.report, "pairs" if layout.value is None else "triples"
+    report.format = describe_dialect(layout.delimiter, kind, bool(layout.names), layout.decimal)
     report.ignored += max(0, layout.first_line - 1 - bool(layout.names))
     if layout.float_ids:
         report.note("ids written like 12.0 were read as whole numbers")
@@ -57,7 +56,7 @@ def _parse_piece(layout: Layout, source: Source, name: str, piece: Piece) -> Par
     return _parse_clean(layout, source, piece) or _parse_any(layout, source, name, piece)
 
 
-def _ids(cells: pa.Array, position: int, layout: Layout) -> IdArray:
+def _ids(cells: pa.Array, position: int | str, layout: Layout) -> IdArray:
     ids = narrow_ids(cells)
     if isinstance(ids, np.ndarray):
         return ids
@@ -85,9 +84,9 @@ def _parse_clean(layout: Layout, source: Source, piece: Piece) -> Part | None:
     # Arrow splits at one character, so :: leaves columns in between, which must be empty.
     step = len(layout.delimiter)
     names = [str(at) for at in range((layout.fields - 1) * step + 1)]
-    wanted = [names[at * step] for at in layout.positions]
     types = {name: pa.null() for at, name in enumerate(names) if at % step}
-    types.update(zip(wanted, (pa.string(), pa.string(), pa.float64()), strict=False))
+    for position in layout.chosen.positions:
+        types[names[position * step]] = pa.float64() if position == layout.value else pa.string()
     try:
         table = csv.read_csv(
             pa.BufferReader(piece.data),
@@ -107,72 +106,85 @@ def _parse_clean(layout: Layout, source: Source, piece: Piece) -> Part | None:
         )
     except pa.ArrowInvalid:
         return None
-    if piece.quotes and table.num_rows != count_lines(piece.data):
+    if piece.quotes and table.num_rows != len(piece.breaks):
         return None
     sieve = Sieve(source, table.num_rows, str)
     ids = []
-    for name, at in zip(wanted[:2], layout.positions, strict=False):
-        cells = narrow_ids(whole(table[name]))
+    for at in layout.chosen.places[:2]:
+        cells = repeated(at, len(table)) if isinstance(at, str) else whole(table[names[at * step]])
+        cells = narrow_ids(cells)
         if not isinstance(cells, np.ndarray):
             if piece.quotes and trim(cells) is not cells:
                 return None  # Spaces inside quotes are part of the id.
             cells = _ids(trim(cells), at, layout)
             sieve.check_ids(cells, "")
         ids.append(cells)
-    if source.pairs:
-        values = None
+    if layout.value is None:
+        values = _same_values(layout, source, len(table))
         sieve.reject(_repeats_header(ids, layout), str)
     else:
-        values = sieve.check_values(to_floats(whole(table[wanted[2]])))
+        values = sieve.check_values(to_floats(whole(table[names[layout.value * step]])))
     return sieve.part(ids[0], ids[1], values) if sieve.alive.all() else None
 
 
 def _parse_any(layout: Layout, source: Source, name: str, piece: Piece) -> Part:
-    records = Records(piece, layout.delimiter)
-    sieve = Sieve(source, len(records), lambda at: f"{name}, line {records.line(at)}")
-    columns = [records.column(at) for at in layout.positions]
-    fields = [field_name(layout.names, at) for at in layout.positions]
-    rows, cols = (_ids(columns[at], layout.positions[at], layout) for at in (0, 1))
-    values, unparsed = None, np.zeros(len(records), bool)
-    if not source.pairs:
+    places, titles = layout.chosen
+    id_fields = [at for at in layout.chosen.positions if at != layout.value]
+    records, sieve = sift(
+        piece, layout.delimiter, layout.fields, id_fields, layout.value, source, name
+    )
+    columns = layout.chosen.completed(
+        list(map(records.column, layout.chosen.positions)), len(records)
+    )
+    rows, cols = (_ids(columns[at], places[at], layout) for at in (0, 1))
+    values, unparsed = _same_values(layout, source, len(records)), np.zeros(len(records), bool)
+    if layout.value is not None:
         values, unparsed = parse_numbers(
-            columns[2], source.options.missing, layout.decimal, layout.delimiter
+            columns[2], source.markers, layout.decimal, layout.delimiter
         )
     misshapen = records.counts != layout.fields
-    if misshapen.any() or (text_lengths(columns[0]) == 0).any():
+    if (
+        misshapen.any()
+        or (text_lengths(records.column(id_fields[0] if id_fields else 0)) == 0).any()
+    ):
         sieve.ignore(records.used == 0)
         misshapen &= (records.counts < layout.width) | (records.used > layout.width)
-    marked, comments = records.marked()
-    sieve.ignore(comments | marked & (misshapen | unparsed | (text_lengths(columns[1]) == 0)))
-    if source.pairs or unparsed.any():
-        sieve.ignore(_repeats_header([rows, cols], layout) & (unparsed | source.pairs))
+    marked, spaced = records.marked()
+    if marked.any():
+        is_whole = ~(misshapen | unparsed | (text_lengths(columns[1]) == 0))
+        sieve.ignore(marked & ~is_whole)
+        if layout.value is None:  # With no number to tell by, a remark is known by its spaces.
+            is_whole &= ~matches(records.slices(records.line_starts, records.line_ends), r"[,;] ")
+        elif values is not None:
+            is_whole &= ~np.isnan(values)
+        sieve.ignore(find_comments(records, is_whole, layout.numbered, source, name))
+    if layout.value is None or unparsed.any():
+        sieve.ignore(_repeats_header([rows, cols], layout) & (unparsed | (layout.value is None)))
     if layout.numbered:
-        sieve.reject(marked, lambda _: "this may be a comment or an entry; quote an id like that")
+        doubt = "this may be a comment or an entry; quote an id like that"
+        sieve.reject(marked & ~spaced, lambda _: doubt)
     sieve.reject(misshapen, lambda at: records.wrong_length(at, layout.width))
-    if piece.quotes and len(records) < count_lines(piece.data):
-        sieve.reject(_swallows_entries(records, piece, layout), lambda _: _STRAY_QUOTE)
-    sieve.check_ids(rows, fields[0])
-    sieve.check_ids(cols, fields[1])
-    if values is not None:
-        sieve.reject(unparsed, lambda at: not_a_number(columns[2][at].as_py()), fields[2])
-        values = sieve.check_values(values, fields[2])
+    sieve.check_ids(rows, titles[0])
+    sieve.check_ids(cols, titles[1])
+    if values is not None and layout.value is not None:
+        sieve.reject(unparsed, lambda at: not_a_number(columns[2][at].as_py()), titles[2])
+        values = sieve.check_values(values, titles[2])
     return sieve.part(rows, cols, values)
 
 
-def _swallows_entries(records: Records, piece: Piece, layout: Layout) -> np.ndarray:
-    """Which records span lines that would each be a whole entry, but for two stray quotes."""
-    lines = Records(piece._replace(quotes=None), layout.delimiter)
-    like_entry = lines.counts == layout.fields
-    if len(layout.positions) > 2:
-        like_entry &= matches(lines.column(layout.positions[2]), r'^"?[0-9.,eE+-]+"?$')
-    firsts = np.searchsorted(lines.line_ends, records.line_starts)
-    return np.logical_and.reduceat(like_entry, firsts) & (np.diff(firsts, append=len(lines)) > 1)
+def _same_values(layout: Layout, source: Source, size: int) -> np.ndarray | None:
+    """The values of lines that have none of their own."""
+    if source.pairs or layout.value is not None:
+        return None
+    return np.full(size, layout.chosen.places[2], source.dtype)
 
 
 def _repeats_header(ids: list[IdArray], layout: Layout) -> np.ndarray:
     """Files that were joined end to end have their header again in the middle."""
     same = np.full(len(ids[0]), layout.names is not None)
-    for column, at in zip(ids, layout.positions, strict=False):
+    for column, at in zip(ids, layout.chosen.places, strict=False):
+        if isinstance(at, str):
+            continue
         if layout.names is None or isinstance(column, np.ndarray):
             return np.zeros_like(same)
         same &= to_mask(pc.is_in(column, text_array([layout.names[at]])))

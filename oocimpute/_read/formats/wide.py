@@ -5,24 +5,24 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from oocimpute._base.arrow import text_array
+from oocimpute._base.arrow import matches, text_array, to_arrow, to_mask
+from oocimpute._base.errors import DataError
 from oocimpute._base.threads import in_order
-from oocimpute._read.batches.cells import (
-    decimal_mark,
-    matches,
-    narrow_ids,
-    not_a_number,
-    parse_numbers,
-)
+from oocimpute._read.batches.cells import IdArray, decimal_mark, not_a_number, parse_numbers
 from oocimpute._read.batches.formula import unescape_formulas
 from oocimpute._read.batches.grid import Grid
 from oocimpute._read.batches.sieve import Sieve, not_finite, to_stored
 from oocimpute._read.batches.source import Part, Source
-from oocimpute._read.detect.columns import field_name
-from oocimpute._read.detect.dialect import describe_delimiter
+from oocimpute._read.batches.typed import joined_ids
+from oocimpute._read.detect.kinds import are_whole
+from oocimpute._read.detect.names import field_name
+from oocimpute._read.detect.table_end import with_ends
 from oocimpute._read.detect.wide_layout import WideLayout, find_wide_layout
 from oocimpute._read.text.chunks import Text
+from oocimpute._read.text.doubts import find_comments, sift
 from oocimpute._read.text.quotes import Piece, whole_records
 from oocimpute._read.text.records import Records
 
@@ -32,79 +32,95 @@ class Rows(NamedTuple):
 
     records: Records
     sieve: Sieve
+    labels: IdArray | None  # Of every record.
     cells: np.ndarray
     decimal: str | None
 
 
 def read_wide(text: Text, source: Source) -> Iterator[Part]:
-    layout = find_wide_layout(text, source.options)
-    describe_wide(layout, source)
-    col_labels = None
-    if layout.names:
-        names = text_array(layout.names[at] for at in layout.data)
-        col_labels = narrow_ids(unescape_formulas(names))
-    grid = Grid(source, text.name, col_labels, len(layout.data))
-    for records, sieve, cells, _ in parse_rows(text, layout, source):
-        labels = None if layout.label is None else unescape_formulas(records.column(layout.label))
-        yield grid.part(sieve, labels, cells)
+    layout = find_wide_layout(text, source)
+    layout.describe(source)
+    grid = Grid(source, text.name, layout.names, layout.columns.data)
+    for rows in parse_rows(text, layout, source):
+        yield grid.part(rows.sieve, rows.labels, rows.cells)
     grid.finish()
 
 
-def describe_wide(layout: WideLayout, source: Source) -> None:
-    report = source.report
-    report.format = (
-        f"{describe_delimiter(layout.delimiter)} wide table, "
-        f"{'with a' if layout.names else 'no'} header"
-        f"{', decimal comma' if layout.decimal == ',' else ''}"
-    )
-    labels = "no row labels"
-    if layout.label is not None:
-        labels = f"row labels in {field_name(layout.names, layout.label)}"
-    report.columns = f"{labels}, {len(layout.data):,} columns of values"
-    report.ignored += max(0, layout.first_line - 1 - bool(layout.names))
-
-
 def parse_rows(text: Text, layout: WideLayout, source: Source) -> Iterator[Rows]:
+    """Every line after the header, notes included: those that are no rows are ignored."""
     pieces = whole_records(text.chunks(layout.first_line), layout.delimiter)
-    return in_order(partial(_parse_piece, layout, source, text.name), pieces)
+    ended = with_ends(pieces, layout.delimiter, layout.rowlike, source, text.name)
+    return in_order(partial(_parse_piece, layout, source, text.name), ended)
 
 
-def _parse_piece(layout: WideLayout, source: Source, name: str, piece: Piece) -> Rows:
-    records = Records(piece, layout.delimiter)
-    sieve = Sieve(source, len(records), lambda at: f"{name}, line {records.line(at)}")
+def _parse_piece(layout: WideLayout, source: Source, name: str, ended: tuple[Piece, int]) -> Rows:
+    (piece, end), (labelled, data, _) = ended, layout.columns
+    records, sieve = sift(piece, layout.delimiter, layout.fields, labelled, data[-1], source, name)
+    sieve.ignore(records.line_starts >= end)
     misshapen = (records.counts < layout.width) | (records.used > layout.width)
     # Where the cells are all there is to a row, a line of delimiters is a row of holes.
-    only_cells = len(layout.data) == layout.width > 1
+    only_cells = len(data) == layout.width > 1
     sieve.ignore((records.used == 0) & (misshapen | (not only_cells)))
-    marked, comments = records.marked()
-    if layout.label == 0 or 0 not in layout.data:
-        marked = marked & misshapen
-    elif marked.any():  # A spreadsheet's #N/A or #DIV/0! is a cell.
-        marked = marked & (misshapen | ~matches(records.column(0), r"^#[A-Z/0]+[!?]?$"))
-    sieve.ignore(comments | marked)
+    marked = records.marked()[0]
+    if marked.any() and data[0] == 0:  # A spreadsheet's #N/A or #DIV/0! is a cell.
+        sieve.ignore(marked & ~matches(records.column(0), r"^#[A-Z/0]+[!?]?$"))
+    sieve.ignore(marked & misshapen)
     sieve.reject(misshapen, lambda at: records.wrong_length(at, layout.width))
 
     whole_rows = np.flatnonzero(sieve.alive)
-    text = records.cells((records.first[whole_rows, None] + np.array(layout.data)).ravel())
+    text = records.cells((records.first[whole_rows, None] + np.array(data)).ravel())
     decimal = layout.decimal or decimal_mark(text, layout.delimiter)
-    values, unparsed = parse_numbers(text, source.options.missing, decimal or ".")
-    stored = to_stored(values, source)
-    width = len(layout.data)
-    bad = (unparsed | np.isinf(stored)).reshape(-1, width)
-
-    def explain(record: int) -> str:
-        row = int(np.searchsorted(whole_rows, record))
-        column = int(bad[row].argmax())
-        cell = row * width + column
-        field = field_name(layout.names, layout.data[column])
-        if not unparsed[cell]:
-            return f"in {field}, {not_finite(values[cell])}"
-        return (
-            f"in {field}, {not_a_number(text[cell].as_py())}. If this is a column of text, "
-            f"set it aside with --skip-cols {field.removeprefix('field ')}"
-        )
-
+    values, stored, unparsed = _parse_cells(text, layout, source, decimal or ".")
+    if marked.any():
+        has_numbers = np.zeros(len(records), bool)
+        has_numbers[whole_rows] = (~np.isnan(values)).sum(axis=1) > unparsed.sum(axis=1)
+        numbered = are_whole(layout.rowlike.labels)
+        sieve.ignore(find_comments(records, has_numbers, numbered, source, name))
+    bad = unparsed | np.isinf(stored)
     has_bad = np.zeros(len(records), bool)
     has_bad[whole_rows] = bad.any(axis=1)
-    sieve.reject(has_bad, explain)
-    return Rows(records, sieve, stored.reshape(-1, width)[~has_bad[whole_rows]], decimal)
+    if has_bad.any():
+        sieve.ignore(has_bad & _repeats_header(records, layout))
+
+    def explain(record: int) -> DataError:
+        row = int(np.searchsorted(whole_rows, record))
+        column = int(bad[row].argmax())
+        field = field_name(layout.names, data[column])
+        if not unparsed[row, column]:
+            fault = not_finite(values[row, column])
+            return DataError(f"in {field}, {fault.problem}", fault.remedy, **fault.values)
+        fault = not_a_number(text[row * len(data) + column].as_py())
+        return DataError(
+            f"in {field}, {fault.problem}",
+            f"{fault.remedy}; if this is a column of text, set it aside with $skip_cols",
+            skip_cols=(layout.names and layout.names[data[column]]) or data[column],
+            **fault.values,
+        )
+
+    # Skipping lines would drop every row that has a remark.
+    sieve.reject(has_bad, explain, offer_skipping=False)
+    labels = [unescape_formulas(records.column(at)) for at in labelled]
+    cells = stored[sieve.alive[whole_rows]]
+    return Rows(records, sieve, joined_ids(labels) if labels else None, cells, decimal)
+
+
+def _parse_cells(
+    text: pa.Array, layout: WideLayout, source: Source, decimal: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As rows of the table: the numbers, the same as they are stored, and which are no numbers."""
+    _, data, own_markers = layout.columns
+    markers = source.options.missing
+    values, unparsed = (one.reshape(-1, len(data)) for one in parse_numbers(text, markers, decimal))
+    for column in np.flatnonzero(np.isin(data, list(own_markers))):
+        cells = text.take(to_arrow(np.arange(column, len(text), len(data))))
+        numbers, unparsed[:, column] = parse_numbers(cells, own_markers[data[column]], decimal)
+        values[:, column] = to_stored(numbers, numbers.dtype, own_markers[data[column]])
+    return values, to_stored(values, source.dtype, markers), unparsed
+
+
+def _repeats_header(records: Records, layout: WideLayout) -> np.ndarray:
+    """Files that were joined end to end have their header again in the middle."""
+    same = np.full(len(records), layout.names is not None)
+    for at in layout.columns.data[:3] if layout.names else ():
+        same &= to_mask(pc.is_in(records.column(at), text_array((layout.names or [])[at : at + 1])))
+    return same

@@ -1,5 +1,6 @@
 """Matrices whose ids are positions: dense arrays with NaN, and SciPy sparse ones."""
 
+import math
 import mmap
 from collections.abc import Iterator
 from itertools import pairwise, product
@@ -8,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from oocimpute._base.errors import DataError
+from oocimpute._base.missing import with_nan
 from oocimpute._read.batches import limits
 from oocimpute._read.batches.sieve import Sieve
 from oocimpute._read.batches.source import Part, Source
+from oocimpute._read.memory.packing import find_packing
 
 
 def declare_shape(source: Source, shape: tuple[int, ...], where: str, first: int = 0) -> None:
@@ -21,6 +24,9 @@ def declare_shape(source: Source, shape: tuple[int, ...], where: str, first: int
             f"{where} declares a shape of {shape[0]:,} x {shape[1]:,}; "
             f"the limit is {limits.MAX_DECLARED_SIDE:,} a side"
         )
+    if source.options.header or source.options.skip_cols or source.options.keep_cols:
+        problem = f"{where} is a matrix whose rows and columns have no names, and is read whole"
+        source.report.doubt("matrix", problem, "leave out $header, $skip_cols and $keep_cols")
     source.declare(range(first, first + shape[0]), range(first, first + shape[1]))
 
 
@@ -49,16 +55,25 @@ def tile_part(source: Source, tile: np.ndarray, top: int, left: int, where: str)
 def read_dense(array: Any, source: Source, where: str) -> Iterator[Part]:
     """Read a NumPy, Zarr or Dask array, loading each of its chunks once."""
     if any(side != side for side in array.shape):
-        raise DataError(f"{where} has an unknown shape; call compute_chunk_sizes() on it first")
+        raise DataError(f"{where} has an unknown shape", "call compute_chunk_sizes() on it first")
     if source.row_ids is not None:
         raise DataError(f"{where} would overwrite the cells of the file before it; join the arrays")
     declare_shape(source, tuple(array.shape), where)
-    for (top, bottom), (left, right) in product(*map(pairwise, _chunk_edges(array))):
+    edges, packing = _chunk_edges(array), find_packing(array, source, where)
+    if not isinstance(array, np.ndarray):
+        # A chunk is unpacked whole, however little of it lies within the array.
+        sides = getattr(array, "chunksize", None) or getattr(array, "chunks", None) or ()
+        cells = math.prod(max(side) if isinstance(side, tuple) else side for side in sides)
+        source.require(
+            2 * cells * array.dtype.itemsize, f"one chunk of {where}", "give it smaller chunks"
+        )
+    for (top, bottom), (left, right) in product(*map(pairwise, edges)):
         chunk = array[top:bottom, left:right]
         chunk = np.asanyarray(chunk.compute() if hasattr(chunk, "compute") else chunk)
         by_column = abs(chunk.strides[0]) < abs(chunk.strides[1])
         for rows, cols in _tiles(chunk.shape, by_column):
-            tile = _as_numbers(chunk[rows, cols], where)
+            tile = _as_numbers(chunk[rows, cols], source, where)
+            tile = packing.unpack(tile) if packing else tile
             yield tile_part(source, tile, top + rows.start, left + cols.start, where)
             _release_pages(array)
 
@@ -87,13 +102,13 @@ def _tiles(shape: tuple[int, ...], by_column: bool) -> Iterator[tuple[slice, sli
         yield (minor, major) if by_column else (major, minor)
 
 
-def _as_numbers(tile: np.ndarray, where: str) -> np.ndarray:
+def _as_numbers(tile: np.ndarray, source: Source, where: str) -> np.ndarray:
     if isinstance(tile, np.matrix):
         tile = np.asarray(tile)
-    if tile.dtype != object:
+    if tile.dtype.kind not in "OU":
         return tile
     try:
-        return tile.astype(np.float64)
+        return with_nan(tile, source.markers)
     except (TypeError, ValueError, OverflowError) as error:
         raise DataError(f"{where} must hold numbers, with NaN or None for holes: {error}") from None
 

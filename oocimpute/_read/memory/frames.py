@@ -7,21 +7,26 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from oocimpute._base.arrow import text_array
+from oocimpute._base.arrow import to_arrow, to_floats
 from oocimpute._base.errors import DataError
+from oocimpute._ids.spelling import spell
 from oocimpute._read.batches import limits
-from oocimpute._read.batches.cells import narrow_ids
+from oocimpute._read.batches.cells import IdArray
 from oocimpute._read.batches.grid import Grid
 from oocimpute._read.batches.sieve import Sieve, numbered
 from oocimpute._read.batches.source import Part, Source
-from oocimpute._read.batches.typed import as_column, is_numeric, typed_ids, typed_part, typed_values
-from oocimpute._read.detect.columns import (
-    choose_columns,
-    describe_columns,
-    field_name,
-    is_unnamed,
-    require_column,
+from oocimpute._read.batches.typed import (
+    as_column,
+    is_text,
+    joined_ids,
+    typed_ids,
+    typed_part,
+    typed_values,
 )
+from oocimpute._read.detect.columns import choose_fields
+from oocimpute._read.detect.kinds import Sample
+from oocimpute._read.detect.names import field_name, is_unnamed
+from oocimpute._read.detect.table_columns import Typed, choose_columns
 
 _SAMPLE_CELLS = 20_000
 
@@ -33,107 +38,120 @@ class Frame:
     where: str
     names: list[str]
     slices: Callable[[Sequence[int], int], Iterator[list[pa.Array]]]
-    index: int | None = None  # The column that holds a pandas index.
-    named: bool = True
+    levels: int = 0  # The columns of a pandas index. They go last, so that positions are as shown.
+
+    @property
+    def width(self) -> int:
+        return len(self.names) - self.levels
+
+    @property
+    def index(self) -> list[int]:
+        return list(range(self.width, len(self.names)))
+
+    def head(self, width: int) -> tuple[list[pa.Array], Sample]:
+        """The first rows of so many columns, as they are and as text."""
+        columns = next(self.slices(range(width), min(1000, _SAMPLE_CELLS // width + 2)), [])
+        return columns, list(zip(*map(_sample_cells, columns), strict=True))
+
+    def labels(self, columns: Sequence[pa.Array]) -> IdArray:
+        return joined_ids([typed_ids(column, f"{self.where}: the index") for column in columns])
 
 
-def frame_of_columns(names: list[str], columns: Sequence[Any], where: str) -> Frame:
+def frame_of_columns(names: Sequence[Any], columns: Sequence[Any], where: str) -> Frame:
     def slices(positions: Sequence[int], height: int) -> Iterator[list[pa.Array]]:
         for start in range(0, len(columns[0]), height):
             picked = (getattr(columns[at], "iloc", columns[at]) for at in positions)
             yield [as_column(column[start : start + height]) for column in picked]
 
-    return Frame(where, names, slices)
+    return Frame(
+        where, [str(name) if spell(name) is None else str(spell(name)) for name in names], slices
+    )
 
 
-def frame_of_pandas(table: Any, wide: bool, where: str) -> Frame:
-    names = [str(name) for name in table.columns]
-    columns = [column for _, column in table.items()]
-    index = table.index
-    if wide:
-        labels = index.to_flat_index() if index.nlevels == 1 else index.to_flat_index().map(str)
-        frame = frame_of_columns(["", *names], [labels, *columns], where)
-        frame.index = 0
-        return frame
-    # Ids may have been made the index. They go last, so that positions mean what they show.
-    for level, name in enumerate(index.names):
-        if name is not None and str(name) not in names:
-            names.append(str(name))
-            columns.append(index.get_level_values(level))
-    frame = frame_of_columns(names, columns, where)
-    frame.named = names != [str(at) for at in range(len(names))]
+def frame_of_pandas(table: Any, where: str) -> Frame:
+    index, columns = table.index, [column for _, column in table.items()]
+    only_counts = (
+        index.names == [None] and index.dtype.kind == "i" and (index == np.arange(len(index))).all()
+    )
+    levels = range(0 if only_counts else index.nlevels)
+    names = ["" if index.names[level] is None else index.names[level] for level in levels]
+    frame = frame_of_columns(
+        [*table.columns.to_numpy(), *names],
+        columns + [index.get_level_values(level) for level in levels],
+        where,
+    )
+    frame.levels = len(levels)
     return frame
 
 
 def read_frame(frame: Frame, source: Source) -> Iterator[Part]:
-    if not frame.names:
+    if not frame.width:
         raise DataError(f"{frame.where} has no columns")
     read = _read_wide if source.options.format == "wide" else _read_triples
     return read(frame, source)
 
 
 def _read_triples(frame: Frame, source: Source) -> Iterator[Part]:
-    width = len(frame.names)
-    head = next(frame.slices(range(width), min(1000, _SAMPLE_CELLS // width + 2)), [])
-    names = frame.names if frame.named else None
-    sample = list(zip(*map(_sample_cells, head), strict=True))
-    positions = choose_columns(
-        names, width, sample, source.options, pairs=source.pairs, where=frame.where
-    )
-    source.report.columns = describe_columns(names, positions)
-    fields = [field_name(names, at) for at in positions]
+    own = frame.names[: frame.width]
+    # Ids may have been made the index. That of a stacked frame has them, though without names.
+    is_stacked = frame.levels == 2 and frame.width == 1
+    fields = list(range(frame.width))
+    fields += [
+        at for at in frame.index if not is_unnamed(frame.names[at]) and frame.names[at] not in own
+    ]
+    names: list[str] | None = [frame.names[at] for at in fields]
+    if is_stacked and len(fields) < 3:
+        fields, names = [1, 2, 0], ["row", "col", "value"]
+    elif names == [str(at) for at in fields]:
+        names = None
+    sample = [[line[at] for at in fields] for line in frame.head(len(frame.names))[1]]
+    chosen = choose_fields(names, len(fields), sample, source, frame.where)
     start = 0
-    for columns in frame.slices(positions, limits.BATCH_ENTRIES):
+    for columns in frame.slices([fields[at] for at in chosen.positions], limits.BATCH_ENTRIES):
+        size = len(columns[0])
+        columns = chosen.completed(columns, size)
         if columns[-1].type == pa.float64():
             source.keep_precision(np.dtype("float64"))
-        yield typed_part(
-            source,
-            columns,
-            fields,
-            Sieve(source, len(columns[0]), numbered(f"{frame.where}, row", start)),
-        )
-        start += len(columns[0])
+        sieve = Sieve(source, size, numbered(f"{frame.where}, row", start))
+        yield typed_part(source, columns, chosen.titles, sieve)
+        start += size
 
 
 def _sample_cells(column: pa.Array) -> list[str]:
+    if pa.types.is_boolean(column.type):
+        column = to_arrow(to_floats(column))
+    if isinstance(column.type, pa.BaseExtensionType) or pa.types.is_duration(column.type):
+        return [f"{column.type} {item}" for item in column.to_pylist()]
     try:
-        return [cell or "" for cell in column.cast(pa.string()).to_pylist()]
+        return [(cell or "").strip() for cell in column.cast(pa.string()).to_pylist()]
     except pa.ArrowException:
         return [str(column.type)] * len(column)
 
 
 def _read_wide(frame: Frame, source: Source) -> Iterator[Part]:
-    options, names, width = source.options, frame.names, len(frame.names)
-    head = next(frame.slices(range(width), 2), None)
-    if head is None:
+    names, width = frame.names[: frame.width], frame.width
+    head, sample = frame.head(width)
+    if not head:
         return
-    shown = names[1:] if frame.index == 0 else names  # Positions do not count a pandas index.
-    hidden = width - len(shown)
-
-    def find(key: str | int, flag: str) -> int:
-        return hidden + require_column(key, shown, len(shown), flag, frame.where)
-
-    skipped = {find(key, "--skip-cols") for key in options.skip_cols}
-    first = next((at for at in range(hidden, width) if at not in skipped), None)
-    label = frame.index
-    if options.row is not None:
-        label = find(options.row, "--row")
-    elif first is not None and (is_unnamed(names[first]) or not is_numeric(head[first].type)):
-        label = first
-    data = [at for at in range(width) if at not in skipped and at not in (label, frame.index)]
+    text = [at for at, column in enumerate(head) if is_text(column.type)]
+    typed = Typed(text, has_index=frame.levels > 0)
+    columns = choose_columns(names, width, sample, source, frame.where, typed=typed)
+    data, labelled = columns.data, columns.labels or frame.index
+    source.report.columns = columns._replace(labels=labelled).describe(
+        [*names, *(name or "index" for name in frame.names[width:])]
+    )
     if any(head[at].type == pa.float64() for at in data):
         source.keep_precision(np.dtype("float64"))
-    grid = Grid(source, frame.where, narrow_ids(text_array(names[at] for at in data)), len(data))
+    grid = Grid(source, frame.where, names, data)
     start = 0
-    wanted = data if label is None else [*data, label]
-    for columns in frame.slices(wanted, limits.BATCH_ENTRIES // len(data) + 1):
-        sieve = Sieve(source, len(columns[0]), numbered(f"{frame.where}, row", start))
-        cells = np.empty((len(columns[0]), len(data)), source.dtype, order="F")
+    for read in frame.slices([*data, *labelled], limits.BATCH_ENTRIES // len(data) + 1):
+        sieve = Sieve(source, len(read[0]), numbered(f"{frame.where}, row", start))
+        cells = np.empty((len(read[0]), len(data)), source.dtype, order="F")
         for number, at in enumerate(data):
-            field = field_name(names, at)
-            values = typed_values(columns[number], source, sieve, field)
-            cells[:, number] = sieve.check_values(values, field)
-        labels = None if label is None else typed_ids(columns[-1], f"{frame.where}: the index")
+            field, markers = field_name(names, at), columns.markers.get(at, source.options.missing)
+            values = typed_values(read[number], markers, sieve, field, frame.where)
+            cells[:, number] = sieve.check_values(values, field, markers)
+        labels = frame.labels(read[len(data) :]) if labelled else None
         yield grid.part(sieve, labels, cells[sieve.alive])
         start += len(cells)
     grid.finish()

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from oocimpute._base.errors import DataError, SettingError, warn
+from oocimpute._base.arrow import to_arrow
+from oocimpute._base.errors import DataError, Either, SettingError, warn
+from oocimpute._base.missing import with_nan
 from oocimpute._read.batches import limits
 from oocimpute._read.batches.sieve import Sieve, numbered
 from oocimpute._read.batches.source import Part, Source
@@ -16,6 +18,8 @@ from oocimpute._read.memory.arrays import read_dense, read_sparse
 from oocimpute._read.memory.frames import Frame, frame_of_columns, frame_of_pandas, read_frame
 
 _FIELDS = ["rows", "cols", "values"]
+_SAY_WHICH = "say which with $format or $wide"
+_FORMATS = {"format": "triples", "wide": Either("format='wide'", "--format wide")}
 
 
 def read_object(data: Any, source: Source) -> Iterator[Part]:
@@ -24,7 +28,7 @@ def read_object(data: Any, source: Source) -> Iterator[Part]:
         report.format = "sparse matrix"
         source.keep_precision(data.dtype)
         return read_sparse(data, source, where)
-    if frame := _as_frame(data, source):
+    if frame := as_frame(data, where):
         report.format = "wide table" if source.options.format == "wide" else "table of entries"
         return read_frame(frame, source)
     if hasattr(data, "shape") and hasattr(data, "dtype"):
@@ -43,20 +47,19 @@ def read_object(data: Any, source: Source) -> Iterator[Part]:
     )
 
 
-def _as_frame(data: Any, source: Source) -> Frame | None:
-    where, options = source.name, source.options
+def as_frame(data: Any, where: str) -> Frame | None:
     if hasattr(data, "iloc") and hasattr(data, "compute"):
         raise SettingError("pass a Dask frame by its parts: (p.compute() for p in df.partitions)")
     if hasattr(data, "iloc"):
         table = data if hasattr(data, "columns") else data.to_frame(data.name or "value")
-        return frame_of_pandas(table, options.format == "wide", where)
+        return frame_of_pandas(table, where)
     if hasattr(data, "get_columns"):
         return frame_of_columns(data.columns, data.get_columns(), where)
     if isinstance(data, pa.Table | pa.RecordBatch):
         return frame_of_columns(data.column_names, data.columns, where)
     if isinstance(data, Mapping):
         _check_lengths(list(data.values()), where)
-        return frame_of_columns([str(name) for name in data], list(data.values()), where)
+        return frame_of_columns(list(data), list(data.values()), where)
     return None
 
 
@@ -65,17 +68,25 @@ def read_array(array: Any, source: Source, where: str) -> Iterator[Part]:
     if isinstance(array, np.ndarray) and array.dtype.names and array.ndim == 1:
         names = list(array.dtype.names)
         return read_frame(frame_of_columns(names, [array[name] for name in names], where), source)
-    if isinstance(array, np.ndarray) and array.ndim == 2 and _wants_entries(source):
+    options = source.options
+    by_column = (
+        _wants_entries(source) or options.skip_cols or options.keep_cols or options.column_markers
+    )
+    if isinstance(array, np.ndarray) and array.ndim == 2 and by_column:
         columns = list(array.T if np.ma.isMaskedArray(array) else np.asarray(array).T)
-        frame = frame_of_columns([str(at) for at in range(len(columns))], columns, where)
-        frame.named = False
-        return read_frame(frame, source)
+        if not _wants_entries(source):
+            source.options = replace(options, format="wide")
+        return read_frame(frame_of_columns(range(len(columns)), columns, where), source)
     if _wants_entries(source):
-        raise DataError(f"{where} has no columns of entries; leave out format, row, col and value")
+        raise DataError(
+            f"{where} has no columns of entries", "leave out $format, $row, $col and $value"
+        )
     if source.options.format is None and _looks_like_entries(array):
         warn(
             f"{where} is read as a {len(array):,} x {array.shape[1]} matrix, but its rows look "
-            "like entries; say which with format='triples' or format='wide'"
+            "like entries",
+            _SAY_WHICH,
+            **_FORMATS,
         )
     source.keep_precision(np.dtype("float64" if array.dtype == object else array.dtype))
     return read_dense(array, source, where)
@@ -107,7 +118,7 @@ def _is_batch(data: Any, source: Source) -> bool:
     """A bare (rows, cols, values), as against a matrix written with tuples."""
     return (
         isinstance(data, tuple)
-        and len(data) in ((2, 3) if source.pairs else (3,))
+        and len(data) in ((2, 3) if source.pairs or source.bare_pairs else (3,))
         and source.options.format != "wide"
         and all(_is_flat(item) and not isinstance(item, tuple) for item in data)
     )
@@ -115,20 +126,25 @@ def _is_batch(data: Any, source: Source) -> bool:
 
 def _from_nested(lines: Any, source: Source) -> Any:
     _check_lengths(lines, source.name)
+    is_pair = source.bare_pairs and isinstance(lines[0], tuple) and len(lines[0]) == 2
+    if is_pair and source.options.format is None:
+        source.options = replace(source.options, format="triples")
     if _wants_entries(source):
         return np.array(lines, dtype=object)
     try:
-        matrix = np.array(lines, dtype=np.float64)
+        matrix = with_nan(lines, source.markers)
     except (TypeError, ValueError, OverflowError) as error:
         raise DataError(
-            f"{source.name} must hold numbers, with NaN or None for holes ({error}); "
-            "for (row, col, value) entries, pass format='triples'"
+            f"{source.name} must hold numbers, with NaN or None for holes ({error})",
+            "name any other marker in $missing; for (row, col, value) entries, use $format",
+            format="triples",
         ) from None
     like_entries = isinstance(lines[0], tuple) and matrix.shape[1] == 3
     if like_entries and source.options.format is None and (matrix[:, :2] % 1 == 0).all():
         raise DataError(
-            f"{source.name} may hold (row, col, value) entries or the rows of a matrix; "
-            "pass format='triples' or format='wide'"
+            f"{source.name} may hold (row, col, value) entries or the rows of a matrix",
+            _SAY_WHICH,
+            **_FORMATS,
         )
     return matrix
 
@@ -142,18 +158,22 @@ def _check_lengths(items: Any, where: str) -> None:
 
 
 def _read_batches(batches: Iterable[Any], source: Source) -> Iterator[Part]:
-    width = 2 if source.pairs else 3
+    least = 2 if source.pairs or source.bare_pairs else 3
     for number, batch in enumerate(batches):
         where = f"batch {number}"
-        if source.options.format != "wide" and (frame := _as_frame(batch, source)):
-            yield from read_frame(replace(frame, where=where), source)
+        if source.options.format != "wide" and (frame := as_frame(batch, where)):
+            yield from read_frame(frame, source)
             continue
-        if not isinstance(batch, tuple | list) or len(batch) not in (width, 3):
-            raise DataError(f"{where} is not a tuple of arrays ({', '.join(_FIELDS[:width])})")
+        if not isinstance(batch, tuple | list) or len(batch) not in (least, 3):
+            raise DataError(f"{where} is not a tuple of arrays ({', '.join(_FIELDS[:least])})")
+        width = 2 if source.pairs else len(batch)
         _check_lengths(batch[:width], where)
         sliceable: list[Any] = [getattr(column, "iloc", column) for column in batch[:width]]
         for start in range(0, len(batch[0]), limits.BATCH_ENTRIES):
             columns = [as_column(col[start : start + limits.BATCH_ENTRIES]) for col in sliceable]
+            if width == 2 and not source.pairs:
+                columns.append(to_arrow(np.ones(len(columns[0]), np.float32)))
+                source.counts_pairs = True
             if columns[-1].type == pa.float64():
                 source.keep_precision(np.dtype("float64"))
             sieve = Sieve(source, len(columns[0]), numbered(f"{where}, entry", start))

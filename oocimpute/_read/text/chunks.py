@@ -4,6 +4,7 @@ import codecs
 import re
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ _MARKS = (
 _WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 _STRAY_BYTES = {0xDC00 + byte: _WESTERN[byte] for byte in range(128, 256)}
 _COMMON_LETTERS = byte_set("äöüßÄÖÜéèêëÉàâçñåæøÅÆØáíóúãõ€“”‘’…–—\u00a0".encode("cp1252"))
+_BREAKS = (b"\n", b"\r\n", b"\r\r\n", b"\r")
 _SAMPLE_LINES = 8
 _REMARKS = re.compile(rb"(?:[#%]++(?:[ \t].*+)?\n)*+")
 _MAX_REMARK_BYTES = 1 << 20
@@ -36,6 +38,15 @@ _MAX_REMARK_BYTES = 1 << 20
 class Chunk(NamedTuple):
     data: bytes
     line: int  # Of its first byte, counted from 1.
+    breaks: np.ndarray  # How each line ended in the file, as an index of `_BREAKS`.
+
+    def split(self, offset: int) -> tuple["Chunk", "Chunk"]:
+        """In two, at the start of a line."""
+        lines = self.data.count(b"\n", 0, offset)
+        return (
+            Chunk(self.data[:offset], self.line, self.breaks[:lines]),
+            Chunk(self.data[offset:], self.line + lines, self.breaks[lines:]),
+        )
 
 
 class Text:
@@ -47,12 +58,15 @@ class Text:
         self._report = source.report
         start = stream.peek(limits.SAMPLE_BYTES)
         self._encoding = _detect_encoding(start[:1024], source.options.encoding)
+        self._recalled_encoding = source.reading.encoding
         self.has_mark = start.startswith(tuple(mark for mark, _ in _MARKS))
-        self.has_returns = b"\r" in start
-        self._line = 1
+        self._line, self._last_break = 1, 0
         self._rest = self._cut()
         self._head: deque[Chunk] = deque()
         self.sample = self._read_sample()
+        self.sample_breaks = np.concatenate(
+            [np.empty(0, np.uint8), *(c.breaks for c in self._head)]
+        )
         self.is_empty = len(self.sample) <= limits.SAMPLE_BYTES and not self.sample.strip()
 
     def _read_sample(self) -> bytes:
@@ -70,15 +84,16 @@ class Text:
         return data[: max(end, top + _skip(data[top:], _SAMPLE_LINES))]
 
     def lines_before(self, line: int) -> bytes:
-        return self.sample[: _skip(self.sample, line - 1)]
+        """As they were written, with their own line ends."""
+        return as_written(self.sample[: _skip(self.sample, line - 1)], self.sample_breaks)
 
     def chunks(self, first_line: int = 1) -> Iterator[Chunk]:
         taken = (self._head.popleft() for _ in range(len(self._head)))
-        for data, line in chain(taken, self._rest):
-            if line < first_line:
-                data, line = data[_skip(data, first_line - line) :], first_line
-            if data:
-                yield Chunk(data, line)
+        for chunk in chain(taken, self._rest):
+            if chunk.line < first_line:
+                chunk = chunk.split(_skip(chunk.data, first_line - chunk.line))[1]
+            if chunk.data:
+                yield chunk
 
     def _cut(self) -> Iterator[Chunk]:
         pending = b""
@@ -99,7 +114,8 @@ class Text:
             else:
                 pending += block
         if pending := pending.rstrip(b"\x1a"):  # The end-of-file mark of DOS.
-            yield from self._finish(pending + b"\n")
+            ending = b"\n" if pending.endswith(b"\r") else _BREAKS[self._last_break]
+            yield from self._finish(pending + ending)
 
     def _blocks(self) -> Iterator[bytes]:
         blocks = iter(lambda: self._stream.read(limits.CHUNK_BYTES), b"")
@@ -115,33 +131,29 @@ class Text:
             raise self._undecodable(error) from None
 
     def _finish(self, data: bytes) -> Iterator[Chunk]:
-        if b"\r" in data:
-            data = _unify_line_ends(data)
+        data, breaks = _unify_line_ends(data)
         if not data.isascii():
             data = self._as_utf8(data)
             data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
-        yield from self._numbered(data)
-
-    def _numbered(self, data: bytes) -> Iterator[Chunk]:
-        """Memory goes by lines as well as bytes, so a chunk of very short lines is halved."""
-        lines = count_lines(data)
-        if lines > limits.CHUNK_LINES:
-            middle = data.rfind(b"\n", 0, len(data) // 2) + 1 or data.find(b"\n") + 1
-            yield from self._numbered(data[:middle])
-            yield from self._numbered(data[middle:])
-        else:
-            self._line += lines
-            yield Chunk(data, self._line - lines)
+        chunk = Chunk(data, self._line, breaks)
+        self._line, self._last_break = self._line + len(breaks), breaks[-1]
+        yield from _in_halves(chunk)
 
     def _as_utf8(self, data: bytes) -> bytes:
         try:
             data.decode()
         except UnicodeDecodeError as error:
+            if self._recalled_encoding and not self._encoding:
+                with suppress(UnicodeError):
+                    if "\n".encode(self._recalled_encoding) == b"\n":
+                        return data.decode(self._recalled_encoding).encode()
             if self._encoding or not _looks_western(data):
                 raise self._undecodable(error) from None
         else:
             return data
-        self._report.note("bytes that are not UTF-8 were read as Windows-1252 (see --encoding)")
+        self._report.note(
+            "bytes that are not UTF-8 were read as Windows-1252, for want of a stated encoding"
+        )
         text = data.decode(errors="surrogateescape")
         if len(text) == len(data):
             return codecs.charmap_decode(data, "strict", _WESTERN)[0].encode()  # type: ignore[arg-type]
@@ -152,8 +164,8 @@ class Text:
         if isinstance(error, UnicodeDecodeError):
             line += error.object[: error.start].count(b"\n")
         return DataError(
-            f"{self.name}, line {line}: this is not {self._encoding or 'UTF-8 or Western'} text; "
-            "name its encoding with --encoding (such as cp1252, cp1251, gbk or cp932)"
+            f"{self.name}, line {line}: this is not {self._encoding or 'UTF-8 or Western'} text",
+            "name its encoding with $encoding (such as cp1252, cp1251, gbk or cp932)",
         )
 
 
@@ -180,12 +192,45 @@ def _looks_western(data: bytes) -> bool:
     return bool(in_runs * 5 <= np.count_nonzero(stray))
 
 
-def _unify_line_ends(data: bytes) -> bytes:
+def _in_halves(chunk: Chunk) -> Iterator[Chunk]:
+    """Memory goes by lines as well as bytes, so a chunk of very short lines is halved."""
+    data = chunk.data
+    if len(chunk.breaks) <= limits.CHUNK_LINES:
+        yield chunk
+        return
+    for half in chunk.split(data.rfind(b"\n", 0, len(data) // 2) + 1 or data.find(b"\n") + 1):
+        yield from _in_halves(half)
+
+
+def _unify_line_ends(data: bytes) -> tuple[bytes, np.ndarray]:
+    """The text with line feeds alone, and how each line had ended."""
+    if b"\r" not in data:
+        return data, np.zeros(count_lines(data), np.uint8)
     codes = np.frombuffer(data, np.uint8)
-    returns = codes == ord("\r")
-    if not (returns[-1] or (returns[:-1] & (codes[1:] != NEWLINE)).any()):
-        return codes[~returns].tobytes()
-    return data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    returns, feeds = codes == ord("\r"), codes == NEWLINE
+    single = returns & np.append(feeds[1:], False)
+    if np.count_nonzero(returns) == np.count_nonzero(single) == np.count_nonzero(feeds):
+        return codes[~returns].tobytes(), np.ones(np.count_nonzero(feeds), np.uint8)
+    dropped = single | (returns & np.append(single[1:], False))
+    ends = np.flatnonzero((feeds | returns) & ~dropped)
+    extra = np.diff(np.searchsorted(np.flatnonzero(dropped), ends), prepend=0)
+    breaks = np.where(returns[ends], _BREAKS.index(b"\r"), extra).astype(np.uint8)
+    return codes[~dropped].tobytes().replace(b"\r", b"\n"), breaks
+
+
+def as_written(data: bytes, breaks: np.ndarray) -> bytes:
+    """The text with its line feeds turned back into the line ends that the file had."""
+    if not breaks.any():
+        return data
+    codes = np.frombuffer(data, np.uint8).copy()
+    ends = np.flatnonzero(codes == NEWLINE)
+    breaks = breaks[: len(ends)]
+    codes[ends[breaks == _BREAKS.index(b"\r")]] = ord("\r")
+    return np.insert(codes, np.repeat(ends, added_bytes(breaks)), ord("\r")).tobytes()
+
+
+def added_bytes(breaks: np.ndarray) -> np.ndarray:
+    return np.array([len(ending) - 1 for ending in _BREAKS])[breaks]
 
 
 def count_lines(data: bytes) -> int:

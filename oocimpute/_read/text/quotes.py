@@ -27,28 +27,29 @@ class Piece(NamedTuple):
 
     data: bytes
     line: int
-    quotes: Quotes | None
+    breaks: np.ndarray
+    quotes: Quotes | None = None
 
 
 def whole_records(chunks: Iterable[Chunk], delimiter: str) -> Iterator[Piece]:
     held = None
     for chunk in chunks:
-        data, line = Chunk(held.data + chunk.data, held.line) if held else chunk
+        if held:
+            chunk = Chunk(held.data + chunk.data, held.line, np.append(held.breaks, chunk.breaks))
         held = None
-        quotes = find_quotes(data, delimiter, more=True)
+        quotes = find_quotes(chunk.data, delimiter, more=True)
         if quotes and len(quotes.opens) > len(quotes.closes):
-            cut = _record_start(data, quotes)
-            if len(data) - cut > limits.MAX_LINE_BYTES:
-                quotes = find_quotes(data, delimiter, more=False)
+            cut = _record_start(chunk.data, quotes)
+            if len(chunk.data) - cut > limits.MAX_LINE_BYTES:
+                quotes = find_quotes(chunk.data, delimiter, more=False)
             else:
-                held = Chunk(data[cut:], line + data.count(b"\n", 0, cut))
+                chunk, held = chunk.split(cut)
                 kept = np.searchsorted(quotes.opens, cut)
-                data = data[:cut]
                 quotes = quotes._replace(opens=quotes.opens[:kept], closes=quotes.closes[:kept])
-        if data:
-            yield Piece(data, line, quotes)
+        if chunk.data:
+            yield Piece(*chunk, quotes)
     if held:
-        yield Piece(held.data, held.line, find_quotes(held.data, delimiter, more=False))
+        yield Piece(*held, find_quotes(held.data, delimiter, more=False))
 
 
 def _record_start(data: bytes, quotes: Quotes) -> int:

@@ -1,14 +1,23 @@
 """Split any piece of delimited text into records and fields, with array operations only."""
 
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._base.arrow import byte_set, cut_text, starts_with_any, text_lengths, to_arrow
-from oocimpute._read.batches.cells import SPACES, matches, show, trim
-from oocimpute._read.text.chunks import NEWLINE
+from oocimpute._base.arrow import (
+    SPACES,
+    byte_set,
+    cut_text,
+    matches,
+    starts_with_any,
+    text_lengths,
+    to_arrow,
+)
+from oocimpute._read.batches.cells import show, trim
+from oocimpute._read.text.chunks import NEWLINE, added_bytes, as_written, count_lines
 from oocimpute._read.text.quotes import Piece, find_quotes
 
 COMMENT_MARKS = b"#%"
@@ -21,7 +30,7 @@ class Records:
     """
 
     def __init__(self, piece: Piece, delimiter: str) -> None:
-        self.data, self._line, self._quotes = piece
+        self.data, self._line, self.breaks, self._quotes = piece
         self._codes = np.frombuffer(self.data, np.uint8)
         encoded = delimiter.encode()
         ends = self._separators(encoded)
@@ -42,8 +51,10 @@ class Records:
         self.first = stops - self.counts
 
     @classmethod
-    def of(cls, data: bytes, delimiter: str) -> "Records":
-        return cls(Piece(data, 1, find_quotes(data, delimiter, more=False)), delimiter)
+    def of(cls, data: bytes, delimiter: str, breaks: np.ndarray | None = None) -> "Records":
+        lines = count_lines(data)
+        breaks = np.zeros(lines, np.uint8) if breaks is None else breaks[:lines]
+        return cls(Piece(data, 1, breaks, find_quotes(data, delimiter, more=False)), delimiter)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -88,7 +99,7 @@ class Records:
         opens, closes, backslashes, _ = self._quotes
         nearest = self._quote_of_field[fields]
         quoted = nearest >= 0
-        text = self.slices(
+        text = self._as_written(
             np.where(quoted, opens[nearest] + 1, starts), np.where(quoted, closes[nearest], ends)
         )
         if not quoted.any():
@@ -107,11 +118,24 @@ class Records:
 
     def slices(self, starts: np.ndarray, ends: np.ndarray) -> pa.Array:
         """Stretches of the text, as written. They must ascend and not overlap."""
-        offsets = np.zeros(2 * len(starts) + 1, np.int32)
-        offsets[1::2], offsets[2::2] = starts, ends
-        return cut_text(self.data, offsets).take(
-            to_arrow(np.arange(1, len(offsets), 2, dtype=np.int32))
-        )
+        return _slices(self.data, starts, ends)
+
+    def _as_written(self, starts: np.ndarray, ends: np.ndarray) -> pa.Array:
+        """A line break inside quotes is part of its field, and so keeps its own bytes."""
+        if len(self) == len(self.breaks) or not self.breaks.any():
+            return self.slices(starts, ends)
+        shifts = np.concatenate([[0], np.cumsum(added_bytes(self.breaks))])
+        starts, ends = (at + shifts[np.searchsorted(self.feeds, at)] for at in (starts, ends))
+        return _slices(as_written(self.data, self.breaks), starts, ends)
+
+    @cached_property
+    def feeds(self) -> np.ndarray:
+        return np.flatnonzero(self._codes == NEWLINE)
+
+    @cached_property
+    def heights(self) -> np.ndarray:
+        """The number of lines in each record."""
+        return np.diff(np.searchsorted(self.feeds, self.line_ends), prepend=-1)
 
     @cached_property
     def used(self) -> np.ndarray:
@@ -135,14 +159,21 @@ class Records:
         sure[marked] = matches(lines.filter(to_arrow(marked)), r"^[#%]+\s")
         return marked, sure
 
-    def as_lists(self, limit: int) -> list[list[str]]:
-        """The first records as Python text, for studying a sample."""
-        first, counts = self.first[:limit].tolist(), self.counts[:limit].tolist()
-        cells = self.cells(np.arange(sum(counts))).to_pylist()
-        return [cells[start : start + count] for start, count in zip(first, counts, strict=True)]
+    def as_lists(self, start: int, stop: int) -> list[list[str]]:
+        """Some records as Python text, for studying a sample."""
+        counts = self.counts[start:stop].tolist()
+        fields = int(self.counts[:start].sum()) + np.arange(sum(counts))
+        cells = iter(self.cells(fields).to_pylist())
+        return [list(islice(cells, count)) for count in counts]
 
     def wrong_length(self, record: int, expected: int) -> str:
         found = self.counts[record]
         text = self.data[self.line_starts[record] : self.line_ends[record]].decode()
         hint = " (a field that holds the delimiter needs quotes)" if found > expected else ""
         return f"{show(text)} has {found} field(s) where {expected} were expected{hint}"
+
+
+def _slices(data: bytes, starts: np.ndarray, ends: np.ndarray) -> pa.Array:
+    offsets = np.zeros(2 * len(starts) + 1, np.int32)
+    offsets[1::2], offsets[2::2] = starts, ends
+    return cut_text(data, offsets).take(to_arrow(np.arange(1, len(offsets), 2, dtype=np.int32)))

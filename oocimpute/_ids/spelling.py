@@ -1,0 +1,98 @@
+"""The one way in which an id that is not text is written, and the ways in which others write it."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oocimpute._base.arrow import SPACES, matches, to_arrow, to_floats
+from oocimpute._base.errors import DataError
+from oocimpute._base.missing import is_absent
+
+INTEGER = r"^(0|-?[1-9][0-9]{0,18})$"
+
+_MOMENT = r"^([0-9]{4}-[0-9]{2}-[0-9]{2}[T ])?[0-9]{2}:[0-9]{2}"
+# In turn, these give "2024-05-01" or "2024-05-01 10:30:00.5+02:00", whatever the unit was.
+_MOMENT_RULES = (
+    (r"([0-9])T([0-9])", r"\1 \2"),
+    (r"^((?:[0-9-]{10} )?[0-9]{2}:[0-9]{2})($|[Z+-])", r"\1:00\2"),
+    (r"(\.[0-9]*[1-9])0+($|[Z+-])", r"\1\2"),
+    (r"\.0+($|[Z+-])", r"\1"),
+    (r"Z$", "+00:00"),
+    (r"([+-][0-9]{2})([0-9]{2})$", r"\1:\2"),
+    (r" 00:00:00$", ""),
+)
+_FLOAT = r"^-?(0|[1-9][0-9]*)(\.[0-9]+|(\.[0-9]+)?[eE][+-][0-9]{1,2})$"
+_PADDED_FRACTION = r"^-?[0-9]+\.[0-9]*[1-9]0+$"
+_WHOLE_FLOAT = r"^(-?[0-9]+)\.0+$"
+_MAY_VARY = f"^[{SPACES}(]|[{SPACES}]$|^-?[0-9]+(\\.|[eE][+-])|{_MOMENT}|^(?i:true|false)$"
+
+
+def spell(one: Any) -> str | None:
+    """None if it is missing."""
+    if isinstance(one, str):
+        return one
+    if isinstance(one, list | np.ndarray) and np.ndim(np.asarray(one, object)):
+        raise DataError("ids must be one-dimensional, but one of them is itself a list")
+    if is_absent(one) or one != one:
+        return None
+    if isinstance(one, bytes):
+        return one.decode(errors="backslashreplace")
+    if isinstance(one, float | np.floating) and one.is_integer():
+        return str(int(one))
+    if isinstance(one, tuple):
+        parts = (spell(part) or "" for part in one)
+        return str(tuple(int(part) if re.match(INTEGER, part) else str(part) for part in parts))
+    if isinstance(one, np.timedelta64):
+        one = one.astype("m8[us]").item()
+    if isinstance(one, datetime.timedelta):
+        clock = datetime.datetime.min + datetime.timedelta(0, one.seconds, one.microseconds)
+        return f"{one.days} days {clock.time()}"
+    text = str(one)
+    if isinstance(one, datetime.datetime | datetime.time | np.datetime64):
+        for pattern, replacement in _MOMENT_RULES:
+            text = re.sub(pattern, replacement, text)
+    return text
+
+
+def spell_moments(text: pa.Array) -> pa.Array:
+    for pattern, replacement in _MOMENT_RULES:
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    return text
+
+
+def may_vary(text: pa.Array) -> np.ndarray:
+    """Which ids `plainly` may change."""
+    return matches(text, _MAY_VARY)
+
+
+def plainly(text: pa.Array, *, any_digits: bool) -> pa.Array:
+    """What is left of ids without the habits of the library or file that they came through.
+
+    No library pads a fraction, so "1.10" is taken for a name unless `any_digits`.
+    """
+    text = pc.replace_substring_regex(pc.utf8_trim(text, SPACES), _WHOLE_FLOAT, r"\1")
+    floats = matches(text, _FLOAT) & (any_digits | ~matches(text, _PADDED_FRACTION))
+    for which, rewrite in (
+        (floats, _spell_floats),
+        (matches(text, _MOMENT), spell_moments),
+        (matches(text, r"^(?i:true|false)$"), pc.ascii_capitalize),
+        (matches(text, r"^\(.*\)$"), lambda tuples: pc.replace_substring(tuples, "'", "")),
+    ):
+        if which.any():
+            mask = to_arrow(which)
+            text = pc.replace_with_mask(text, mask, rewrite(text.filter(mask)).cast(text.type))
+    return text
+
+
+def _spell_floats(text: pa.Array) -> pa.Array:
+    """A float32 that went through a Python float gets its own few digits back."""
+    wide = to_floats(text)
+    with np.errstate(over="ignore"):
+        narrow = wide.astype(np.float32)
+    was_narrow = (narrow == wide) & matches(text, r"[0-9]{9}")
+    shortest = np.where(was_narrow, to_floats(to_arrow(narrow).cast(pa.string())), wide)
+    return to_arrow(shortest).cast(pa.string())

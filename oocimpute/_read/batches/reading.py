@@ -1,0 +1,23 @@
+"""How a source was read. A store keeps this, and hands it on to its runs and models."""
+
+from typing import Any, NamedTuple
+
+
+class Reading(NamedTuple):
+    """`names` and `positions` go by role: row, col and value. The rest is what the user stated."""
+
+    names: dict[str, str]
+    positions: dict[str, int]
+    width: int = 0
+    delimiter: str | None = None
+    encoding: str | None = None
+    missing: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, stored: dict[str, Any] | None) -> "Reading":
+        known = {key: item for key, item in (stored or {}).items() if key in cls._fields}
+        reading = cls({}, {})._replace(**known)
+        return reading._replace(missing=tuple(reading.missing))
+
+    def to_store(self) -> dict[str, Any]:
+        return {key: item for key, item in self._asdict().items() if item}

@@ -1,0 +1,65 @@
+"""Notice rows and columns of a table that sum up the others. They are read, with a warning."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from oocimpute._base.arrow import matches
+from oocimpute._read.batches.cells import show
+from oocimpute._read.batches.source import TOTALS, Source
+
+_ROW_NAMES = rf"(?i)^({TOTALS}|(sub-?|grand )total\b.*|total (for|of) .*|.*\S total)$"
+_LEAST_LINES = 3  # Fewer add up by chance.
+_ROUNDING = 1e-6
+
+
+class Totals:
+    """Goes by their names, and for a last row or column by its numbers too."""
+
+    def __init__(self, source: Source, where: str, names: list[str]) -> None:
+        self._report, self._where, self._names = source.report, where, names
+        self._sums = np.zeros(len(names))
+        self._last = np.full(len(names), np.nan)
+        self._height = self._complete = self._adding_up = 0
+        for name in names:
+            if re.fullmatch(TOTALS, name, re.IGNORECASE):
+                self._doubt_column(name)
+
+    def add(self, labels: pa.Array | None, cells: np.ndarray) -> None:
+        if labels is not None and (named := matches(labels, _ROW_NAMES)).any():
+            self._doubt_row(f"a row {show(labels[int(named.argmax())].as_py())}")
+        if len(cells) == 0:
+            return
+        self._height += len(cells)
+        self._last = cells[-1]
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._sums += np.nansum(cells, axis=0, dtype=np.float64)
+            if self._adding_up == self._complete:
+                whole = cells[~np.isnan(cells).any(axis=1) & (cells[:, -1] != 0)]
+                self._complete += len(whole)
+                self._adding_up += _count_equal(whole[:, :-1].sum(axis=1), whole[:, -1])
+
+    def finish(self) -> None:
+        width = len(self._names)
+        if width > 2 and self._adding_up == self._complete >= _LEAST_LINES:
+            self._doubt_column(self._names[-1])
+        equal = _count_equal(self._sums - self._last, self._last)
+        if self._height > _LEAST_LINES and equal > max(1, width // 2):
+            self._doubt_row("a last row that is the sum of the others")
+
+    def _doubt_row(self, row: str) -> None:
+        problem = f"{self._where} has {row}, read as data"
+        self._report.doubt("row of totals", problem, "remove it if it is a total or a mean")
+
+    def _doubt_column(self, name: str) -> None:
+        self._report.doubt(
+            "column of totals",
+            f"{self._where} has a column {show(name)} that seems to sum up the others",
+            "if it is a total or a mean, leave it out with $skip_cols",
+            skip_cols=name,
+        )
+
+
+def _count_equal(sums: np.ndarray, totals: np.ndarray) -> int:
+    return int(np.count_nonzero(abs(sums - totals) < _ROUNDING * abs(totals)))

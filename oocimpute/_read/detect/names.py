@@ -1,0 +1,177 @@
+"""What the name of a column says about it, and which column the user means by one."""
+
+import re
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
+
+from oocimpute._base.errors import DataError
+from oocimpute._read.batches.cells import show
+from oocimpute._read.batches.options import ReadOptions
+from oocimpute._read.batches.source import Source
+
+ROLES = ("row", "col", "value")
+
+Names = Sequence[str] | None
+
+# Best first, as `plain` spells them.
+_USUAL_NAMES = {
+    "row": "user reviewer customer cust member visitor reader uid row",
+    "col": "item movie asin parentasin product book isbn business anime film song track artist "
+    "game app joke recipe article iid col column",
+    "value": "rating overall value stars score val rate ratings bookrating userrating starrating "
+    "reviewscore plays playcount",
+}
+# An id's name may have one of these endings. Any name with a first kind beats all with a second.
+_ID_ENDINGS = (("id", "", "ids", "idx", "index"), ("no", "number", "key", "name", "title", "s"))
+_RANKED = {
+    role: [
+        name + ending
+        for endings in ((("",),) if role == "value" else _ID_ENDINGS)
+        for name in names.split()
+        for ending in endings
+    ]
+    for role, names in _USUAL_NAMES.items()
+}
+_RANKS = {role: {name: names.index(name) for name in names} for role, names in _RANKED.items()}
+# Names that mean something only together.
+_USUAL_TRIOS = {"u i r", "i j x", "i j v", "r c v", "source target weight"}
+_LABEL_NAMES = {"id", "index", "row", "user", "userid", "customer", "name", "sample", "gene"}
+_COUNTER = "(no|nr|num|number|code|id)"
+# What a row may be one of, and what rows may be counted in.
+_THING = re.compile(
+    "(patient|subject|participant|proband|respondent|person|student|pupil|employee|household|"
+    "client|animal|mouse|specimen|sample|record|well|plot|site|station|sensor|store|shop|school|"
+    "country|region|state|county|district|city|product|item|sku|compound|protein|species|label|"
+    f"batch|lot|serial|zip|postcode|fips){_COUNTER}?"
+)
+_COUNT = re.compile(
+    f"(lfd|s|sr|sl|row|case|run|trial|obs|observation|visit|wave|year|month|week|day|date)?"
+    f"{_COUNTER}?|jahr|année|año"
+)
+_TIME_NAME = re.compile(
+    r"^(time|ts|datetime)$|timestamp|(?<!candi)date$|^(created|updated|unix|reviewtime)"
+)
+
+
+def plain(name: str) -> str:
+    """A name without case, punctuation or RecBole's type."""
+    return re.sub(r":(token|float)(_seq)?$|[\W_]", "", name.lower())
+
+
+def is_unnamed(name: str) -> bool:
+    return not name or name.startswith(("Unnamed: ", "__index_level_"))
+
+
+def is_label_name(name: str) -> bool:
+    """Whether a column, so named, holds ids."""
+    ends_in_id = re.search(r"([\W_][iI][dD]|[a-z]I[dD])$", name) is not None
+    return ends_in_id or plain(name) in _LABEL_NAMES or name.startswith("Unnamed: ")
+
+
+def is_thing_name(name: str) -> bool:
+    return _THING.fullmatch(plain(name)) is not None
+
+
+def is_count_name(name: str) -> bool:
+    return name in ("#", "№") or (plain(name) != "" and _COUNT.fullmatch(plain(name)) is not None)
+
+
+def is_time_name(name: str) -> bool:
+    return _TIME_NAME.search(plain(name)) is not None
+
+
+def find_column(key: str | int, names: Names, width: int) -> int | None:
+    """The position that a name or a position stands for. A name wins over a position."""
+    if isinstance(key, str) or key >= width:
+        if names and str(key) in names:
+            return names.index(str(key))
+        wanted = plain(str(key))
+        loose = [at for at, name in enumerate(names or ()) if plain(name) == wanted != ""]
+        if len(loose) == 1:
+            return loose[0]
+        if not re.fullmatch(r"[0-9]{1,9}", str(key)):
+            return None
+    return int(key) if int(key) < width else None
+
+
+def find_columns(key: str | int, names: Names, width: int) -> list[int]:
+    """The same, but a pattern such as TPM_* stands for every name that it fits."""
+    if isinstance(key, str) and re.search(r"[*?[]", key) and key not in (names or ()):
+        fitting = [at for at, name in enumerate(names or ()) if fnmatchcase(name, key)]
+        if fitting or "[" not in key:
+            return fitting
+    position = find_column(key, names, width)
+    return [] if position is None else [position]
+
+
+def no_column(key: str | int, names: Names, width: int, keyword: str, where: str) -> DataError:
+    known = f"the columns are {listed(names)}" if names else f"it has {width} unnamed columns"
+    problem = f"{where} has no column {key!r}: {known} (positions start at 0)"
+    return DataError(problem, f"check ${keyword}")
+
+
+def require_column(key: str | int, names: Names, width: int, keyword: str, where: str) -> int:
+    position = find_column(key, names, width)
+    if position is None:
+        raise no_column(key, names, width, keyword, where)
+    return position
+
+
+def selected(keyword: str, options: ReadOptions, names: Names, width: int, where: str) -> set[int]:
+    """The columns that `skip_cols` or `keep_cols` names."""
+    positions = set()
+    for key in getattr(options, keyword):
+        if not (found := find_columns(key, names, width)):
+            raise no_column(key, names, width, keyword, where)
+        positions.update(found)
+    return positions
+
+
+def own_markers(
+    source: Source, names: Names, width: int, values: Sequence[int]
+) -> dict[int, tuple[str, ...]]:
+    """All the markers of each column of values that has some of its own."""
+    markers: dict[int, tuple[str, ...]] = {}
+    for key, marker in source.options.column_markers:
+        for at in set(find_columns(key, names, width)).intersection(values):
+            markers[at] = (*markers.get(at, source.options.missing), marker)
+            source.unmatched.discard(key)
+    return markers
+
+
+def recognise(
+    names: Sequence[str], options: ReadOptions, recalled: Mapping[str, str]
+) -> dict[str, int]:
+    """The roles that these names settle: by the user's word, as before, or by custom."""
+    found: dict[str, int] = {}
+    for keys in ({role: getattr(options, role) for role in ROLES}, recalled):
+        for role, key in keys.items():
+            if isinstance(key, str) and not key.isdigit() and role not in found:
+                position = find_column(key, names, 0)
+                if position is not None and position not in found.values():
+                    found[role] = position
+    if not found and " ".join(names[:3]).lower() in _USUAL_TRIOS:
+        return {role: at for at, role in enumerate(ROLES)}
+    # A nested field may go by its last name, if no whole name fits.
+    spelt = [(0, at, plain(name)) for at, name in enumerate(names)]
+    spelt += [
+        (1, at, plain(name.rpartition(".")[2])) for at, name in enumerate(names) if "." in name
+    ]
+    for role in ROLES:
+        ranked = [
+            (nested, _RANKS[role][name], at)
+            for nested, at, name in spelt
+            if name in _RANKS[role] and at not in found.values()
+        ]
+        if ranked and role not in found:
+            found[role] = min(ranked)[2]
+    return found
+
+
+def field_name(names: Names, position: int) -> str:
+    named = names and position < len(names) and names[position]
+    return f"field {show(named)}" if named else f"field {position}"
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(map(show, names[:12])) + (", ..." if len(names) > 12 else "")

@@ -1,0 +1,147 @@
+"""Which columns of a table hold its labels and which its values, whatever holds the table."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from oocimpute._base.missing import is_missing
+from oocimpute._read.batches.cells import is_number, is_value
+from oocimpute._read.batches.source import Source
+from oocimpute._read.detect.kinds import (
+    Sample,
+    are_distinct,
+    are_whole,
+    ascend,
+    count_words,
+    seems_a_hole,
+)
+from oocimpute._read.detect.names import (
+    Names,
+    field_name,
+    find_column,
+    is_count_name,
+    is_label_name,
+    is_thing_name,
+    is_unnamed,
+    own_markers,
+    require_column,
+    selected,
+)
+
+
+class Columns(NamedTuple):
+    """By position. Any other column is an annotation."""
+
+    labels: list[int]
+    data: list[int]
+    markers: dict[int, tuple[str, ...]]  # Of the columns that have some of their own.
+
+    def describe(self, names: Names) -> str:
+        fields = " and ".join(field_name(names, at) for at in self.labels)
+        labels = f"row labels in {fields}" if self.labels else "no row labels"
+        return f"{labels}, {len(self.data):,} columns of values"
+
+
+class Typed(NamedTuple):
+    """What a frame knows that text does not."""
+
+    text: Collection[int]
+    has_index: bool
+
+
+def choose_columns(
+    names: Names,
+    width: int,
+    rows: Sample,
+    source: Source,
+    where: str,
+    levels: int = 0,
+    typed: Typed | None = None,
+) -> Columns:
+    """`levels` is the number of columns that the header marks as labels."""
+    options = source.options
+    skipped = selected("skip_cols", options, names, width, where)
+    kept = selected("keep_cols", options, names, width, where)
+    others = [at for at in range(width) if at not in skipped and at not in kept]
+    has_index = typed is not None and typed.has_index
+    if options.row is not None:
+        is_one = find_column(options.row, names, width) is not None
+        keys = [options.row] if is_one else str(options.row).split(",")
+        labels = [require_column(key, names, width, "row", where) for key in keys]
+    elif levels:
+        labels = [at for at in others if at < levels]
+    elif others and not (kept and (others[0] > min(kept) or has_index)):
+        labels = _first_labels(others, names, rows, options.any_marker, typed)
+    else:
+        labels = []
+    if not labels and names and len(rows) > 1 and not has_index:
+        labels = _later_labels(others, names, rows, options.any_marker)
+    data = sorted((kept or set(others)) - skipped - set(labels))
+    return Columns(labels, data, own_markers(source, names, width, data))
+
+
+def _first_labels(
+    others: list[int], names: Names, rows: Sample, markers: tuple[str, ...], typed: Typed | None
+) -> list[int]:
+    labels, cells = others[:1], [row[others[0]] for row in rows]
+    is_worded = _are_words(cells, markers) or bool(names and is_unnamed(names[others[0]]))
+    if typed and others[0] in typed.text and len(typed.text) < len(others):
+        is_worded |= are_whole(cells) and are_distinct(cells)  # Kept as text on purpose.
+    if typed and typed.has_index:  # It gives way only to what can take its place.
+        return labels if is_worded and are_distinct(cells) else []
+    if not names:
+        return labels if is_worded else []
+    name = names[others[0]]
+    for at in others[1:-1]:  # As in patient,visit: one label may need the next.
+        column = [row[at] for row in rows]
+        is_level = is_unnamed(names[at]) or (is_count_name(names[at]) and are_whole(column))
+        if are_distinct([tuple(row[one] for one in labels) for row in rows]) or not is_level:
+            break
+        labels = [*labels, at]
+    is_named = is_label_name(name) or is_thing_name(name) or is_count_name(name)
+    is_key = are_distinct([tuple(row[at] for at in labels) for row in rows])
+    if len(labels) > 1 and is_key and (is_worded or is_named):
+        return labels
+    over_numbers = not is_number(name) and all(
+        is_number(names[at]) for at in others[1:] if names[at]
+    )
+    if is_worded or (over_numbers and len(others) > 2 and are_distinct(cells)):
+        return labels[:1]
+    is_numbering = _is_numbering(cells, name, may_count=not typed and len(others) > 2)
+    return labels[:1] if is_numbering and (len(others) > 1 or len(names) > 1) else []
+
+
+def _are_words(cells: list[str], markers: tuple[str, ...]) -> bool:
+    """As against numbers among which a marker that nobody named is common."""
+    present = [cell for cell in cells if not is_missing(cell, markers)]
+    words = [cell for cell in present if not is_value(cell, markers)]
+    has_numbers = len(words) < len(present)
+    if all(map(seems_a_hole, words)) and (has_numbers or not any(map(str.isalpha, words))):
+        return not has_numbers and len(words) > 1 and are_distinct(words)
+    return len(words) * 2 > len(present) and not (has_numbers and len(set(words)) == 1)
+
+
+def _is_numbering(cells: list[str], name: str, may_count: bool) -> bool:
+    """Whether whole numbers name the rows. `may_count`: 1, 2, 3, 4 do so under any name."""
+    if not are_whole(cells):
+        return False
+    if is_label_name(name) or (is_thing_name(name) and are_distinct(cells)):
+        return True
+    if len(cells) > 1 and are_distinct(cells) and any(cell[0] == "0" != cell for cell in cells):
+        return True
+    if len(cells) < 2 or not (ascend(cells) or (is_count_name(name) and ascend(cells[::-1]))):
+        return False
+    first, span = int(cells[0]), int(cells[-1]) - int(cells[0]) + 1
+    is_run = span == len(cells) and len(cells) >= (3 if first > 100 else 4)
+    return is_count_name(name) or (is_run and (may_count or first > 1000))
+
+
+def _later_labels(
+    others: list[int], names: Names, rows: Sample, markers: tuple[str, ...]
+) -> list[int]:
+    """The one column of words, if it is named as an id."""
+    named = [at for at in others if names and is_label_name(names[at])]
+    worded = [
+        at for at in others if named and count_words((row[at] for row in rows[:20]), markers) > 1
+    ]
+    is_label = len(worded) == 1 and worded[0] in named
+    return worded if is_label and are_distinct([row[worded[0]] for row in rows]) else []

@@ -1,0 +1,193 @@
+"""A table of facts about rows or columns: an id, and then named columns of text and numbers."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oocimpute._base.arrow import text_array, to_arrow
+from oocimpute._base.errors import DataError, SettingError
+from oocimpute._read.batches import limits
+from oocimpute._read.batches.cells import (
+    IdArray,
+    are_missing,
+    are_whole_floats,
+    decimal_mark,
+    drop_point_zero,
+    is_number,
+    narrow_ids,
+    not_a_number,
+    parse_numbers,
+    trim,
+)
+from oocimpute._read.batches.formula import unescape_formulas
+from oocimpute._read.batches.options import ReadOptions
+from oocimpute._read.batches.sieve import Sieve, numbered, select, to_stored
+from oocimpute._read.batches.source import Batch, Source
+from oocimpute._read.batches.typed import as_text, is_numeric, joined_ids, typed_ids, typed_values
+from oocimpute._read.detect.dialect import Line, commonest, sample_lines
+from oocimpute._read.detect.kinds import count_words, seems_a_hole, shape_of
+from oocimpute._read.detect.names import Names, field_name, is_label_name, is_unnamed
+from oocimpute._read.detect.table_columns import Columns, choose_columns
+from oocimpute._read.detect.table_end import Rowlike, with_ends
+from oocimpute._read.files import has_magic, open_text, unpack
+from oocimpute._read.formats.parquet import open_parquet
+from oocimpute._read.memory.frames import Frame
+from oocimpute._read.memory.objects import as_frame
+from oocimpute._read.paths import list_files
+from oocimpute._read.text.chunks import Text
+from oocimpute._read.text.doubts import find_comments, sift
+from oocimpute._read.text.quotes import whole_records
+from oocimpute._read.text.streams import Stream
+
+
+class Features(NamedTuple):
+    """Some rows. Each column is float64 or string in every batch, with nulls where it is empty."""
+
+    ids: IdArray
+    columns: pa.RecordBatch
+
+
+def read_features(table: Any, options: ReadOptions | None = None) -> Iterator[Features]:
+    """Stream delimited text, an Excel sheet, Parquet or a data frame.
+
+    The ids are a frame's index, or else the first column, unless `row` names another.
+    """
+    is_path = isinstance(table, str | os.PathLike)
+    name = os.fsdecode(table) if is_path else f"the {type(table).__name__}"
+    source = Source(name, options or ReadOptions(), lambda _: iter(()))
+    if is_path:
+        yield from _from_file(name, source)
+    elif frame := as_frame(table, name):
+        yield from _from_frame(frame, source, hasattr(table, "iloc"))
+    else:
+        raise SettingError(f"cannot read {name} as a table", "pass a path or a data frame")
+    source.finish()
+
+
+def _from_file(name: str, source: Source) -> Iterator[Features]:
+    files, _ = list_files(name)
+    problem = f"{name} must be one table: delimited text, an Excel sheet or Parquet"
+    if len(files) > 1 or files[0].is_zarr:
+        raise DataError(problem)
+    with closing(unpack(files[0], source)) as contents:
+        content, several = next(contents)
+        if several or not isinstance(content, Stream):
+            raise DataError(problem)
+        if has_magic(content, "parquet"):
+            with open_parquet(content, source) as frame:
+                yield from _from_frame(frame, source)
+        else:
+            yield from _from_text(open_text(content, source), source)
+
+
+def _from_frame(frame: Frame, source: Source, is_pandas: bool = False) -> Iterator[Features]:
+    names = frame.names[: frame.width]
+    # pandas numbers rows from 0 by itself, and leaves gaps where it filters them.
+    is_named = any(not is_unnamed(frame.names[at]) for at in frame.index)
+    by_column = not is_named and (is_label_name(names[0]) or not (frame.levels or is_pandas))
+    columns = choose_columns(names, len(names), [], source, frame.where, levels=int(by_column))
+    labelled, top = columns.labels or frame.index, 0
+    height = limits.BATCH_ENTRIES // len(names) + 1
+    for read in frame.slices([*columns.data, *labelled], height):
+        size = len(read[0])
+        sieve = Sieve(source, size, numbered(f"{frame.where}, row", top))
+        ids = frame.labels(read[len(columns.data) :]) if labelled else top + np.arange(size)
+        cells = [
+            typed_values(array, (), sieve, "", "") if is_numeric(array.type) else _as_words(array)
+            for array in read[: len(columns.data)]
+        ]
+        yield _features(ids, cells, names, columns, sieve, source)
+        top += size
+
+
+def _as_words(array: pa.Array) -> pa.Array:
+    """A list, such as of genres, is joined as a file would have it."""
+    if pa.types.is_list(array.type) or pa.types.is_large_list(array.type):
+        array = pc.binary_join(array.cast(pa.list_(pa.string())), text_array(["|"])[0])
+    words = typed_ids(array, "a column of features")
+    return trim(as_text(to_arrow(words) if isinstance(words, np.ndarray) else words))
+
+
+def _from_text(text: Text, source: Source) -> Iterator[Features]:
+    sampled, markers = sample_lines(text, source, 2), source.options.any_marker
+    delimiter, lines = sampled.delimiter, [line for line in sampled.lines if not line.comment]
+    width = commonest(len(line.cells) for line in reversed(lines))
+    top, *body = [line for line in lines if len(line.cells) == width and line.used > 1] or lines
+    has_header = source.options.header
+    if has_header is None:
+        has_header = _is_header(top, body)
+    names = top.cells if has_header else None
+    rows = [line.cells for line in (body if has_header else [top, *body])]
+    columns = choose_columns(names, width, rows, source, text.name, levels=1)
+    named = [at for at in columns.data if not names or names[at] or any(row[at] for row in rows)]
+    columns = columns._replace(data=named)
+    numeric = [at for at in named if _are_numbers([row[at] for row in rows], markers)]
+    decimal = decimal_mark(text_array(row[at] for row in rows for at in numeric), delimiter)
+    rowlike = Rowlike(width, numeric, markers, [row[0] for row in rows[: len(rows) // 2 + 1]])
+    float_ids = are_whole_floats([row[columns.labels[0]] for row in rows])
+
+    first_line = sampled.line_after(top) if has_header else sampled.records.line(top.record)
+    pieces = whole_records(text.chunks(first_line), delimiter)
+    for piece, end in with_ends(pieces, delimiter, rowlike, source, text.name):
+        records, sieve = sift(piece, delimiter, width, columns.labels, None, source, text.name)
+        misshapen = (records.counts <= max(named, default=0)) | (records.used > width)
+        sieve.ignore((records.line_starts >= end) | (records.used == 0))
+        sieve.ignore(find_comments(records, ~misshapen, True, source, text.name))
+        sieve.reject(misshapen, partial(records.wrong_length, expected=width))
+        cells: list[Any] = [unescape_formulas(records.column(at)) for at in named]
+        for number in np.flatnonzero(np.isin(named, numeric)):
+            words, own = cells[number], columns.markers.get(named[number], source.options.missing)
+            cells[number], bad = parse_numbers(words, own, decimal, delimiter)
+            sieve.reject(bad, partial(_not_a_number, words), field_name(names, named[number]))
+        ids = joined_ids([unescape_formulas(records.column(at)) for at in columns.labels])
+        ids = drop_point_zero(ids) if float_ids else ids
+        yield _features(ids, cells, names, columns, sieve, source)
+
+
+def _is_header(top: Line, body: list[Line]) -> bool:
+    """Features need names, so it is one unless it is plainly like the lines below."""
+    is_alike = shape_of(top.cells[0]) in {shape_of(line.cells[0]) for line in body}
+    has_digits = re.search(r"\d", top.cells[0]) or any(map(is_number, top.cells))
+    return not (is_alike and has_digits) or is_label_name(top.cells[0])
+
+
+def _are_numbers(cells: list[str], markers: tuple[str, ...]) -> bool:
+    """A marker that nobody named is refused later. Postcodes such as 02134 are text."""
+    cells = [cell for cell in cells if not seems_a_hole(cell)]
+    is_padded = any(re.fullmatch(r"0[0-9]+", cell) for cell in cells)
+    return any(map(is_number, cells)) and not count_words(cells, markers) and not is_padded
+
+
+def _not_a_number(words: pa.Array, at: int) -> DataError:
+    return not_a_number(words[at].as_py())
+
+
+def _features(
+    ids: IdArray, cells: list[Any], names: Names, columns: Columns, sieve: Sieve, source: Source
+) -> Features:
+    """`cells` has NumPy numbers or Arrow text for each of `columns.data`."""
+    sieve.check_ids(ids, "the id")
+    arrays = []
+    for at, column in zip(columns.data, cells, strict=True):
+        markers = columns.markers.get(at, source.options.missing)
+        if isinstance(column, np.ndarray):
+            numbers = to_stored(column, np.dtype(np.float64), markers)
+            sieve.reject(np.isinf(numbers), lambda _: "it is infinite", field_name(names, at))
+            column, absent = to_arrow(numbers), np.isnan(numbers)
+        else:
+            absent = are_missing(column, markers)
+        arrays.append(pc.if_else(to_arrow(absent), pa.nulls(len(column), column.type), column))
+    source.account(sieve.account(Batch(ids, ids, None), 0))
+    titles = [names[at] if names and names[at] else str(at) for at in columns.data]
+    kept = select(ids, sieve.alive)
+    return Features(
+        kept if isinstance(kept, np.ndarray) else narrow_ids(kept),
+        pa.record_batch([select(array, sieve.alive) for array in arrays], names=titles),
+    )
