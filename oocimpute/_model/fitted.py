@@ -62,7 +62,7 @@ class Fitted:
         if self.link is None:
             raise NotFoundError(f"this model has no store; {need}")
         try:
-            return self.link.store
+            return self.link.store.under(self.axes)
         except NotFoundError as error:
             raise NotFoundError(f"{error}; {need}") from None
 

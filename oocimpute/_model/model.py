@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from html import escape
 from typing import TYPE_CHECKING, Any
@@ -219,8 +218,7 @@ class Model:
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the factors themselves, since it may outlive a temporary run."""
         fitted = self.__wrapped__
-        long = fitted.solution.long
-        solution = replace(fitted.solution, long=long[0 : long.shape[0]])
+        solution = fitted.solution.with_factors(lambda long: long[:], lambda short: short[:])
         return Model, (solution, fitted.axes, fitted.link)
 
     def _by_row(self, top: TopColumns) -> Iterator[Recommendation]:

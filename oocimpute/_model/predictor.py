@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocimpute._solution import Rows, Solution, standardised, take_rows
+from oocimpute._solution import ColdLines, Rows, Solution, standardised, take_rows
 from oocimpute._store import Axes
 
 WORK_CELLS = 1 << 20  # the most values in one temporary array
@@ -20,8 +20,8 @@ def spans(length: int, width: int, cells: int | None = None) -> Iterator[slice]:
 
 
 def gather(values: np.ndarray, slots: np.ndarray, default: float = 0.0) -> np.ndarray:
-    """Index by slots, with `default` for the slot -1."""
-    picked = values.take(slots, axis=0)
+    """Index by slots, with `default` for a negative one."""
+    picked = values.take(slots, axis=0, mode="clip")
     picked[slots < 0] = default
     return picked
 
@@ -34,39 +34,54 @@ def slots_of(ascending: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Side:
-    """The rows, or the columns. Only a line with entries has a *slot*: a row of the factor."""
+    """The rows, or the columns. The *slot* of a line with entries is its row of the factor.
+
+    The k-th cold id, which has only features, has the slot -2 - k. Any other id has -1.
+    """
 
     size: int
-    index: np.ndarray  # the line numbers that have a slot, ascending
+    index: np.ndarray  # the numbers of the ids that have entries, ascending
     factor: Rows
     offsets: np.ndarray | None
+    cold: ColdLines | None = None
+
+    def with_factor(self) -> np.ndarray:
+        """The ascending numbers of the ids whose slot is not -1."""
+        return self.index if self.cold is None else np.union1d(self.index, self.cold.numbers)
 
     def slots(self, numbers: np.ndarray) -> np.ndarray:
-        """Give each line's slot: -1 if it has no entries, or is itself -1 (unknown)."""
-        return numbers if len(self.index) == self.size else slots_of(self.index, numbers)
+        """The number -1 stands for an unknown id."""
+        slots = numbers if len(self.index) == self.size else slots_of(self.index, numbers)
+        if self.cold is not None:
+            slots = slots - (slots_of(self.cold.numbers, numbers) + 1)
+        return slots
 
     def factor_at(self, slots: np.ndarray) -> np.ndarray:
         factor = self.factor
         if isinstance(factor, np.ndarray):
-            return gather(factor, slots)
-        if len(slots) and slots[0] >= 0 and (np.diff(slots) == 1).all():
+            picked = gather(factor, slots)
+        elif len(slots) and slots[0] >= 0 and (np.diff(slots) == 1).all():
             return factor[int(slots[0]) : int(slots[-1]) + 1]
-        picked = np.zeros((len(slots), factor.shape[1]), factor.dtype)
-        known = np.flatnonzero(slots >= 0)
-        picked[known] = take_rows(factor, slots[known])
+        else:
+            picked = np.zeros((len(slots), factor.shape[1]), factor.dtype)
+            known = np.flatnonzero(slots >= 0)
+            picked[known] = take_rows(factor, slots[known])
+        if self.cold is not None:
+            picked[slots < -1] = take_rows(self.cold.factor, -2 - slots[slots < -1])
         return picked
 
     def offsets_at(self, slots: np.ndarray) -> np.ndarray:
-        return (
-            np.zeros(len(slots))
-            if self.offsets is None
-            else gather(self.offsets, slots).astype(np.float64, copy=False)
-        )
+        if self.offsets is None:
+            return np.zeros(len(slots))
+        picked = gather(self.offsets, slots).astype(np.float64, copy=False)
+        if self.cold is not None and self.cold.offsets is not None:
+            picked += gather(self.cold.offsets, -2 - slots)
+        return picked
 
     def whole_factor(self) -> np.ndarray:
-        whole = np.zeros((self.size, self.factor.shape[1]), self.factor.dtype)
-        for span in spans(*self.factor.shape):
-            whole[self.index[span]] = self.factor[span]
+        whole = np.empty((self.size, self.factor.shape[1]), self.factor.dtype)
+        for span in spans(*whole.shape):
+            whole[span] = self.factor_at(self.slots(np.arange(span.start, span.stop)))
         return whole
 
 
@@ -85,8 +100,12 @@ class Predictor:
     @classmethod
     def of(cls, solution: Solution, axes: Axes) -> "Predictor":
         n_long, n_short = axes.shape[::-1] if axes.transposed else axes.shape
-        long = Side(n_long, axes.long_index, solution.long, solution.long_offsets)
-        short = Side(n_short, axes.short_index, solution.short, solution.short_offsets)
+        long = Side(
+            n_long, axes.long_index, solution.long, solution.long_offsets, solution.long_cold
+        )
+        short = Side(
+            n_short, axes.short_index, solution.short, solution.short_offsets, solution.short_cold
+        )
         rows, cols = (short, long) if axes.transposed else (long, short)
         units = solution.problem.col_centres, solution.problem.col_scales
         return cls(rows, cols, solution.d, solution.mean, *units, solution.clip)
@@ -114,7 +133,8 @@ class Predictor:
     def in_solver_units(self, values: np.ndarray, col_slots: np.ndarray) -> np.ndarray:
         if self.centres is None or self.scales is None:
             return values
-        return standardised(values - self.centres[col_slots], self.scales[col_slots])
+        centres = gather(self.centres, col_slots, self.centres.mean())
+        return standardised(values - centres, gather(self.scales, col_slots, self.scales.mean()))
 
     def _in_user_units(self, scores: np.ndarray, col_slots: np.ndarray) -> np.ndarray:
         if self.centres is not None and self.scales is not None:

@@ -55,11 +55,11 @@ def top_columns(
 
 
 def _candidates(cols: Side, n: int) -> np.ndarray:
-    """Columns with no entries all score the same, so only the first n of them can be needed."""
-    if len(cols.index) == cols.size:
-        return cols.index
-    first = np.arange(min(cols.size, len(cols.index) + n))
-    return np.union1d(cols.index, first[cols.slots(first) < 0][:n])
+    """Columns with no factor all score the same, so only the first n of them can be needed."""
+    if len(scored := cols.with_factor()) == cols.size:
+        return scored
+    first = np.arange(min(cols.size, len(scored) + n))
+    return np.union1d(scored, first[cols.slots(first) == -1][:n])
 
 
 def _seen(

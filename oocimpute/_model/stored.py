@@ -5,7 +5,7 @@ from dataclasses import asdict
 import numpy as np
 
 from oocimpute._disk import Draft, Group
-from oocimpute._solution import Holdout, Problem, Report, Rows, Solution, SparseRows
+from oocimpute._solution import ColdLines, Holdout, Problem, Report, Rows, Solution, SparseRows
 
 _LOADED_BYTES = 32 << 20  # A larger long factor stays on disk.
 _WORTHWHILE_SAVING = 8 << 20  # bytes; short of that, the long factor is written plainly
@@ -24,6 +24,12 @@ def write_solution(draft: Draft, solution: Solution) -> None:
     for name, array in arrays.items():
         if array is not None:
             draft.write(name, array)
+    for name, cold in (("long_cold", solution.long_cold), ("short_cold", solution.short_cold)):
+        if cold is not None:
+            draft.write(f"{name}/numbers", cold.numbers)
+            draft.write_rows(f"{name}/factor", cold.factor)
+            if cold.offsets is not None:
+                draft.write(f"{name}/offsets", cold.offsets)
     # Vectors as short as the rank go here: every array costs files to flush.
     draft.attrs.update(
         lam=solution.lam,
@@ -92,6 +98,8 @@ class StoredSolution:
             short_offsets=self._optional("short_offsets"),
             shrunk_d=None if attrs["shrunk_d"] is None else np.array(attrs["shrunk_d"], np.float64),
             clip=attrs["clip"] and tuple(attrs["clip"]),
+            long_cold=self._cold("long_cold"),
+            short_cold=self._cold("short_cold"),
         )
 
     def _long(self, short: np.ndarray) -> Rows:
@@ -102,8 +110,18 @@ class StoredSolution:
             lengths, mix = group.read("light/lengths"), group.read("light/mix")
             indices, coefficients = group.rows("light/indices"), group.rows("light/coefficients")
             long = SparseRows(lengths, indices, coefficients, group.rows("heavy"), short, mix)
-        is_small = long.shape[0] * long.shape[1] * long.dtype.itemsize <= _LOADED_BYTES
-        return long[:] if is_small else long
+        return _loaded_if_small(long)
+
+    def _cold(self, name: str) -> ColdLines | None:
+        if (numbers := self._optional(f"{name}/numbers")) is None:
+            return None
+        factor = _loaded_if_small(self.group.rows(f"{name}/factor"))
+        return ColdLines(numbers, factor, self._optional(f"{name}/offsets"))
 
     def _optional(self, name: str) -> np.ndarray | None:
         return self.group.read(name) if name in self.group else None
+
+
+def _loaded_if_small(factor: Rows) -> Rows:
+    is_small = factor.shape[0] * factor.shape[1] * factor.dtype.itemsize <= _LOADED_BYTES
+    return factor[:] if is_small else factor

@@ -4,13 +4,16 @@ Sides are the store's: *long* is the side that is cut into blocks, *short* the o
 only rows and columns that have entries are numbered.
 """
 
+from oocimpute._solution.features import ColdLines, LineFeatures
 from oocimpute._solution.rows import STORED, LazyRows, Rows, SparseRows, take_rows
 from oocimpute._solution.solution import Holdout, Problem, Report, Solution, standardised
 
 __all__ = [
     "STORED",
+    "ColdLines",
     "Holdout",
     "LazyRows",
+    "LineFeatures",
     "Problem",
     "Report",
     "Rows",

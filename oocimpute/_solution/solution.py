@@ -1,10 +1,15 @@
 """A problem, its solution, and how good that is."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from oocimpute._solution.features import ColdLines
 from oocimpute._solution.rows import Rows
+
+Change = Callable[[Rows], Rows]
 
 
 @dataclass(frozen=True)
@@ -66,3 +71,14 @@ class Solution:
     short_offsets: np.ndarray | None = None
     shrunk_d: np.ndarray | None = None  # d before unshrinking; negative if its vector was flipped
     clip: tuple[float, float] | None = None  # predictions are kept in this range
+    long_cold: ColdLines | None = None
+    short_cold: ColdLines | None = None
+
+    def with_factors(self, long: Change, short: Change) -> "Solution":
+        """Change each side's factor, and that of its cold ids alike."""
+        long_cold, short_cold = (
+            cold and replace(cold, factor=change(cold.factor))
+            for cold, change in ((self.long_cold, long), (self.short_cold, short))
+        )
+        factors: dict[str, Any] = {"long": long(self.long), "short": short(self.short)[:]}
+        return replace(self, long_cold=long_cold, short_cold=short_cold, **factors)

@@ -8,7 +8,7 @@ from oocimpute._base.budget import usable_cores
 from oocimpute._engine.entries import Block, Entries
 from oocimpute._engine.passes import Passes, Visit
 from oocimpute._engine.schedulers import open_scheduler
-from oocimpute._solution import LazyRows, Solution
+from oocimpute._solution import LazyRows, Rows, Solution
 
 _CELLS = 200_000  # of the design matrix at a time, which then stays in cache
 
@@ -62,13 +62,16 @@ def unshrink(entries: Entries, solution: Solution, threads: int | None = None) -
     sse = max(float(sums.sse - change @ target), 0.0)
     signed = solution.d * (1 + change)
     order = np.argsort(-abs(signed), kind="stable")[: np.count_nonzero(signed)]
-    long, report = solution.long, solution.report
+    report, signs = solution.report, np.sign(signed[order]).astype(solution.short.dtype)
+
+    def ordered(factor: Rows, signs: np.ndarray | int = 1) -> Rows:
+        shape = (factor.shape[0], len(order))
+        return LazyRows(shape, factor.dtype, lambda a, b: factor[a:b][:, order] * signs)
+
     shrunk_d = solution.d if solution.shrunk_d is None else solution.shrunk_d
     return replace(
-        solution,
-        long=LazyRows((long.shape[0], len(order)), long.dtype, lambda a, b: long[a:b][:, order]),
+        solution.with_factors(ordered, lambda short: ordered(short, signs)),
         d=abs(signed[order]),
-        short=solution.short[:, order] * np.sign(signed[order]).astype(solution.short.dtype),
         ridge=solution.ridge[order],
         shrunk_d=(shrunk_d * np.sign(signed))[order],
         report=replace(

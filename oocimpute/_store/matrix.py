@@ -1,6 +1,7 @@
 """The observed entries of a matrix on disk, in the user's orientation."""
 
 from collections.abc import Iterator
+from copy import copy
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -44,6 +45,12 @@ class StoredMatrix:
             ):
                 raise ValueError("the ids do not match the blocks")
         self.shape, self.nnz, self.dtype = self.axes.shape, self.blocks.nnz, self.blocks.dtype
+
+    def under(self, axes: Axes) -> "StoredMatrix":
+        """The same lines and entries, numbered by axes that may have more ids."""
+        matrix = copy(self)
+        matrix.axes, matrix.shape = axes, axes.shape
+        return matrix
 
     @property
     def id_bytes(self) -> int:

@@ -26,7 +26,7 @@ from oocimpute._fit.job.validation import Validation, default_fraction
 from oocimpute._fit.job.warm import carried_over
 from oocimpute._ingest import store_of
 from oocimpute._run import RunWriter
-from oocimpute._solution import Holdout, Problem, Solution
+from oocimpute._solution import Holdout, LineFeatures, Problem, Solution
 from oocimpute._solve import Limits, Solver, Workspace
 from oocimpute._store import Axes, Store, StoredMatrix, open_store
 
@@ -41,6 +41,8 @@ class Job:
     writer: RunWriter
     scheduler: Scheduler
     stop: threading.Event
+    long_features: LineFeatures | None = None
+    short_features: LineFeatures | None = None
 
     @cached_property
     def checkpoints(self) -> Checkpoints:

@@ -17,7 +17,7 @@ def carried_over(model: Fitted, axes: Axes, max_rank: int) -> Solution:
     predictor, solution = model.predictor, model.solution
     rows = predictor.rows, _slots(predictor.rows, model.axes.rows, axes.rows, axes.row_index)
     cols = predictor.cols, _slots(predictor.cols, model.axes.cols, axes.cols, axes.col_index)
-    if rows[1].max() < 0 or cols[1].max() < 0:
+    if (rows[1] == -1).all() or (cols[1] == -1).all():
         warn("warm_start shares no row ids or no column ids with the data, so it cannot help")
     (long, long_slots), (short, short_slots) = (cols, rows) if axes.transposed else (rows, cols)
 
@@ -36,6 +36,8 @@ def carried_over(model: Fitted, axes: Axes, max_rank: int) -> Solution:
         short=short.factor_at(short_slots)[:, :rank],
         long_offsets=long.offsets_at(long_slots),
         short_offsets=short.offsets_at(short_slots),
+        long_cold=None,
+        short_cold=None,
     )
 
 
