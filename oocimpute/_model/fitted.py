@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._base.errors import NotFoundError, SettingError
+from oocimpute._base.errors import NotFoundError, SettingError, warn
 from oocimpute._disk import Location, commit, reserve
 from oocimpute._ids import as_id_array
 from oocimpute._model.folding import FoldIn
@@ -19,6 +19,8 @@ from oocimpute._model.stored import StoredSolution, write_solution
 from oocimpute._model.summary import figures, one_line
 from oocimpute._solution import Solution
 from oocimpute._store import Axes, StoredMatrix
+
+_RANK_ALL = "rank all columns with $include_observed"
 
 
 class Fitted:
@@ -51,20 +53,20 @@ class Fitted:
             row_ids = as_id_array(row_ids)
             numbers = self.axes.rows.lookup(row_ids)
             warn_of_unknown(row_ids, numbers, "rows", "they are ranked as rows with no entries")
-        need = (
-            "recommend needs it to leave out observed columns; put it back, or rank all columns "
-            "with include_observed=True (--include-observed)"
-        )
-        observed = None if include_observed else self.store(need).observed
+        need = "recommend needs it to leave out observed columns"
+        observed = None if include_observed else self.store(need, _RANK_ALL).observed
         return top_columns(self.predictor, numbers, int(n), observed, self.fold_in.mean_count)
 
-    def store(self, need: str) -> StoredMatrix:
-        if self.link is None:
-            raise NotFoundError(f"this model has no store; {need}")
+    def store(self, need: str, otherwise: str = "") -> StoredMatrix:
+        """`need` says what it is for, and `otherwise` how to do without it."""
+        problem, remedy = "this model has no store", ""
         try:
-            return self.link.store.under(self.axes)
+            if self.link:
+                return self.link.store.under(self.axes)
         except NotFoundError as error:
-            raise NotFoundError(f"{error}; {need}") from None
+            problem, remedy = error.problem, error.remedy
+        remedy = ", or ".join(filter(None, [remedy, otherwise]))
+        raise NotFoundError(f"{problem}; {need}", remedy, include_observed=True)
 
     def title(self) -> str:
         return "Model {:,} x {:,}".format(*self.axes.shape)
@@ -85,3 +87,10 @@ class Fitted:
             write_solution(draft, self.solution)
             self.axes.write(draft)
             draft.attrs["store"] = self.link and self.link.to_json(location)
+        if self.link and self.link.is_temporary:
+            warn(
+                f"the model in {location} will lack its training entries, as their store is "
+                "temporary; it predicts and folds in, but cannot unshrink or leave out observed "
+                "columns in recommend",
+                "to keep them, fit with a $path",
+            )

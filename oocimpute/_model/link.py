@@ -19,6 +19,7 @@ class StoreLink:
 
     fingerprint: str
     places: tuple[Location, ...]
+    was_temporary: bool = False
 
     @classmethod
     def from_json(cls, record: dict[str, Any], home: Location) -> "StoreLink":
@@ -30,7 +31,7 @@ class StoreLink:
             places.append(replace(place, keepalive=home.keepalive) if is_inside else place)
         if record["absolute"] is not None:
             places.append(Location.of(record["absolute"]))
-        return cls(record["fingerprint"], tuple(dict.fromkeys(places)))
+        return cls(record["fingerprint"], tuple(dict.fromkeys(places)), "temporary" in record)
 
     def to_json(self, home: Location) -> dict[str, Any]:
         """Record both paths, so that `home` may move with its store or without it."""
@@ -38,21 +39,30 @@ class StoreLink:
         relative = _relative(place, home)
         is_inside = relative is not None and not relative.startswith("..")
         absolute = None if is_inside else str(place)
-        return {"fingerprint": self.fingerprint, "relative": relative, "absolute": absolute}
+        record = {"fingerprint": self.fingerprint, "relative": relative, "absolute": absolute}
+        return record | ({"temporary": True} if self.is_temporary and not is_inside else {})
+
+    @property
+    def is_temporary(self) -> bool:
+        return self.was_temporary or all(place.keepalive for place in self.places)
 
     def __reduce__(self) -> tuple[Any, ...]:
         try:
-            return StoreLink, (self.fingerprint, tuple(map(portable, self.places)))
+            return StoreLink, (
+                self.fingerprint,
+                tuple(map(portable, self.places)),
+                self.was_temporary,
+            )
         except ConflictError as error:  # A model is of use without it.
             warn(f"{error.problem}, so the training entries are left out", error.remedy)
-            return StoreLink, (self.fingerprint, self.places)
+            return StoreLink, (self.fingerprint, self.places, True)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "StoreLink":
         return self
 
     @cached_property
     def store(self) -> StoredMatrix:
-        """Raises NotFoundError, with no remedy in its message, if the store is gone."""
+        """Raises NotFoundError if the store is gone."""
         fault = "is gone"
         for place in self.places:
             with suppress(NotFoundError, ConflictError):
@@ -60,7 +70,12 @@ class StoreLink:
                 if store.fingerprint == self.fingerprint:
                     return store
                 fault = "now holds other data"
-        raise NotFoundError(f"the store of the training data, {self.places[-1]}, {fault}")
+        if self.is_temporary:
+            raise NotFoundError(
+                "the store of the training data was temporary, and is gone", "fit with a $path"
+            )
+        problem = f"the store of the training data, {self.places[-1]}, {fault}"
+        raise NotFoundError(problem, "put it back")
 
 
 def _relative(place: Location, home: Location) -> str | None:

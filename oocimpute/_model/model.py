@@ -187,7 +187,7 @@ class Model:
         from oocimpute._solve import unshrink
 
         fitted = self.__wrapped__
-        blocks = fitted.store("unshrink needs it; put it back, or fit again").blocks
+        blocks = fitted.store("unshrink needs it").blocks
         entries = Entries(blocks, fitted.solution.problem, fitted.axes.transposed)
         solution = unshrink(entries, fitted.solution)
         return Model(solution, fitted.axes, fitted.link)

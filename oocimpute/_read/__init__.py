@@ -5,6 +5,7 @@ from oocimpute._read.batches.source import Batch, Source
 from oocimpute._read.dispatch import open_source
 from oocimpute._read.features import Features, read_features
 from oocimpute._read.formats.wide import Rows, parse_rows
+from oocimpute._read.origin import origin_of
 from oocimpute._read.table import Table, open_table
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "Table",
     "open_source",
     "open_table",
+    "origin_of",
     "parse_rows",
     "read_features",
 ]

@@ -19,6 +19,7 @@ BEST = "best"
 STORE = "store"
 SCRATCH = "scratch"
 PARTIAL = "partial-"
+ORIGIN = "origin"  # a note
 
 _FIT = re.compile(r"fit-([1-9][0-9]*)")
 

@@ -14,7 +14,7 @@ from oocimpute._run import layout
 from oocimpute._run.resume import check_same, is_whole_store, recover
 from oocimpute._run.stored import StoredRun
 from oocimpute._solution import Solution
-from oocimpute._store import Axes, StoredMatrix
+from oocimpute._store import Axes, StoredMatrix, open_matrix
 
 
 class RunWriter:
@@ -30,6 +30,7 @@ class RunWriter:
         self.location = temporary_location() if path is None else Location.of(path)
         self._durable = path is not None
         self._overwrite = overwrite
+        self._origin: str | None = None
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -55,6 +56,14 @@ class RunWriter:
     @property
     def notes(self) -> dict[str, Any]:
         return self._state.notes if self._begun or self._resumes else {}
+
+    def kept_store(self, origin: str | None) -> StoredMatrix | None:
+        """The run's own store, if it was read from these very files. `begin` records them."""
+        self._origin, home = origin, self._fit / layout.STORE
+        link = self._state.store
+        if origin and link and self.notes.get(layout.ORIGIN) == origin:
+            return open_matrix(home) if is_whole_store(home, link["fingerprint"]) else None
+        return None
 
     def data_location(self, name: str) -> Location:
         """An unused place to ingest into. Only "store" is kept, and only if the run lacks one."""
@@ -85,7 +94,8 @@ class RunWriter:
         keeps_own = is_copy or store.location == home or is_whole_store(home, store.fingerprint)
         self._link = StoreLink(store.fingerprint, (home if keeps_own else store.location,))
         state = self._state if self._resumes else layout.State(self._fit.name, identity)
-        self._update(replace(state, store=self._link.to_json(self.location)))
+        notes = state.notes | ({layout.ORIGIN: self._origin} if self._origin else {})
+        self._update(replace(state, notes=notes, store=self._link.to_json(self.location)))
         self._begun = True
 
     def note(self, key: str, value: Any) -> None:

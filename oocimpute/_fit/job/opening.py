@@ -25,6 +25,7 @@ from oocimpute._fit.job.signals import deferred_signals
 from oocimpute._fit.job.validation import Validation, default_fraction
 from oocimpute._fit.job.warm import carried_over
 from oocimpute._ingest import store_of
+from oocimpute._read import origin_of
 from oocimpute._run import RunWriter
 from oocimpute._solution import Holdout, LineFeatures, Problem, Solution
 from oocimpute._solve import Limits, Solver, Workspace
@@ -109,7 +110,8 @@ def open_job(data: Any, options: Options, validates: bool = False) -> Iterator[J
         stack.enter_context(limited_to(options.threads))
         scheduler = stack.enter_context(open_scheduler(options.scheduler, options.threads or 1))
         writer = stack.enter_context(RunWriter(options.path, bool(options.overwrite)))
-        store = _as_store(data, writer, "store", options)
+        kept = writer.kept_store(origin_of(data, options.reading))
+        store = kept or _as_store(data, writer, "store", options)
         if options.validation is None and validates:
             options.validation = default_fraction(store.nnz)
         if isinstance(share := options.validation, float | None):
