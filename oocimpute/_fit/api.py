@@ -34,6 +34,8 @@ def fit(
     alpha: float = 0.5,
     scale: bool = False,
     clip: bool = True,
+    row_features: Any = None,
+    col_features: Any = None,
     max_rank: int | None = None,
     tol: float | None = None,
     max_passes: int | None = None,
@@ -68,6 +70,10 @@ def fit(
         Standardise each column first, for a table whose columns have different units.
     clip : bool, default True
         Keep predictions within the range of the observed values.
+    row_features, col_features : DataFrame or path, optional
+        What you know of the rows or columns: a frame indexed by id, or a table file whose first
+        column is the id. It may hold numbers, dates, categories, ``a|b`` lists and holes. An id
+        with features and no entries is predicted from them, and can be recommended.
     max_rank : int, optional
         The most components. By default from 100 to 500, less for a larger matrix.
     tol : float, optional

@@ -54,7 +54,7 @@ class FoldIn:
         """Predict every column of rows known by `values` (NaN: missing) at distinct columns."""
         cols = self.predictor.cols
         slots = cols.slots(col_numbers)
-        usable = np.flatnonzero(slots >= 0)
+        usable = np.flatnonzero(slots != -1)
         width = len(self.ridge) + 1
         predictions = np.empty((len(values), cols.size))
         for batch in spans(len(values), width * max(width, min(cols.size, 1024))):

@@ -83,11 +83,10 @@ class StoredRun:
         return f"Run{shape}, {count}, {status}, {place}"
 
     def footnotes(self) -> list[str]:
-        return (
-            [f"Best, refitted on all entries: {one_line(figures(self.refit))}"]
-            if self.refit
-            else []
-        )
+        notes = [f"{name}: {used}" for name, used in self.state.notes.get("features", {}).items()]
+        if self.refit:
+            notes.append(f"Best, refitted on all entries: {one_line(figures(self.refit))}")
+        return notes
 
     def info(self) -> dict[str, Any]:
         rows, cols = self.axes.shape if self.fit else (None, None)
@@ -97,6 +96,7 @@ class StoredRun:
             "rows": rows,
             "cols": cols,
             "settings": self.fit.attrs["settings"] if self.fit else None,
+            "features": self.state.notes.get("features"),
             "models": self.summary(),
             "best": figures(self.best) if self.refit or self.path else None,
         }

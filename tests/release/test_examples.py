@@ -54,6 +54,8 @@ def example_files(tmp_path, monkeypatch):
     write_csv("ratings.csv", "userId,movieId,rating", train)
     write_csv("test.csv", "userId,movieId,rating", test)
     write_csv("today.csv", "movieId,userId,rating", [(j, i, x) for i, j, x in test])
+    films = [(j, f"Film {j}", ["Drama", "Comedy|Drama", "War"][j % 3]) for j in range(1, 66)]
+    write_csv("movies.csv", "movieId,title,genres", films)
     write_csv("pairs.csv", "userId,movieId", [line[:2] for line in test])
 
     cells = np.where(lot < 0.8, table, -200)[:, :6].tolist()

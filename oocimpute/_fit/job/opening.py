@@ -19,6 +19,7 @@ from oocimpute._engine.schedulers import Scheduler, open_scheduler
 from oocimpute._engine.shelves import InMemory, OnDisk, Shelf
 from oocimpute._fit.job import memory
 from oocimpute._fit.job.checkpoints import Checkpoints
+from oocimpute._fit.job.features import KEYWORDS, SideFeatures, matched, read_tables
 from oocimpute._fit.job.options import DEFAULT_MAX_PASSES, Options
 from oocimpute._fit.job.scaling import unit_of
 from oocimpute._fit.job.signals import deferred_signals
@@ -42,8 +43,17 @@ class Job:
     writer: RunWriter
     scheduler: Scheduler
     stop: threading.Event
-    long_features: LineFeatures | None = None
-    short_features: LineFeatures | None = None
+    features: dict[str, SideFeatures]  # by the keyword that gave them
+
+    @property
+    def long_features(self) -> LineFeatures | None:
+        side = self.features.get(KEYWORDS[self.store.axes.transposed])
+        return side.lines if side else None
+
+    @property
+    def short_features(self) -> LineFeatures | None:
+        side = self.features.get(KEYWORDS[not self.store.axes.transposed])
+        return side.lines if side else None
 
     @cached_property
     def checkpoints(self) -> Checkpoints:
@@ -68,7 +78,10 @@ class Job:
             "validation": validation,
             "seed": options.seed,
         }
-        self.writer.begin(self.store, shared | settings)
+        given_features = {keyword: side.fingerprint for keyword, side in self.features.items()}
+        self.writer.begin(self.store, shared | given_features | settings)
+        if self.features:
+            self.writer.note("features", {key: side.account for key, side in self.features.items()})
 
     def warm_start(self, max_rank: int) -> Solution | None:
         earlier = self.options.warm_start
@@ -110,8 +123,10 @@ def open_job(data: Any, options: Options, validates: bool = False) -> Iterator[J
         stack.enter_context(limited_to(options.threads))
         scheduler = stack.enter_context(open_scheduler(options.scheduler, options.threads or 1))
         writer = stack.enter_context(RunWriter(options.path, bool(options.overwrite)))
+        tables = read_tables(options.features, options.reading)  # First, as the data takes longer.
         kept = writer.kept_store(origin_of(data, options.reading))
-        store = kept or _as_store(data, writer, "store", options)
+        store, features = matched(tables, kept or _as_store(data, writer, "store", options))
+        del tables
         if options.validation is None and validates:
             options.validation = default_fraction(store.nnz)
         if isinstance(share := options.validation, float | None):
@@ -121,7 +136,7 @@ def open_job(data: Any, options: Options, validates: bool = False) -> Iterator[J
             validation = Validation(store, None, given)
         try:
             with deferred_signals() as stop:
-                yield Job(store, validation, options, writer, scheduler, stop)
+                yield Job(store, validation, options, writer, scheduler, stop, features)
         except (KeyboardInterrupt, SystemExit) as interruption:
             if options.path is not None:
                 interruption.add_note(
@@ -141,6 +156,7 @@ def _as_store(
     if not isinstance(data, Store):
         home = writer.data_location(name)
         return store_of(data, home, like=like, memory=options.memory, **options.reading).__wrapped__
-    if options.reading and name == "store" and isinstance(options.validation, float | None):
+    reads_others = options.features or not isinstance(options.validation, float | None)
+    if options.reading and name == "store" and not reads_others:
         warn(f"the data is a store already, so {', '.join(options.reading)} has no effect")
     return data.__wrapped__

@@ -14,6 +14,7 @@ import numpy as np
 from oocimpute._base.budget import parse_memory, usable_cores
 from oocimpute._base.errors import SettingError
 from oocimpute._disk import Location, kind_of
+from oocimpute._fit.job.features import KEYWORDS
 from oocimpute._ingest import ingest
 from oocimpute._model import Fitted, Model, load_model
 from oocimpute._run import Run, open_run
@@ -38,10 +39,13 @@ class Options:
     progress: bool | None
     overwrite: bool | None
     reading: dict[str, Any]
+    features: dict[str, Any]  # the tables that were given, by keyword
 
     @classmethod
     def of(cls, arguments: dict[str, Any], tol: float) -> "Options":
         """Pick them from a fit's arguments; `tol` is that fit's default."""
+        tables = {name: arguments[name] for name in KEYWORDS if arguments.get(name) is not None}
+        arguments = arguments | {"features": tables}
         picked = {field.name: arguments[field.name] for field in fields(cls)}
         if picked["tol"] is None:
             picked["tol"] = tol
@@ -64,7 +68,8 @@ class Options:
             self.warm_start = _as_model(self.warm_start)
         known = inspect.signature(ingest).parameters.keys() - {"source", "path"}
         for name in sorted(self.reading.keys() - known):
-            similar = get_close_matches(name, ["lams", *known, *vars(self)], 1)
+            ours = {"lams", *KEYWORDS, *known, *vars(self)} - {"features", name}
+            similar = get_close_matches(name, sorted(ours), 1)
             hint = f"; did you mean {similar[0]!r}?" if similar else ""
             raise TypeError(f"got an unexpected keyword argument {name!r}{hint}")
         self.reading = {name: value for name, value in self.reading.items() if value is not None}

@@ -58,7 +58,8 @@ class Validation:
         for rows, cols, values in self.batches():
             errors = predictor.at_pairs(rows, cols) - values
             if predictor.scales is not None:
-                errors = standardised(errors, gather(predictor.scales, predictor.cols.slots(cols)))
+                slots, scales = predictor.cols.slots(cols), predictor.scales
+                errors = standardised(errors, gather(scales, slots, scales.mean()) * (slots != -1))
             squares, count = squares + float(errors @ errors), count + len(errors)
         if not count:
             raise DataError("validation holds out no entry", "raise $validation, or make it 0")
