@@ -1,9 +1,10 @@
-"""Fits on two dask.distributed worker processes, all on 127.0.0.1.
+"""Fits on dask.distributed worker processes, all on 127.0.0.1.
 
 agreement: the objective on threads, on workers, and on workers of which one is killed.
 speed: two workers against two threads, at 50 million entries.
 traffic: bytes a pass on the loopback interface, as the rows and the entries grow. It is the
 difference between a longer and a shorter fit, and needs an otherwise quiet machine.
+gathering: bytes a pass that reach the caller's sockets, with 2 workers and with 8.
 """
 
 import os
@@ -16,10 +17,11 @@ from dataclasses import replace
 from typing import Any
 
 import psutil
-from distributed import Client, LocalCluster
+from distributed import Client
 
 import oocimpute as oi
 from tools import _jobs
+from tools._cluster import local_cluster, receiving
 from tools._harness import Table, parser_of, run_cases, timed
 from tools._inputs import MEAN_STARS, MILLION, NETFLIX, Size, stored
 
@@ -27,18 +29,8 @@ RANK = 100
 
 
 @contextmanager
-def two_workers() -> Iterator[Client]:
-    cluster = LocalCluster(
-        host="127.0.0.1",
-        processes=True,
-        n_workers=2,
-        threads_per_worker=1,
-        memory_limit=None,
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        silence_logs="CRITICAL",
-    )
-    with cluster, Client(cluster, set_as_default=False) as client:
+def workers(count: int = 2) -> Iterator[Client]:
+    with local_cluster(count) as client:
         _jobs.load_kernels("soft_impute", client)
         yield client
 
@@ -62,7 +54,7 @@ def agreement(options: Namespace) -> None:
         table.row(name, f"{done.last.objective:.2f}", f"{difference:.1e}", done.seconds)
 
     report("threads", threaded)
-    with two_workers() as client:
+    with workers() as client:
         report("two workers", whole := solve(options, size, lams=lams, scheduler=client))
         worker = min(client.run(os.getpid).values())
         killer = threading.Timer(whole.seconds / 3, os.kill, (worker, signal.SIGKILL))
@@ -77,7 +69,7 @@ def speed(options: Namespace) -> None:
     _jobs.load_kernels("soft_impute")
     threaded = solve(options, size, max_passes=options.passes, threads=2)
     table.row("two threads", threaded.passes, threaded.seconds, 1)
-    with two_workers() as client:
+    with workers() as client:
         done = solve(options, size, max_passes=options.passes, scheduler=client)
     table.row("two workers", done.passes, done.seconds, done.seconds / threaded.seconds)
 
@@ -90,7 +82,7 @@ def loopback_bytes() -> int:
 def traffic(options: Namespace) -> None:
     base = Size(40_000, 3700, 2_000_000).scaled(options.scale, MEAN_STARS)
     table = Table("Traffic", "data", "rank", "a short-side factor, MB", "moved a pass, MB")
-    with two_workers() as client:
+    with workers() as client:
         for size in (base, replace(base, rows=4 * base.rows), base.times(4)):
             moved, fits = [], []
             for passes in (options.passes, 2 * options.passes):
@@ -102,7 +94,17 @@ def traffic(options: Namespace) -> None:
             table.row(size, rank, 4 * size.cols * rank / 1e6, a_pass / 1e6)
 
 
-CASES = {"agreement": agreement, "speed": speed, "traffic": traffic}
+def gathering(options: Namespace) -> None:
+    size = Size(160_000, 3700, 16_000_000).scaled(options.scale, MEAN_STARS)
+    table = Table(f"Gathering: {size}", "workers", "blocks", "passes", "received a pass, MB")
+    blocks = len(stored(options.work, size).__wrapped__.blocks)
+    for count in (2, 8):
+        with workers(count) as client, receiving(client) as received:
+            done = solve(options, size, max_passes=options.passes, scheduler=client)
+        table.row(count, blocks, done.passes, sum(received) / done.passes / 1e6)
+
+
+CASES = {"agreement": agreement, "speed": speed, "traffic": traffic, "gathering": gathering}
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """Zarr groups that are committed whole and checked when read, on a disk or at a URL."""
 
+from oocimpute._disk.copies import copies_of
 from oocimpute._disk.draft import Draft, commit, generations
 from oocimpute._disk.group import Group, StoredRows, open_group, reopen, replaced
 from oocimpute._disk.location import Location, storage_errors
@@ -13,6 +14,7 @@ __all__ = [
     "Location",
     "StoredRows",
     "commit",
+    "copies_of",
     "generations",
     "is_bookkeeping",
     "kind_of",

@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from oocimpute._base.errors import ConflictError, DamageError, NotFoundError, OocImputeError
 from oocimpute._disk.chunks import CRC_BYTES, DTYPES, NAME, ArrayRecord, checksum
+from oocimpute._disk.copies import fetch, forget_copies
 from oocimpute._disk.location import Location, storage_errors
 from oocimpute._disk.names import METADATA
 from oocimpute._disk.root import damage, read_root
@@ -120,6 +121,7 @@ class Group:
         Chunks that `read_first` reads with checks of its own are not read a second time.
         """
         self._checked.clear()
+        forget_copies(self.location)
         if read_root(self.location, self.kind)[0]["generation"] != self.generation:
             raise replaced(self.location)
         if read_first:
@@ -144,7 +146,7 @@ class Group:
             if self.location.is_local:  # Every pass comes this way, so no Location is made.
                 content, identity = _map(f"{self.location.url}/{self.generation}/{key}")
             else:
-                content, identity = self._file(key).read_bytes(), None
+                content, identity = fetch(self.location, self._file(key), _map)
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             raise self._missing(key) from None
         except OSError:

@@ -9,6 +9,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from oocimpute._base.blas import ONE_BLAS_THREAD
+from oocimpute._engine.cluster import Stopped
 from oocimpute._engine.entries import Block, Entries
 from oocimpute._engine.schedulers import Scheduler
 from oocimpute._engine.simd import realigned
@@ -16,10 +18,6 @@ from oocimpute._engine.simd import realigned
 _LINE_COST = 2  # a long line's fixed work, in entries
 
 Sums = TypeVar("Sums")
-
-
-class Stopped(Exception):
-    """A pass was given up on request, and has changed nothing."""
 
 
 class Visit(ABC, Generic[Sums]):
@@ -62,15 +60,21 @@ class Passes:
         self._deal = cache(partial(_deal, costs))
 
     def run(self, visit: Visit[Sums]) -> Sums:
-        if self._stop is not None and self._stop.is_set():
-            raise Stopped
+        check = partial(_check, self._stop)
+        check()
         self.before_each()
         may_stop = self._scheduler.is_local and visit.can_be_abandoned
         job = _Job(self.entries, visit, self._stop if may_stop else None)
-        shares = self._deal(self._most_tasks or self._scheduler.slots())
-        sums = self._scheduler.map_reduce(_visit_share, job, shares, _merged)
+        shares = self._deal(self._most_tasks or self._scheduler.slots(check))
+        with ONE_BLAS_THREAD:
+            sums = self._scheduler.map_reduce(_visit_share, job, shares, _merged, check)
         self.count += 1
         return _realigned(sums)
+
+
+def _check(stop: threading.Event | None) -> None:
+    if stop is not None and stop.is_set():
+        raise Stopped
 
 
 def _deal(costs: np.ndarray, tasks: int) -> list[np.ndarray]:
@@ -86,8 +90,7 @@ def _visit_share(job: _Job, numbers: np.ndarray) -> Any:
     visit = _realigned(job.visit)
     sums = visit.zeros()
     for place, number in enumerate(numbers.tolist()):
-        if job.stop is not None and job.stop.is_set():
-            raise Stopped
+        _check(job.stop)
         if place + 1 < len(numbers) and not job.entries.is_small:
             job.entries.blocks.prefetch(int(numbers[place + 1]))
         visit.add(job.entries.block(number), sums)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
 from typing import Any, Self
@@ -31,6 +32,7 @@ class RunWriter:
         self._durable = path is not None
         self._overwrite = overwrite
         self._origin: str | None = None
+        self.saved_at: float | None = None  # when it last wrote a model or an iterate
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -143,6 +145,7 @@ class RunWriter:
         with commit(self._fit / name, "checkpoint", self._durable) as draft:
             draft.attrs.update(key=name, identity=self._state.identity)
             write_solution(draft, solution)
+        self.saved_at = time.monotonic()
 
     def _opened(self, name: str, verify: bool = False) -> StoredSolution | None:
         try:

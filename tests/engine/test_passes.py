@@ -10,8 +10,9 @@ import pytest
 import oocimpute as oi
 from oocimpute._disk import Location
 from oocimpute._engine import entries as entries_module
+from oocimpute._engine.cluster import Stopped
 from oocimpute._engine.entries import Entries
-from oocimpute._engine.passes import Passes, Stopped, Visit
+from oocimpute._engine.passes import Passes, Visit
 from oocimpute._engine.schedulers import open_scheduler
 from oocimpute._engine.shelves import InMemory, OnDisk
 from oocimpute._solution import Holdout, Problem

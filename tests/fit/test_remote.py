@@ -4,33 +4,25 @@ import os
 import signal
 import subprocess
 import sys
+import time
+from collections import Counter
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 
 import oocimpute as oi
-from oocimpute._engine import passes, schedulers, visits
+from oocimpute._engine import passes, visits
+from oocimpute._engine.cluster import Cluster
 from oocimpute._store import layout
 from tests import dense
 from tests.fit.test_resume import KILLED_FIT, LAMS, X
-from tests.s3_server import s3_url  # noqa: F401
+from tests.s3_server import s3, s3_server  # noqa: F401
+from tools._cluster import local_cluster
 
 
 @pytest.fixture(scope="module")
 def client():
-    with (
-        LocalCluster(
-            host="127.0.0.1",
-            processes=True,
-            n_workers=2,
-            threads_per_worker=1,
-            memory_limit=None,
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with local_cluster(2) as client:
         yield client
 
 
@@ -47,7 +39,7 @@ def test_workers_reach_the_threaded_objective(client, store, tmp_path):
 
 
 def test_every_pass_is_spread_over_the_workers(client):
-    cluster, large_job = schedulers.Cluster(client), np.zeros(2_000_000)
+    cluster, large_job = Cluster(client), np.zeros(2_000_000)
     for _ in range(3):
         assert (
             len(cluster.map_reduce(lambda job, share: {os.getpid()}, large_job, [0, 1], set.union))
@@ -66,7 +58,7 @@ def test_a_worker_killed_in_mid_pass_costs_only_time(client, store, tmp_path, mo
                 os.kill(os.getpid(), signal.SIGKILL)
 
     # With the same shares throughout, only an update applied twice could change the last digits.
-    monkeypatch.setattr(schedulers.Cluster, "slots", lambda self: 2)
+    monkeypatch.setattr(Cluster, "slots", lambda self, check: 2)
     run = passes.Passes.run
     monkeypatch.setattr(
         passes.Passes,
@@ -87,9 +79,9 @@ def test_damage_that_a_worker_finds_comes_back_as_our_error(client, store):
         oi.soft_impute(oi.open_store(store.path), lams=[8], scheduler=client)
 
 
-def test_ingest_fit_kill_resume_and_predict_on_s3(s3_url, tmp_path):  # noqa: F811
+def test_ingest_fit_kill_resume_and_predict_on_s3(s3, tmp_path):  # noqa: F811
     np.save(tmp_path / "x.npy", X)
-    store, run = f"{s3_url}/store", f"{s3_url}/run"
+    store, run = f"{s3.url}/store", f"{s3.url}/run"
     oi.ingest(X, store, compress=True)
     script = KILLED_FIT.replace("np.load(sys.argv[1])", "sys.argv[1]")
     assert subprocess.run([sys.executable, "-c", script, store, run]).returncode == -signal.SIGKILL
@@ -99,3 +91,32 @@ def test_ingest_fit_kill_resume_and_predict_on_s3(s3_url, tmp_path):  # noqa: F8
     assert oi.open_run(run).best.predict(0, range(90)) == pytest.approx(
         local.predict(0, range(90)), abs=1e-3
     )
+
+
+def test_workers_fetch_their_blocks_once_and_leave_no_copies(client, s3, monkeypatch, tmp_path):  # noqa: F811
+    def lead_to_the_server(settings):
+        import tempfile
+
+        os.environ.update(settings)
+        tempfile.tempdir = str(tmp_path)
+
+    def counted(request, carry_out):
+        if request.method == "GET" and "/by_long/values/" in request.path:
+            fetches[request.path] += 1
+            copies.update(tmp_path.glob("oocimpute-tmp-*/*/*/*"))
+        return carry_out()
+
+    client.wait_for_workers(2)
+    settings = {k: v for k, v in os.environ.items() if k.upper().startswith(("AWS_", "NO_PROXY"))}
+    client.run(lead_to_the_server, settings)
+    monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 60)
+    store, fetches, copies = oi.ingest(X, f"{s3.url}/store"), Counter(), set()
+    s3.meddle = counted
+    [row] = oi.soft_impute(store, f"{s3.url}/run", lams=[20], scheduler=client).summary()
+    # The caller reads each block too, to write the model.
+    assert row["converged"] and row["passes"] > 5 and [*fetches.values()] == [2, 2]
+    assert not s3.objects("run/scratch")
+    deadline = time.monotonic() + 20
+    while any(tmp_path.iterdir()) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert copies and not any(tmp_path.iterdir())

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from oocimpute._base.progress import say, task
-from oocimpute._engine.passes import Stopped
+from oocimpute._engine.cluster import ClusterLost, Stopped
 from oocimpute._model import figures, one_line
 from oocimpute._run import BEST, RunWriter
 from oocimpute._solution import Solution
@@ -61,7 +61,7 @@ class Checkpoints:
         try:
             with task(f"lambda {penalty.lam:.4g}") as shown:
                 return solver.solve(penalty, limits, start)
-        except Stopped:
+        except (Stopped, ClusterLost):
             save_progress()
             raise
         finally:

@@ -12,7 +12,7 @@ from typing import Any
 from oocimpute._base.budget import limited_to
 from oocimpute._base.errors import SettingError, warn
 from oocimpute._base.progress import showing
-from oocimpute._disk import Location, kind_of
+from oocimpute._disk import Location, copies_of, kind_of
 from oocimpute._engine.entries import Entries
 from oocimpute._engine.passes import Passes
 from oocimpute._engine.schedulers import Scheduler, open_scheduler
@@ -22,7 +22,7 @@ from oocimpute._fit.job.checkpoints import Checkpoints
 from oocimpute._fit.job.features import KEYWORDS, SideFeatures, matched, read_tables
 from oocimpute._fit.job.options import DEFAULT_MAX_PASSES, Options
 from oocimpute._fit.job.scaling import unit_of
-from oocimpute._fit.job.signals import deferred_signals
+from oocimpute._fit.job.signals import deferred_signals, telling_what_is_saved
 from oocimpute._fit.job.validation import Validation, default_fraction
 from oocimpute._fit.job.warm import carried_over
 from oocimpute._ingest import store_of
@@ -127,6 +127,7 @@ def open_job(data: Any, options: Options, validates: bool = False) -> Iterator[J
         kept = writer.kept_store(origin_of(data, options.reading))
         store, features = matched(tables, kept or _as_store(data, writer, "store", options))
         del tables
+        scheduler.keep(partial(copies_of, store.location))
         if options.validation is None and validates:
             options.validation = default_fraction(store.nnz)
         if isinstance(share := options.validation, float | None):
@@ -134,15 +135,10 @@ def open_job(data: Any, options: Options, validates: bool = False) -> Iterator[J
         else:
             given = _as_store(share, writer, "validation", options, like=store.axes)
             validation = Validation(store, None, given)
-        try:
-            with deferred_signals() as stop:
-                yield Job(store, validation, options, writer, scheduler, stop, features)
-        except (KeyboardInterrupt, SystemExit) as interruption:
-            if options.path is not None:
-                interruption.add_note(
-                    f"Progress is saved in {writer.location}; run the same command again to resume."
-                )
-            raise
+        if options.path is not None:
+            stack.enter_context(telling_what_is_saved(writer))
+        with deferred_signals() as stop:
+            yield Job(store, validation, options, writer, scheduler, stop, features)
 
 
 def _as_store(

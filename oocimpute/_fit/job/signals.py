@@ -2,12 +2,30 @@
 
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
-from oocimpute._engine.passes import Stopped
+from oocimpute._engine.cluster import ClusterLost, Stopped
+from oocimpute._run import RunWriter
+
+
+@contextmanager
+def telling_what_is_saved(writer: RunWriter) -> Iterator[None]:
+    """Add that to an interruption, which may have come before the first save or cut one short."""
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit, ClusterLost) as interruption:
+        if writer.saved_at is None:
+            saved = f"No new progress was saved in {writer.location}"
+        else:
+            lost = int(time.monotonic() - writer.saved_at)
+            saved = f"Progress is saved in {writer.location}"
+            saved += f", but for the last {lost} s" if lost else ""
+        interruption.add_note(f"{saved}; run the same command again to resume.")
+        raise
 
 
 @contextmanager
