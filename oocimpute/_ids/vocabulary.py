@@ -1,7 +1,6 @@
 """An ordered set of ids, in which an id's number is its position."""
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oocimpute._base.arrow import to_arrow, to_mask, to_numpy
+from oocimpute._base.threads import cached_property
 from oocimpute._ids.convert import IdArray, as_counts, as_id_array, as_text, parse_integers
 from oocimpute._ids.spelling import may_vary, plainly
 

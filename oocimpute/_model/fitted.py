@@ -1,13 +1,13 @@
 """A solution with the ids of its lines, and the way back to its store."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from oocimpute._base.errors import NotFoundError, SettingError, warn
+from oocimpute._base.threads import cached_property
 from oocimpute._disk import Location, commit, reserve
 from oocimpute._ids import as_id_array
 from oocimpute._model.folding import FoldIn

@@ -4,11 +4,11 @@ import os
 import posixpath
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from oocimpute._base.errors import ConflictError, NotFoundError, warn
+from oocimpute._base.threads import cached_property
 from oocimpute._disk import Location, portable
 from oocimpute._store import StoredMatrix, open_matrix
 

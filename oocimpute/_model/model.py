@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from functools import cached_property
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from oocimpute._base.errors import DataError, SettingError, warn
 from oocimpute._base.missing import with_nan
+from oocimpute._base.threads import cached_property
 from oocimpute._disk import Location, open_group
 from oocimpute._model.fitted import Fitted
 from oocimpute._model.lazy import completed_matrix

@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Iterator
-from functools import cached_property
 from html import escape
 from typing import TYPE_CHECKING, Any, overload
 from weakref import WeakValueDictionary
 
+from oocimpute._base.threads import cached_property
 from oocimpute._disk import Location, portable, replaced
 from oocimpute._model import Model, StoredSolution, StoreLink, html_table
 from oocimpute._run.plot import draw_path

@@ -1,12 +1,12 @@
 """How the user's rows and columns map to the long and short sides."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from oocimpute._base.threads import cached_property
 from oocimpute._disk import Draft, Group
 from oocimpute._ids import Ids, as_id_array, text_buffers, text_from_buffers
 

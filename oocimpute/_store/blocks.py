@@ -1,12 +1,12 @@
 """Reading blocks. Kernels index with these arrays unchecked, so they are checked here."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from oocimpute._base.errors import DamageError
+from oocimpute._base.threads import cached_property
 from oocimpute._disk import Group
 from oocimpute._store.layout import LOCAL_ROW, Sparse, array_name, short_dtype
 

@@ -6,12 +6,13 @@ import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 from oocimpute._base.budget import limited_to
 from oocimpute._base.errors import SettingError, warn
 from oocimpute._base.progress import showing
+from oocimpute._base.threads import cached_property
 from oocimpute._disk import Location, copies_of, kind_of
 from oocimpute._engine.entries import Entries
 from oocimpute._engine.passes import Passes

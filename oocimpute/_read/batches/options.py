@@ -4,13 +4,13 @@ import codecs
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from oocimpute._base.errors import SettingError
+from oocimpute._base.threads import cached_property
 
 FORMATS = ("triples", "wide", "netflix", "mtx", "jsonl", "parquet", "npy", "npz", "zarr", "xlsx")
 _FORMAT_ALIASES = {"auto": None, "csv": None, "tsv": None, "json": "jsonl"}

@@ -1,6 +1,5 @@
 """Split any piece of delimited text into records and fields, with array operations only."""
 
-from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -16,6 +15,7 @@ from oocimpute._base.arrow import (
     text_lengths,
     to_arrow,
 )
+from oocimpute._base.threads import cached_property
 from oocimpute._read.batches.cells import show, trim
 from oocimpute._read.text.chunks import NEWLINE, added_bytes, as_written, count_lines
 from oocimpute._read.text.quotes import Piece, find_quotes
