@@ -1,6 +1,7 @@
 """How the user's rows and columns map to the long and short sides."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -112,6 +113,16 @@ class _StoredAxes(Axes):
     @cached_property
     def short_index(self) -> np.ndarray:  # type: ignore[override]
         return self._read_index("rows" if self.transposed else "cols")
+
+    def description(self) -> dict[str, Any]:
+        return self._sides
+
+    def arrays(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Straight from the files: a fit copies the ids into its run, but need not hold them."""
+        for side, part in product(("rows", "cols"), ("offsets", "utf8", "index")):
+            if (name := f"{side}/{part}") in self._group:
+                is_one_chunk = self._group.record(name).n_chunks == 1
+                yield name, self._group.chunk(name) if is_one_chunk else self._group.read(name)
 
     def _read_ids(self, side: str) -> Ids:
         with self._group.parsing():

@@ -7,6 +7,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import oocimpute as oi
+from oocimpute._base.budget import parse_memory
 from oocimpute._engine import passes, schedulers, shelves
 from oocimpute._fit.job import memory
 from oocimpute._store import layout
@@ -158,6 +159,17 @@ def test_too_small_a_budget_names_one_that_does(tmp_path):
     assert not (tmp_path / "run").exists()
     enough = str(refusal.value).split("at least ")[1].split(";")[0]
     assert oi.soft_impute(store, lams=[20], memory=enough).best.converged
+
+
+def test_the_budget_counts_the_text_of_the_ids():
+    def needed(width):
+        rows = [f"{row:u>{width}}" for row in range(2000)]
+        store = oi.ingest((rows, np.arange(2000) % 2, np.ones(2000)))
+        with pytest.raises(oi.OocImputeError, match="needs at least") as refusal:
+            oi.soft_impute(store, lams=[20], memory="100MB")
+        return parse_memory(str(refusal.value).split("at least ")[1].split(";")[0])
+
+    assert needed(4000) - needed(10) == pytest.approx(2000 * 4000, abs=1.1e6)
 
 
 def test_a_nearly_full_disk_draws_a_warning(monkeypatch):
