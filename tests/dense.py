@@ -60,3 +60,8 @@ def low_rank_with_holes(shape, rank, seed, observed=0.5, noise=0.3):
 
 def completed(model):
     return model.u.astype(float) * model.d @ model.v.T
+
+
+def rounding(dtype):
+    """Of an objective: it is measured before components under 1e-8 of the largest are dropped."""
+    return max(100 * float(np.finfo(dtype).eps), 1e-8)

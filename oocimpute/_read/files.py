@@ -28,8 +28,8 @@ from oocimpute._read.text.streams import Stream, decompressed
 
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-_BINARY_FORMATS = {"parquet": (b"PAR1", read_parquet), "npy": (b"\x93NUMPY", read_npy)}
-_MARKED_FORMATS = {
+BINARY_FORMATS = {"parquet": (b"PAR1", read_parquet), "npy": (b"\x93NUMPY", read_npy)}
+MARKED_FORMATS = {
     "mtx": (is_matrix_market, read_matrix_market),
     "netflix": (is_netflix, read_netflix),
     "jsonl": (is_json, read_json_lines),
@@ -72,7 +72,7 @@ def _partition_fields(path: str) -> dict[str, str]:
 
 def has_magic(stream: Stream, kind: str) -> bool:
     head = stream.peek(8)
-    return head.startswith(_BINARY_FORMATS[kind][0]) and not head.decode("latin-1").isprintable()
+    return head.startswith(BINARY_FORMATS[kind][0]) and not head.decode("latin-1").isprintable()
 
 
 def unpack(file: File, source: Source) -> Generator[tuple[Content, bool]]:
@@ -122,7 +122,7 @@ def open_text(stream: Stream, source: Source) -> Text:
 
 def _read_stream(stream: Stream, source: Source, alone: bool) -> Iterator[Part]:
     stated = source.options.format
-    for kind, (_, read_binary) in _BINARY_FORMATS.items():
+    for kind, (_, read_binary) in BINARY_FORMATS.items():
         if has_magic(stream, kind):
             return read_binary(stream, source)
         if stated == kind:
@@ -133,7 +133,7 @@ def _read_stream(stream: Stream, source: Source, alone: bool) -> Iterator[Part]:
             raise DataError(f"{stream.name} is empty")
         warn(f"{stream.name} is empty")  # Spark and others leave empty parts.
         return iter(())
-    for kind, (recognise, read_text) in _MARKED_FORMATS.items():
-        if stated == kind or (stated not in _MARKED_FORMATS and recognise(text.sample)):
+    for kind, (recognise, read_text) in MARKED_FORMATS.items():
+        if stated == kind or (stated not in MARKED_FORMATS and recognise(text.sample)):
             return read_text(text, source)
     return read_wide(text, source) if stated == "wide" else read_triples(text, source)

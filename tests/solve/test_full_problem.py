@@ -1,12 +1,12 @@
 """Offsets and weights, against a convex solver."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 
 import oocimpute as oi
 from oocimpute._store import layout
 from tests import dense
+from tests.convex import convex_optimum, row_and_col_ridges
 
 
 def skewed_ratings(shape, seed):
@@ -17,28 +17,6 @@ def skewed_ratings(shape, seed):
     seen = rng.random(shape) < chance
     seen[:, 0] = seen[-1] = True  # The fill of an empty line would not be unique.
     return np.where(seen, x, np.nan)
-
-
-def convex_optimum(x, lam, mean, row_ridge, col_ridge, alpha):
-    seen = ~np.isnan(x)
-    z, mu = cp.Variable(x.shape), cp.Variable()
-    a, b = cp.Variable((x.shape[0], 1)), cp.Variable((1, x.shape[1]))
-    d_r, d_c = (np.diag((n / n.mean()) ** (alpha / 2)) for n in (seen.sum(1), seen.sum(0)))
-    cells, penalty = z + mean * mu, lam * cp.normNuc(d_r @ z @ d_c)
-    if row_ridge:
-        cells += a @ np.ones(b.shape)
-        penalty += row_ridge / 2 * cp.sum_squares(a)
-    if col_ridge:
-        cells += np.ones(a.shape) @ b
-        penalty += col_ridge / 2 * cp.sum_squares(b)
-    loss = cp.sum_squares(cp.multiply(seen, np.nan_to_num(x) - cells)) / 2
-    return cp.Problem(cp.Minimize(loss + penalty)).solve(cp.CLARABEL), cells.value
-
-
-def row_and_col_ridges(model):
-    problem = model.__wrapped__.solution.problem
-    ridges = problem.long_ridge, problem.short_ridge
-    return ridges[::-1] if model.__wrapped__.axes.transposed else ridges
 
 
 @pytest.mark.parametrize("shape", [(14, 9), (9, 14)])
@@ -55,6 +33,7 @@ def row_and_col_ridges(model):
     ],
     ids=str,
 )
+@pytest.mark.usefixtures("slack")
 def test_matches_a_convex_solver(shape, terms, monkeypatch):
     monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 5)
     x = skewed_ratings(shape, seed=0)
@@ -71,6 +50,7 @@ def test_matches_a_convex_solver(shape, terms, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::oocimpute.OocImputeWarning")
+@pytest.mark.usefixtures("slack")
 def test_the_gap_of_an_unfinished_fit_bounds_its_excess():
     x = skewed_ratings((16, 12), seed=1)
     models = [oi.fit(x, lams=[1], validation=0, max_passes=n).best for n in (1, 8, 15, 30)]

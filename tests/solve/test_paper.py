@@ -149,6 +149,7 @@ def test_the_objective_never_rises(fit, accelerate, monkeypatch):
 
 @pytest.mark.parametrize("share", [0.9, 0.1, 0.001])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.usefixtures("slack")
 def test_the_constrained_form_matches_a_convex_solver(share, dtype):
     x = X[:14, :10]
     delta, z = share * np.nansum(x**2), cp.Variable(x.shape)
@@ -160,6 +161,7 @@ def test_the_constrained_form_matches_a_convex_solver(share, dtype):
     assert least - 1e-4 <= model.d.sum() <= least * 1.0001 + 1e-3 * delta / (2 * model.lam)
 
 
+@pytest.mark.usefixtures("slack")
 def test_a_delta_that_zero_meets_gives_rank_zero():
     assert oi.soft_impute(dense.T, delta=83).best.rank == 0
 

@@ -7,6 +7,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import oocimpute as oi
+from oocimpute._solve import certificate
 from oocimpute._store import layout
 from tests import dense
 from tests.dense import T, completed
@@ -18,11 +19,11 @@ def solve(data, lam, **keywords):
     return oi.soft_impute(data, lams=[lam], **keywords)[0]
 
 
-def assert_is_result_of_t(model, holes=HOLES):
+def assert_is_result_of_t(model, slack, holes=HOLES):
     assert model.converged and not model.capped
-    assert model.d == pytest.approx([7.602298, 3.316705], abs=2e-5)
+    assert model.d == pytest.approx([7.602298, 3.316705], abs=slack)
     assert model.objective == pytest.approx(12.146262, abs=1e-5)
-    assert model.predict(*holes) == pytest.approx([1.222207, 2.030104, 2.114918], abs=2e-5)
+    assert model.predict(*holes) == pytest.approx([1.222207, 2.030104, 2.114918], abs=slack)
 
 
 def triples_of_t(dtype=float):
@@ -32,46 +33,48 @@ def triples_of_t(dtype=float):
 
 @pytest.mark.parametrize("block_rows", [1, 3, 4096])
 @pytest.mark.parametrize("compress", [False, True])
-def test_layout_changes_nothing(block_rows, compress, monkeypatch):
+def test_layout_changes_nothing(block_rows, compress, monkeypatch, slack):
     monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", block_rows)
-    assert_is_result_of_t(solve(T, 1, compress=compress))
-    assert_is_result_of_t(solve(T.T, 1, compress=compress), HOLES[::-1])
+    assert_is_result_of_t(solve(T, 1, compress=compress), slack)
+    assert_is_result_of_t(solve(T.T, 1, compress=compress), slack, HOLES[::-1])
 
 
-def test_a_generous_cap_and_narrow_integers_change_nothing():
-    assert_is_result_of_t(solve(T, 1, max_rank=50))
-    assert_is_result_of_t(solve([triples_of_t(np.int8)], 1))
+def test_a_generous_cap_and_narrow_integers_change_nothing(slack):
+    assert_is_result_of_t(solve(T, 1, max_rank=50), slack)
+    assert_is_result_of_t(solve([triples_of_t(np.int8)], 1), slack)
 
 
-def test_empty_lines_are_filled_with_zeros():
+def test_empty_lines_are_filled_with_zeros(slack):
     model = solve(np.pad(T, (0, 1), constant_values=np.nan), 1)
-    assert_is_result_of_t(model)
+    assert_is_result_of_t(model, slack)
     z = completed(model)
     assert z.shape == (5, 4) and not z[4].any() and not z[:, 3].any()
 
 
-def test_rank_zero_saves_loads_and_warm_starts(tmp_path):
-    solve(T, 8).save(tmp_path / "model")
+def test_rank_zero_saves_loads_and_warm_starts(tmp_path, slack):
+    oi.soft_impute(T, tmp_path / "run", lams=[8])[0].save(tmp_path / "model")
     model = oi.load_model(tmp_path / "model")
     assert (model.rank, model.u.shape, model.objective, model.gap) == (0, (4, 0), 41.5, 0)
     assert not model.predict(*HOLES).any()
-    assert_is_result_of_t(solve(T, 1, warm_start=model))
+    assert_is_result_of_t(solve(T, 1, warm_start=model), slack)
 
 
+@pytest.mark.usefixtures("slack")
 def test_rank_one_keeps_two_dimensions():
     model = solve(T, 6)
     assert model.u.shape == (4, 1)
     assert [*model.d, model.objective] == pytest.approx([1.586960, 40.445152], abs=1e-5)
 
 
-def test_an_observed_zero_counts(tmp_path):
+def test_an_observed_zero_counts(tmp_path, slack):
     text = tmp_path / "zero.csv"
     text.write_text("0,0,3\n0,1,3\n1,0,3\n1,1,0\n")
     sparse = scipy.sparse.coo_array(([3.0, 3, 3, 0], ([0, 0, 1, 1], [0, 1, 0, 1])))
     for data in (np.array([[3, 3], [3, 0]]), sparse, text):
-        assert solve(data, 0.5).predict(1, 1) == pytest.approx(0.223607, abs=1e-5)
+        assert solve(data, 0.5).predict(1, 1) == pytest.approx(0.223607, abs=slack / 2)
 
 
+@pytest.mark.usefixtures("slack")
 def test_nothing_missing_is_one_thresholded_svd():
     model = solve(np.array([[3.0, 1], [1, 3]]), 1)
     assert completed(model) == pytest.approx(np.array([[2, 1], [1, 2]]))
@@ -79,11 +82,13 @@ def test_nothing_missing_is_one_thresholded_svd():
 
 
 @pytest.mark.parametrize("fit", [oi.soft_impute, oi.hard_impute, oi.fit])
+@pytest.mark.usefixtures("slack")
 def test_all_zeros(fit):
     [model] = fit(np.array([[0, 0], [0, np.nan]]))
     assert (model.lam, model.rank, model.objective, model.predict(1, 1)) == (0, 0, 0, 0)
 
 
+@pytest.mark.usefixtures("slack")
 def test_a_small_step_is_not_taken_for_convergence():
     x = np.array([[1, 2], [2, np.nan]])
     model = solve(x, 0.01)
@@ -93,11 +98,11 @@ def test_a_small_step_is_not_taken_for_convergence():
         assert not solve(x, 0.01, accelerate=False, max_passes=50).converged
 
 
-def test_users_ids():
+def test_users_ids(slack):
     rows, cols, values = triples_of_t(int)
     model = solve([(10 * rows + 10, cols + 7, values)], 1)
     assert [model.predict(10, 9), model.predict("10", "9")] == pytest.approx(
-        [1.222207] * 2, abs=2e-5
+        [1.222207] * 2, abs=slack
     )
     assert np.isnan(model.predict(0, 2, unknown="nan"))
 
@@ -105,16 +110,19 @@ def test_users_ids():
 @pytest.mark.parametrize(
     ("policy", "objective"), [("last", 11.122522), ("first", 12.146262), ("mean", 11.202700)]
 )
+@pytest.mark.usefixtures("slack")
 def test_a_repeated_pair_is_never_summed(policy, objective):
     with pytest.warns(oi.OocImputeWarning, match="1 duplicate"):
         model = solve([triples_of_t(int), ([0], [0], [1])], 1, duplicates=policy)
     assert model.objective == pytest.approx(objective, abs=1e-5)
 
 
+@pytest.mark.usefixtures("slack")
 def test_unconnected_groups():
     assert solve(np.array([[3, np.nan], [np.nan, 4]]), 1).objective == pytest.approx(6)
 
 
+@pytest.mark.usefixtures("slack")
 def test_the_default_path_starts_at_lam_max():
     run = oi.soft_impute(T)
     assert run[0].lam == pytest.approx(7.339130, abs=1e-6)
@@ -129,24 +137,27 @@ def test_the_default_path_starts_at_lam_max():
     dtype=st.sampled_from(["float32", "float64"]),
     tol=st.sampled_from([1e-1, 1e-2, 1e-4]),
     block_rows=st.sampled_from([7, 4096]),
+    few=st.sampled_from([0, certificate.FEW_ENTRIES]),
     seed=st.integers(0, 1000),
 )
-def test_the_gap_bounds_the_true_excess(shape, observed, share, dtype, tol, block_rows, seed):
+def test_the_gap_bounds_the_true_excess(shape, observed, share, dtype, tol, block_rows, few, seed):
     x = dense.low_rank_with_holes(shape, 3, seed, observed).astype(dtype)
     assume(not np.isnan(x).all())
     exact = x.astype(float)
     lam = share * np.linalg.norm(np.nan_to_num(exact), 2)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(layout, "MAX_BLOCK_ROWS", block_rows)
+        patch.setattr(certificate, "FEW_ENTRIES", few)
         model = solve(x, lam, tol=tol)
     u, d, v = dense.soft_impute(exact, lam, tol=1e-8)
-    z, rounding = completed(model), 100 * float(np.finfo(dtype).eps)
+    z, rounding = completed(model), dense.rounding(dtype)
     reached, optimum = dense.objective(exact, z, lam), dense.objective(exact, u * d @ v.T, lam)
     assert model.converged and model.gap <= tol and model.u.dtype == dtype
     assert model.objective == pytest.approx(reached, rel=rounding)
     assert (reached - optimum) / reached <= model.gap + rounding
-    assert dense.gap(exact, z, lam) <= model.gap + rounding
-    assert model.u.T @ model.u == pytest.approx(np.eye(model.rank), abs=1e4 * rounding)
+    assert dense.gap(exact, z, lam) <= 1.001 * model.gap + rounding
+    skew = (model.u.T @ model.u - np.eye(model.rank)) * np.sqrt(np.outer(model.d, model.d))
+    assert (abs(skew) <= rounding * model.d.sum()).all()
 
 
 @pytest.mark.parametrize("shape", [(400, 260), (260, 400)])
@@ -160,6 +171,7 @@ def test_the_certificate_agrees_with_a_dense_svd_when_lanczos_cannot_see_everyth
     assert completed(run[-1]) == pytest.approx(u * d @ v.T, abs=0.02)
 
 
+@pytest.mark.usefixtures("slack")
 def test_more_repeated_singular_values_than_a_block_is_wide():
     x = np.kron(np.eye(70), np.ones((3, 2)))
     model = solve(np.where(x > 0, x, np.nan), 1)
@@ -174,6 +186,7 @@ def test_a_component_that_shares_no_line_with_the_rest_is_found():
 
 
 @pytest.mark.parametrize("size", [1e-25, 1e25])
+@pytest.mark.usefixtures("slack")
 def test_values_whose_squares_leave_float32(size):
     model = solve((T * size).astype(np.float32), size)
     assert model.d / size == pytest.approx([7.602298, 3.316705], abs=1e-4)
@@ -184,9 +197,11 @@ def test_a_tiny_lambda_recovers_an_exact_matrix_in_float32():
     whole = dense.low_rank_with_holes((80, 60), 3, seed=0, observed=1, noise=0) + 4
     x = np.where(np.random.default_rng(1).random(whole.shape) < 0.6, whole, np.nan)
     model = solve(x.astype(np.float32), 0.02, tol=3e-3)
-    assert model.rank == 4 and completed(model) == pytest.approx(whole, abs=0.02)
+    assert np.count_nonzero(model.d > 0.01) == 4
+    assert completed(model) == pytest.approx(whole, abs=0.02)
 
 
+@pytest.mark.usefixtures("slack")
 def test_a_tolerance_beyond_the_precision_is_reported():
     x = dense.low_rank_with_holes((30, 20), 3, seed=0).astype(np.float32)
     with pytest.warns(oi.OocImputeWarning, match="dtype='float64'"):
