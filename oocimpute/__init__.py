@@ -3,10 +3,21 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from oocimpute._base.errors import OocImputeError, OocImputeWarning
+from oocimpute._base.errors import (
+    ConflictError,
+    DamageError,
+    DataError,
+    MissingExtraError,
+    NotFoundError,
+    OocImputeError,
+    OocImputeWarning,
+    SettingError,
+    StorageError,
+    UnknownIdError,
+)
 
 if TYPE_CHECKING:
-    from oocimpute._fit import fit, hard_impute, soft_impute
+    from oocimpute._fit import fit, fit_ranking, hard_impute, soft_impute
     from oocimpute._ingest import ingest
     from oocimpute._model import Model, load_model
     from oocimpute._run import Run, open_run
@@ -15,12 +26,21 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "ConflictError",
+    "DamageError",
+    "DataError",
+    "MissingExtraError",
     "Model",
+    "NotFoundError",
     "OocImputeError",
     "OocImputeWarning",
     "Run",
+    "SettingError",
+    "StorageError",
     "Store",
+    "UnknownIdError",
     "fit",
+    "fit_ranking",
     "hard_impute",
     "ingest",
     "load_model",
@@ -35,6 +55,7 @@ _HOMES = {
     "Run": "_run",
     "Store": "_store",
     "fit": "_fit",
+    "fit_ranking": "_fit",
     "hard_impute": "_fit",
     "ingest": "_ingest",
     "load_model": "_model",

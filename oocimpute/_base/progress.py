@@ -15,7 +15,10 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 LOG_INTERVAL = 10.0  # seconds between two lines about one task
+WIDTH = 80  # columns
 
+_INDENT = "  "
+_TITLE_WIDTH = 30  # leaves a bar its room
 _CONTROL = re.compile(r"(?![\t\n]|\r\n)[\x00-\x1f\x7f-\x9f\udc80-\udc9f]")
 _enabled: ContextVar[bool | None] = ContextVar("oocimpute_progress", default=None)
 _lock = threading.RLock()
@@ -34,7 +37,25 @@ def showing(enabled: bool | None) -> Iterator[None]:
 def say(line: str) -> None:
     """Show one line that stays, if the display is on."""
     if _is_on():
-        write_line(line)
+        write_line("\n".join(piece for part in line.split("\n") for piece in _folded(part)))
+
+
+def _folded(line: str) -> Iterator[str]:
+    """Break after a clause where there is one. A word that is too long, such as a path, stays."""
+    while len(line) > WIDTH:
+        clause = max(line.rfind(mark, WIDTH // 3, WIDTH + 1) for mark in ("; ", ", ", ": ")) + 1
+        space = line.rfind(" ", len(_INDENT) + 1, WIDTH + 1)
+        if (cut := clause or (space if space > 0 else line.find(" ", WIDTH))) < 0:
+            break
+        yield line[:cut]
+        line = _INDENT + line[cut + 1 :]
+    yield line
+
+
+def _shortened(title: str, room: int) -> str:
+    """A long title ends in a path, whose last part says most."""
+    verb = title.partition(" ")[0][: room // 2]
+    return title if len(title) <= room else f"{verb} ...{title[len(verb) + 4 - room :]}"
 
 
 def write_line(line: str) -> None:
@@ -103,14 +124,17 @@ class _Logged(Task):
         self._logged = now
         share = f"{min(self._done / self._total, 1):.0%}" if self._total else ""
         elapsed = str(timedelta(seconds=round(now - self._started)))
-        write_line(f"{self._title}: " + ", ".join(filter(None, [share, self._remark, elapsed])))
+        state = ", ".join(filter(None, [share, self._remark, elapsed]))
+        write_line(f"{_shortened(self._title, max(WIDTH - len(state) - 2, 16))}: {state}")
 
 
 class _Bar(Task):
     def __init__(self, title: str, total: float | None) -> None:
         with _lock:
             self._bars = _bars()
-            self._id = self._bars.add_task(printable(title), total=total, remark="")
+            self._id = self._bars.add_task(
+                printable(_shortened(title, _TITLE_WIDTH)), total=total, remark=""
+            )
             self._bars.start()
 
     def advance(self, amount: float = 1) -> None:
@@ -135,7 +159,7 @@ def _bars() -> "Progress":
 
     return progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(bar_width=20),
+        progress.BarColumn(bar_width=10),
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
         progress.TextColumn("{task.fields[remark]}", markup=False),

@@ -14,7 +14,7 @@ from oocimpute._cli.opening import open_model
 if TYPE_CHECKING:
     from oocimpute import Run
 
-_FUNCTIONS = {"auto": "fit", "soft": "soft_impute", "hard": "hard_impute"}
+_FUNCTIONS = {"auto": "fit", "soft": "soft_impute", "hard": "hard_impute", "ranking": "fit_ranking"}
 
 
 @click.command()
@@ -60,6 +60,8 @@ def impute(table: str, output: str, method: str, **flags: Any) -> None:
 
     reading = ReadOptions(**{option.name: flags.pop(option.name) for option in fields(ReadOptions)})
     keywords = options.given(flags)
+    if method == "ranking":
+        raise click.UsageError("--method ranking gives scores, not values to fill a table with")
     solve = _solver(method, keywords)
     if method == "auto":
         keywords = {"scale": True, "clip": False} | keywords

@@ -116,11 +116,12 @@ storing = _together(
 solving = _together(
     click.option(
         "--method",
-        type=click.Choice(["auto", "soft", "hard"]),
+        type=click.Choice(["auto", "soft", "hard", "ranking"]),
         default="auto",
         show_default=True,
         help="auto: offsets and a weighted penalty, all chosen by validation. "
-        "soft: Soft-Impute on the values as they are. hard: Hard-Impute.",
+        "soft: Soft-Impute on the values as they are. hard: Hard-Impute. "
+        "ranking: scores for recommend, from ratings, counts or bare pairs.",
     ),
     _option(
         "--lam",
@@ -146,7 +147,7 @@ solving = _together(
     _option("--mean/--no-mean", help="auto: fit the overall mean."),
     _option("--row-offsets/--no-row-offsets", help="auto: fit an offset for each row."),
     _option("--col-offsets/--no-col-offsets", help="auto: fit an offset for each column."),
-    _option("--alpha", type=float, metavar="A", help="auto: the power of counts in the penalty."),
+    _option("--alpha", type=float, metavar="A", help="auto, ranking: the power of the counts."),
     _option("--scale/--no-scale", help="auto: standardise the columns."),
     _option("--clip/--no-clip", help="auto: keep predictions in the observed range."),
     _option("--delta", type=float, metavar="D", help="soft: the least norm with SSE at most D."),

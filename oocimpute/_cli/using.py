@@ -11,6 +11,12 @@ from oocimpute._cli import options
 from oocimpute._cli.data import to_json
 from oocimpute._cli.opening import open_model
 
+_TOP = 10
+_FOR_LISTS = (
+    "This model orders by predicted rating. For what a row will pick next,\n"
+    "`oocimpute fit --method ranking` makes far better lists."
+)
+
 
 @click.command()
 @click.argument("run")
@@ -51,25 +57,47 @@ def predict(
 @click.command()
 @click.argument("run")
 @click.argument("test", metavar="TEST", nargs=-1, required=True)
+@click.option(
+    "--top",
+    type=click.IntRange(1),
+    metavar="N",
+    help=f"Judge each row's first N recommendations too. [default for a ranking model: {_TOP}]",
+)
 @options.as_json
 @options.reading
 @options.progress
-def evaluate(run: str, test: tuple[str, ...], as_json: bool, **reading: Any) -> None:
-    """Measure the error on held-out entries.
+def evaluate(
+    run: str, test: tuple[str, ...], top: int | None, as_json: bool, **reading: Any
+) -> None:
+    """Measure the error, or the top-N lists, on held-out entries.
 
     RUN is a run, whose best model is used, or a saved model. TEST is in any format that ingest
     reads.
+
+    With --top, an entry is relevant if it is a bare pair, or reaches the training mean. NDCG and
+    recall are means over the rows that have a relevant entry, beside those of a list of the most
+    popular columns. The ideal list is cut at N too; recall divides by all of a row's relevant
+    entries.
     """
-    from oocimpute import _model
+    from oocimpute._model import evaluation
     from oocimpute._read import ReadOptions, open_source
 
     model = open_model(run).__wrapped__
+    top = top or (_TOP if model.solution.interest else None)
     reading["dtype"] = reading["dtype"] or model.solution.long.dtype
-    source = open_source(options.one_or_many(test), ReadOptions(**reading), like=model.axes)
-    scores = _model.evaluate(_model.Scorer(model.axes, model.predictor), source.batches())
+    source = open_source(
+        options.one_or_many(test), ReadOptions(**reading), like=model.axes, bare_pairs=bool(top)
+    )
+    scores = evaluation.evaluate(model, source, top)
     say(source.report.describe())
-    lines = "rmse     {rmse:.6g}\nmae      {mae:.6g}\nentries  {entries}"
-    click.echo(to_json(scores) if as_json else lines.format(**scores))
+    width = max(map(len, scores)) + 2
+    lines = (
+        f"{name:{width}}{value:{'.6g' if isinstance(value, float) else ''}}"
+        for name, value in scores.items()
+    )
+    click.echo(to_json(scores) if as_json else "\n".join(lines))
+    if top and not model.solution.interest:
+        say(_FOR_LISTS)
 
 
 @click.command()
@@ -78,28 +106,43 @@ def evaluate(run: str, test: tuple[str, ...], as_json: bool, **reading: Any) -> 
 @click.option("-n", type=click.IntRange(1), default=10, show_default=True, help="Columns a row.")
 @options.csv_output
 @click.option("--include-observed", is_flag=True, help="Rank all columns; needs no store.")
+@click.option("--among", multiple=True, metavar="A,B|FILE", help="List only these columns.")
+@click.option("--exclude", multiple=True, metavar="A,B|FILE", help="Never list these columns.")
 @options.progress
 def recommend(
-    run: str, row_ids: tuple[str, ...], n: int, output: str | None, include_observed: bool
+    run: str,
+    row_ids: tuple[str, ...],
+    n: int,
+    output: str | None,
+    include_observed: bool,
+    among: tuple[str, ...],
+    exclude: tuple[str, ...],
 ) -> None:
     """List the best new columns, as CSV: row,col,score.
 
     RUN is a run, whose best model is used, or a saved model. With no ROW_ID, every row is listed.
+    A FILE of columns has an id at the start of each line.
+
+    A model of ratings orders by predicted rating. For what a row will pick next, fit with
+    --method ranking.
     """
     import numpy as np
 
-    from oocimpute._cli.tables import write_triples
+    from oocimpute._cli.tables import listed_ids, write_triples
 
     model = open_model(run).__wrapped__
     axes, asked = model.axes, np.array(row_ids, object)
+    filters = listed_ids("--among", among, axes.cols), listed_ids("--exclude", exclude, axes.cols)
 
     def batches() -> Iterator[tuple[Any, ...]]:
-        for top in model.top_columns(row_ids or None, n, include_observed):
+        for top in model.top_columns(row_ids or None, n, include_observed, *filters):
             places = np.repeat(np.arange(top.batch.start, top.batch.stop), top.counts)
             rows = asked[places] if row_ids else axes.rows.text(places)
             yield rows, axes.cols.text(top.cols), top.scores.astype(model.solution.long.dtype)
 
     write_triples(output, "score", batches(), total=n * (len(row_ids) or axes.shape[0]))
+    if not model.solution.interest:
+        say(_FOR_LISTS)
 
 
 @click.command()

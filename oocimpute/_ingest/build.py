@@ -51,7 +51,7 @@ def build(
         cols = collector.cols.finish(source.col_ids, [axes.cols for axes in source.stores], budget)
         transposed = len(cols.numbers) > len(rows.numbers)
         long, short = (cols, rows) if transposed else (rows, cols)
-        reading = source.reading.to_store()
+        reading = source.reading.to_store() | ({"counted": True} if duplicates == SUM else {})
         axes = Axes(rows.ids, cols.ids, transposed, long.numbers, short.numbers, reading)
         bounds = layout.cut(long.counts)
         threads = budget.threads(min(int(long.counts.max()), len(short.numbers)))

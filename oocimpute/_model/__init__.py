@@ -4,7 +4,7 @@ from oocimpute._model.fitted import Fitted
 from oocimpute._model.link import StoreLink
 from oocimpute._model.model import Model, load_model
 from oocimpute._model.predictor import spans
-from oocimpute._model.scoring import Scorer, evaluate
+from oocimpute._model.scoring import Scorer
 from oocimpute._model.stored import StoredSolution, write_solution
 from oocimpute._model.summary import Summary, figures, html_table, one_line
 
@@ -15,7 +15,6 @@ __all__ = [
     "StoreLink",
     "StoredSolution",
     "Summary",
-    "evaluate",
     "figures",
     "html_table",
     "load_model",

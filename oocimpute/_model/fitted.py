@@ -13,7 +13,8 @@ from oocimpute._ids import as_id_array
 from oocimpute._model.folding import FoldIn
 from oocimpute._model.link import StoreLink
 from oocimpute._model.predictor import Predictor
-from oocimpute._model.ranking import TopColumns, top_columns
+from oocimpute._model.projection import Projection
+from oocimpute._model.ranking import TopColumns, top_columns, worth_ranking
 from oocimpute._model.scoring import warn_of_unknown
 from oocimpute._model.stored import StoredSolution, write_solution
 from oocimpute._model.summary import figures, one_line
@@ -42,9 +43,15 @@ class Fitted:
 
     @cached_property
     def fold_in(self) -> FoldIn:
-        return FoldIn.of(self.solution, self.predictor, self.axes.transposed)
+        usual, interest = (
+            FoldIn.of(self.solution, self.predictor, self.axes.transposed),
+            self.solution.interest,
+        )
+        return Projection(**vars(usual), interest=interest) if interest else usual
 
-    def top_columns(self, row_ids: Any, n: int, include_observed: bool) -> Iterator[TopColumns]:
+    def top_columns(
+        self, row_ids: Any, n: int, include_observed: bool, among: Any = None, exclude: Any = None
+    ) -> Iterator[TopColumns]:
         if not isinstance(n, Integral) or n < 1:
             raise SettingError(f"n must be a whole number, 1 or more, not {n!r}")
         if row_ids is None:
@@ -54,8 +61,21 @@ class Fitted:
             numbers = self.axes.rows.lookup(row_ids)
             warn_of_unknown(row_ids, numbers, "rows", "they are ranked as rows with no entries")
         need = "recommend needs it to leave out observed columns"
-        observed = None if include_observed else self.store(need, _RANK_ALL).observed
-        return top_columns(self.predictor, numbers, int(n), observed, self.fold_in.mean_count)
+        store = None if include_observed else self.store(need, _RANK_ALL)
+        observed = store and (lambda batch: store.observed(numbers[batch]))
+        mean_count = self.report.entries / len(self.axes.row_index)
+        allowed = self._allowed(int(n), among, exclude)
+        return top_columns(self.predictor, numbers, int(n), observed, mean_count, allowed)
+
+    def _allowed(self, n: int, among: Any, exclude: Any) -> np.ndarray:
+        """The numbers of the columns that may be listed, ascending."""
+        cols = self.axes.cols
+        banned = np.empty(0, np.int64) if exclude is None else cols.lookup(cols.asked(exclude)[0])
+        if among is None:
+            allowed = worth_ranking(self.predictor.cols, n + len(banned))
+        else:
+            allowed = np.unique(cols.lookup(cols.asked(among)[0]))
+        return allowed[(allowed >= 0) & ~np.isin(allowed, banned)]
 
     def store(self, need: str, otherwise: str = "") -> StoredMatrix:
         """`need` says what it is for, and `otherwise` how to do without it."""

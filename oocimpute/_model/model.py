@@ -14,6 +14,7 @@ from oocimpute._disk import Location, open_group
 from oocimpute._model.fitted import Fitted
 from oocimpute._model.lazy import completed_matrix
 from oocimpute._model.link import StoreLink
+from oocimpute._model.predictor import Side
 from oocimpute._model.ranking import TopColumns
 from oocimpute._model.scoring import Scorer, warn_of_unknown
 from oocimpute._model.stored import StoredSolution
@@ -85,6 +86,21 @@ class Model:
         return self.__wrapped__.predictor.cols.whole_factor()
 
     @property
+    def mean(self) -> float:
+        """The overall term: cell (i, j) is `mean + row_offsets[i] + col_offsets[j] + Z[i, j]`."""
+        return float(self.__wrapped__.predictor.mean)
+
+    @property
+    def row_offsets(self) -> np.ndarray:
+        """The offset of each row, in the order of `row_ids`; 0 where none was fitted."""
+        return _whole_offsets(self.__wrapped__.predictor.rows)
+
+    @property
+    def col_offsets(self) -> np.ndarray:
+        """The offset of each column, in the order of `col_ids`; 0 where none was fitted."""
+        return _whole_offsets(self.__wrapped__.predictor.cols)
+
+    @property
     def row_ids(self) -> np.ndarray:
         """The ids of the rows of `u`."""
         return self.__wrapped__.axes.rows.values
@@ -126,9 +142,18 @@ class Model:
         return predictions.reshape(()) if is_one_row and is_one_col else predictions
 
     def recommend(
-        self, row_id: Any = None, n: int = 10, *, include_observed: bool = False
+        self,
+        row_id: Any = None,
+        n: int = 10,
+        *,
+        include_observed: bool = False,
+        among: Any = None,
+        exclude: Any = None,
     ) -> Recommendation | Iterator[Recommendation]:
         """Find the columns with the highest predictions.
+
+        A model of `fit` orders them by predicted rating, which says what a row would like if it
+        tried it. For what it will pick next, `fit_ranking` makes far better lists.
 
         Parameters
         ----------
@@ -138,6 +163,9 @@ class Model:
             The most columns to give a row.
         include_observed : bool
             Rank the columns that the row already has too. Leaving them out needs the store.
+        among, exclude : array_like of ids, optional
+            The only columns that may be listed, and those that may not. Both apply before the
+            cut to `n`. Unknown ids in either are passed over.
 
         Returns
         -------
@@ -146,7 +174,7 @@ class Model:
         """
         known = self.__wrapped__.axes.rows
         row_ids, is_single = (None, False) if row_id is None else known.asked(row_id)
-        batches = self.__wrapped__.top_columns(row_ids, n, include_observed)
+        batches = self.__wrapped__.top_columns(row_ids, n, include_observed, among, exclude)
         each_row = (pair for top in batches for pair in self._by_row(top))
         return next(each_row) if is_single else each_row
 
@@ -187,6 +215,8 @@ class Model:
         from oocimpute._solve import unshrink
 
         fitted = self.__wrapped__
+        if fitted.solution.interest:
+            raise SettingError("a ranking model has no ratings to refit, so it cannot be unshrunk")
         blocks = fitted.store("unshrink needs it").blocks
         entries = Entries(blocks, fitted.solution.problem, fitted.axes.transposed)
         solution = unshrink(entries, fitted.solution)
@@ -248,6 +278,10 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     fitted = model.__wrapped__
     _ = fitted.predictor, fitted.axes.rows, fitted.axes.cols
     return model
+
+
+def _whole_offsets(side: Side) -> np.ndarray:
+    return side.offsets_at(side.slots(np.arange(side.size)))
 
 
 def _as_values(values: Any, count: int) -> np.ndarray:

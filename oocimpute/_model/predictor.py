@@ -92,10 +92,10 @@ class Predictor:
     rows: Side
     cols: Side
     d: np.ndarray
-    mean: float
-    centres: np.ndarray | None
-    scales: np.ndarray | None
-    limits: tuple[float, float] | None
+    mean: float = 0.0
+    centres: np.ndarray | None = None
+    scales: np.ndarray | None = None
+    limits: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, solution: Solution, axes: Axes) -> "Predictor":

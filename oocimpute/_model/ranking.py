@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oocimpute._model.predictor import Predictor, Side, spans
+from oocimpute._model.predictor import Predictor, Side, slots_of, spans
 
-Observed = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Observed = Callable[[slice], tuple[np.ndarray, np.ndarray]]  # a batch's indptr and columns
 
 _TILE_COLS = 1 << 12
 
@@ -27,16 +27,20 @@ def top_columns(
     n: int,
     observed: Observed | None,
     mean_count: float,
+    among: np.ndarray | None = None,
 ) -> Iterator[TopColumns]:
-    """Rank by the unclipped score, and ties by column number. Row number -1 is an unknown row."""
+    """Rank by the unclipped score, and ties by column number. Row number -1 is an unknown row.
+
+    `among` holds the numbers of the columns to rank, ascending.
+    """
     n = min(n, predictor.cols.size)
-    candidates = _candidates(predictor.cols, n)
+    candidates = worth_ranking(predictor.cols, n) if among is None else among
     cells_a_row = n + min(len(candidates), _TILE_COLS) + len(predictor.d) + int(2 * mean_count)
     for batch in spans(len(row_numbers), cells_a_row):
         numbers = row_numbers[batch]
         slots = predictor.rows.slots(numbers)
         u, offsets = predictor.rows.factor_at(slots), predictor.rows.offsets_at(slots)
-        seen_rows, seen_places = _seen(observed, numbers, candidates)
+        seen_rows, seen_places = _seen(observed, batch, candidates)
         best_cols: np.ndarray = np.empty((len(numbers), 0), np.int64)
         best: np.ndarray = np.empty((len(numbers), 0))
         for span in spans(len(candidates), max(len(numbers), len(predictor.d))):
@@ -54,7 +58,7 @@ def top_columns(
         yield TopColumns(batch, found.sum(axis=1), best_cols[found], predictor.clip(best[found]))
 
 
-def _candidates(cols: Side, n: int) -> np.ndarray:
+def worth_ranking(cols: Side, n: int) -> np.ndarray:
     """Columns with no factor all score the same, so only the first n of them can be needed."""
     if len(scored := cols.with_factor()) == cols.size:
         return scored
@@ -63,15 +67,15 @@ def _candidates(cols: Side, n: int) -> np.ndarray:
 
 
 def _seen(
-    observed: Observed | None, numbers: np.ndarray, candidates: np.ndarray
+    observed: Observed | None, batch: slice, candidates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Observed cells as (row of the batch, place among the candidates), by ascending place."""
-    known = np.flatnonzero(numbers >= 0)
-    if observed is None or not len(known):
-        return known[:0], known[:0]
-    indptr, cols = observed(numbers[known])
-    order = np.argsort(cols)
-    return np.repeat(known, np.diff(indptr))[order], np.searchsorted(candidates, cols[order])
+    if observed is None or not len(candidates):
+        return candidates[:0], candidates[:0]
+    indptr, cols = observed(batch)
+    places = slots_of(candidates, cols)
+    order = np.argsort(places)[np.count_nonzero(places < 0) :]
+    return np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))[order], places[order]
 
 
 def _largest(scores: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,12 +1,10 @@
 """Predictions and errors for streams of pairs, with one account of the unknown ids."""
 
-import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from oocimpute._base.errors import DataError, SettingError, UnknownIdError, warn
+from oocimpute._base.errors import SettingError, UnknownIdError, warn
 from oocimpute._ids import as_id_array, as_text
 from oocimpute._model.predictor import Predictor
 from oocimpute._store import Axes
@@ -68,17 +66,3 @@ def warn_of_unknown(ids: Any, numbers: np.ndarray, side: str, outcome: str) -> N
             f"{len(unknown):,} of {len(numbers):,} {side} are unknown, such as "
             f"{spell_id(ids, int(unknown[0]))}; {outcome}"
         )
-
-
-def evaluate(scorer: Scorer, batches: Iterable[tuple[Any, Any, Any]]) -> dict[str, Any]:
-    """The errors of a model on batches of (row ids, column ids, values)."""
-    squares, sizes, entries = 0.0, 0.0, 0
-    for rows, cols, values in batches:
-        errors = scorer(rows, cols) - values
-        squares += float(errors @ errors)
-        sizes += float(np.abs(errors).sum())
-        entries += len(errors)
-    if not entries:
-        raise DataError("there are no entries to evaluate the model on")
-    scorer.finish()
-    return {"rmse": math.sqrt(squares / entries), "mae": sizes / entries, "entries": entries}

@@ -5,7 +5,16 @@ from dataclasses import asdict
 import numpy as np
 
 from oocimpute._disk import Draft, Group
-from oocimpute._solution import ColdLines, Holdout, Problem, Report, Rows, Solution, SparseRows
+from oocimpute._solution import (
+    ColdLines,
+    Holdout,
+    Interest,
+    Problem,
+    Report,
+    Rows,
+    Solution,
+    SparseRows,
+)
 
 _LOADED_BYTES = 32 << 20  # A larger long factor stays on disk.
 _WORTHWHILE_SAVING = 8 << 20  # bytes; short of that, the long factor is written plainly
@@ -38,6 +47,7 @@ def write_solution(draft: Draft, solution: Solution) -> None:
         ridge=solution.ridge,
         mean=solution.mean,
         clip=solution.clip,
+        interest=solution.interest and asdict(solution.interest),
         report=asdict(solution.report),
         problem={
             "has_mean": problem.has_mean,
@@ -71,6 +81,8 @@ class StoredSolution:
             self.lam = float(group.attrs["lam"])
             self.d = np.array(group.attrs["d"], np.float64)
             self.report = Report(**group.attrs["report"])
+            self.alpha, interest = group.attrs["problem"]["alpha"], group.attrs.get("interest")
+            self.interest = Interest(**interest) if interest else None
 
     def load(self) -> Solution:
         with self.group.parsing():
@@ -100,6 +112,7 @@ class StoredSolution:
             clip=attrs["clip"] and tuple(attrs["clip"]),
             long_cold=self._cold("long_cold"),
             short_cold=self._cold("short_cold"),
+            interest=self.interest,
         )
 
     def _long(self, short: np.ndarray) -> Rows:

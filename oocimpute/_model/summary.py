@@ -12,11 +12,13 @@ Record = dict[str, Any]
 _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "lam": ("lambda", "{:.6g}".format),
     "rank": ("rank", str),
+    "alpha": ("alpha", "{:g}".format),
     "objective": ("objective", "{:.8g}".format),
     "gap": ("gap", "{:.1e}".format),
     "stationarity": ("stationarity", "{:.1e}".format),
     "train_rmse": ("train rmse", "{:#.4g}".format),
     "validation_rmse": ("validation rmse", "{:#.4g}".format),
+    "validation_ndcg": ("validation ndcg", "{:.4f}".format),
     "seconds": ("seconds", "{:.2f}".format),
     "remark": ("", str),
 }
@@ -24,7 +26,7 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
 
 def figures(solution: Solution | StoredSolution) -> Record:
     report = solution.report
-    return {
+    record = {
         "lam": float(solution.lam),
         "rank": len(solution.d),
         "objective": float(report.objective),
@@ -37,10 +39,15 @@ def figures(solution: Solution | StoredSolution) -> Record:
         "passes": report.passes,
         "seconds": report.seconds,
     }
+    if solution.interest:  # Its errors are over every cell, and say nothing of ratings.
+        alpha = solution.problem.alpha if isinstance(solution, Solution) else solution.alpha
+        record |= {"train_rmse": None, "alpha": alpha, "validation_ndcg": report.validation_ndcg}
+    return record
 
 
 def one_line(record: Record) -> str:
-    keys = [key for key in ("lam", "rank", "objective", "gap") if record[key] is not None]
+    shown = ("alpha", "rank", "validation_ndcg") if "alpha" in record else ("rank", "objective")
+    keys = [key for key in ("lam", *shown, "gap") if record[key] is not None]
     parts = [f"{_COLUMNS[key][0]} {_COLUMNS[key][1](record[key])}" for key in keys]
     return ", ".join(filter(None, [*parts, _remark(record)]))
 
@@ -78,7 +85,7 @@ def _cells(records: list[Record]) -> list[list[str]]:
     records = [record | {"remark": _remark(record)} for record in records]
     if all(record["gap"] is not None for record in records):
         records = [record | {"stationarity": None} for record in records]
-    keys = [key for key in _COLUMNS if any(record[key] is not None for record in records)]
+    keys = [key for key in _COLUMNS if any(record.get(key) is not None for record in records)]
     rows = [
         ["" if record[key] is None else _COLUMNS[key][1](record[key]) for key in keys]
         for record in records

@@ -29,14 +29,15 @@ def draw_path(
     by_lam = len({record["lam"] for record in records}) == len(records) and records[0]["lam"] > 0
     x = np.array([record["lam" if by_lam else "rank"] for record in records], float)
 
+    is_ranking = "validation_ndcg" in records[0]
     for key, label, colour in (
         ("train_rmse", "training", _BLUE),
-        ("validation_rmse", "validation", _ORANGE),
+        ("validation_ndcg" if is_ranking else "validation_rmse", "validation", _ORANGE),
     ):
         series = np.array([record[key] for record in records], float)  # None becomes NaN.
         if np.isfinite(series).any():
             errors.plot(x, series, "o-", color=colour, markersize=4, label=label)
-    errors.set(title="Error", ylabel="RMSE")
+    errors.set(title="Lists" if is_ranking else "Error", ylabel="NDCG@10" if is_ranking else "RMSE")
 
     ranks.plot(x, [record["rank"] for record in records], "o-", color=_BLUE, markersize=4)
     ranks.set(title="Rank", ylabel="rank")
@@ -50,7 +51,8 @@ def draw_path(
         for place in x[[record["best"] for record in records]]:
             label = f"best, at {place:.4g}"
             panel.axvline(place, color=_GREY, linestyle="--", linewidth=1, label=label)
-    errors.legend(frameon=False)
+    if errors.lines:
+        errors.legend(frameon=False)
     if by_lam:
         if x.min() > 0:
             errors.set_xscale("log")

@@ -72,7 +72,8 @@ class Run:
         list of dict
             It prints as a table, and `pandas.DataFrame` takes it. The keys are lam, rank,
             objective, gap, stationarity, converged, capped, train_rmse, validation_rmse, passes,
-            seconds and best (whether validation chose this model).
+            seconds and best (whether validation chose this model). Those of `fit_ranking` have
+            alpha and validation_ndcg too.
         """
         return self.__wrapped__.summary()
 
@@ -91,6 +92,13 @@ class Run:
         if not self.__wrapped__.path:
             raise self.__wrapped__.nothing_finished()
         return draw_path(self.summary(), [stored.d for stored in self.__wrapped__.path], path)
+
+    if not TYPE_CHECKING:  # A type checker would take it that a run has every attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            is_of_models = not name.startswith("_") and hasattr(Model, name)
+            hint = f"; a run holds several models, so use run.best.{name}" if is_of_models else ""
+            raise AttributeError(f"'Run' object has no attribute {name!r}{hint}")
 
     def __repr__(self) -> str:
         table = [repr(self.summary())] if self.__wrapped__.path else []

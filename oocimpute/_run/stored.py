@@ -59,10 +59,12 @@ class StoredRun:
 
     @property
     def chosen(self) -> StoredSolution | None:
-        scored = [stored for stored in self.path if stored.report.validation_rmse is not None]
-        if self.refit:
+        scored = [stored for stored in self.path if _loss(stored) is not None]
+        if self.refit and self.refit.interest:
+            scored = [stored for stored in scored if stored.alpha == self.refit.alpha]
+        elif self.refit:
             scored = [stored for stored in scored if stored.lam == self.refit.lam] or scored
-        return min(scored, key=lambda stored: stored.report.validation_rmse or 0.0, default=None)
+        return min(scored, key=lambda stored: _loss(stored) or 0.0, default=None)
 
     @property
     def best(self) -> StoredSolution:
@@ -123,6 +125,11 @@ class StoredRun:
                         f"{store.location} is not the store that this run was fitted on"
                     )
                 store.verify()
+
+
+def _loss(stored: StoredSolution) -> float | None:
+    ndcg = stored.report.validation_ndcg
+    return stored.report.validation_rmse if ndcg is None else -ndcg
 
 
 @contextmanager

@@ -5,6 +5,7 @@ only rows and columns that have entries are numbered.
 """
 
 from oocimpute._solution.features import ColdLines, LineFeatures
+from oocimpute._solution.interest import Interest
 from oocimpute._solution.rows import STORED, LazyRows, Rows, SparseRows, take_rows
 from oocimpute._solution.solution import Holdout, Problem, Report, Solution, standardised
 
@@ -12,6 +13,7 @@ __all__ = [
     "STORED",
     "ColdLines",
     "Holdout",
+    "Interest",
     "LazyRows",
     "LineFeatures",
     "Problem",

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from oocimpute._solution.features import ColdLines
+from oocimpute._solution.interest import Interest
 from oocimpute._solution.rows import Rows
 
 Change = Callable[[Rows], Rows]
@@ -53,6 +54,7 @@ class Report:
     passes: int = 0
     seconds: float = 0.0
     validation_rmse: float | None = None
+    validation_ndcg: float | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ class Solution:
     short_offsets: np.ndarray | None = None
     shrunk_d: np.ndarray | None = None  # d before unshrinking; negative if its vector was flipped
     clip: tuple[float, float] | None = None  # predictions are kept in this range
+    interest: Interest | None = None  # set in a ranking model, whose holes count as 0
     long_cold: ColdLines | None = None
     short_cold: ColdLines | None = None
 

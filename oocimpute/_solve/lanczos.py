@@ -49,11 +49,14 @@ class Krylov:
         escaped = self._outside(self._append(block, 0)[: self.rank])
         self._escaped, self._first_size = (escaped @ escaped.T).astype(np.float64), self.size
         self.inner_values = _roots(self.gram[: self.rank, : self.rank])
-        self.outer_values = _roots(self.gram[self.rank :, self.rank :])
 
     @property
     def gram(self) -> np.ndarray:
         return self._gram[: self.size, : self.size]
+
+    @property
+    def outer_values(self) -> np.ndarray:
+        return _roots(self.gram[self.rank :, self.rank :])
 
     @property
     def from_below(self) -> Spectrum:
@@ -84,12 +87,21 @@ class Krylov:
         basis = self._basis[self.size - len(coefficients) : self.size]
         return basis.T @ coefficients.astype(basis.dtype)
 
+    @property
+    def is_full(self) -> bool:
+        """Whether the next block would be cut short, though there is more to find."""
+        room, lines = self._basis.shape
+        return room < min(self.size + self._width, lines)
+
+    def escaping(self) -> np.ndarray:
+        """As rows, the part of the last block's image that lies outside the basis."""
+        return self._outside(self._last_image)
+
     def extend(self) -> bool:
         """Add the next Lanczos block, unless there is no room or nothing new."""
         if self.size == len(self._basis) or not len(block := self._orthonormal(self._last_image)):
             return False
         self._append(block, self.size)
-        self.outer_values = _roots(self.gram[self.rank :, self.rank :])
         return True
 
     def _outside(self, rows: np.ndarray) -> np.ndarray:

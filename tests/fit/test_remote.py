@@ -38,6 +38,12 @@ def test_workers_reach_the_threaded_objective(client, store, tmp_path):
     assert remote.converged and remote.objective == pytest.approx(threaded.objective, rel=1e-9)
 
 
+def test_workers_find_the_threaded_ranking_model(client, store, tmp_path):
+    threaded = oi.fit_ranking(store, max_rank=8, threads=2).best
+    remote = oi.fit_ranking(store, tmp_path / "run", max_rank=8, scheduler=client).best
+    np.testing.assert_allclose(remote.recommend(3)[1], threaded.recommend(3)[1])
+
+
 def test_every_pass_is_spread_over_the_workers(client):
     cluster, large_job = Cluster(client), np.zeros(2_000_000)
     for _ in range(3):

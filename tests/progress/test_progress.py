@@ -38,3 +38,15 @@ def test_nested_bars_on_a_terminal_give_the_stream_back(monkeypatch):
     assert sys.stderr is terminal
     assert "a[bold].csv" in terminal.getvalue()
     assert "a line that stays" in terminal.getvalue()
+
+
+def test_lines_fit_80_columns(capsys, monkeypatch):
+    monkeypatch.setattr(_progress, "LOG_INTERVAL", 0)
+    line = "Read " + "12,345 entries, " * 9 + "and " * 30 + "more"
+    with showing(True), task(f"Reading {'folder/' * 20}ratings.csv", total=4) as reading:
+        reading.advance(1)
+        say(line)
+    first, *others = capsys.readouterr().err.splitlines()
+    assert first.startswith("Reading ...") and first.endswith("/ratings.csv: 25%, 0:00:00")
+    assert max(map(len, [first, *others])) == 80
+    assert " ".join(map(str.strip, others)) == line and others[0].endswith("entries,")

@@ -1,6 +1,7 @@
 """What a fit takes of memory and disk, and so how many tasks it runs and what goes to disk."""
 
 import shutil
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ _SHORT_CELLS = 1_800_000
 _PER_LINE = 24  # ids, their numbers and offsets; their text comes on top
 _WASTE = 1.15  # what the allocator makes of the tall factor's blocks
 
+Needs = Callable[[StoredMatrix, int], tuple[int, int]]
+
 
 class Plan(NamedTuple):
     tasks: int
@@ -34,10 +37,12 @@ def default_max_rank(store: StoredMatrix, least: int = 100) -> int:
     return min(max(_SHORT_CELLS // store.blocks.n_short, least), 500)
 
 
-def plan(store: StoredMatrix, max_rank: int, slots: int, memory: int | None) -> Plan:
-    """Refuses a budget that is too small for one task."""
+def plan(
+    store: StoredMatrix, max_rank: int, slots: int, memory: int | None, needs: Needs | None = None
+) -> Plan:
+    """Refuses a budget that is too small for one task. `needs` are by default the solver's."""
     blocks = store.blocks
-    shared, each_task = _needs(store, max_rank)
+    shared, each_task = (needs or _needs)(store, max_rank)
     spare = _USUAL_TASK_BYTES if memory is None else memory - shared
     if memory is not None and spare < each_task:
         raise ConflictError(
@@ -59,6 +64,12 @@ def fits(store: StoredMatrix, max_rank: int, memory: int | None) -> bool:
     return memory is None or sum(_needs(store, max_rank)) <= memory
 
 
+def fixed_bytes(store: StoredMatrix) -> int:
+    """What any fit takes, whatever its rank."""
+    lines = store.blocks.n_long + store.blocks.n_short
+    return LIBRARY_BYTES + kept_bytes(store.blocks) + store.id_bytes + lines * _PER_LINE
+
+
 def _needs(store: StoredMatrix, max_rank: int) -> tuple[int, int]:
     """Bytes for the whole process, and for each task."""
     blocks, size = store.blocks, store.dtype.itemsize
@@ -67,8 +78,7 @@ def _needs(store: StoredMatrix, max_rank: int) -> tuple[int, int]:
     # The most is held as a step is taken: B, the last solution, RᵀU, the Lanczos basis, and the new
     # vectors twice.
     columns = 6 * width + outer_room(blocks.n_short) + 2 * block
-    shared = LIBRARY_BYTES + kept_bytes(blocks) + store.id_bytes
-    shared += (blocks.n_long + blocks.n_short) * _PER_LINE + blocks.n_short * columns * size
+    shared = fixed_bytes(store) + blocks.n_short * columns * size
     rows = int(np.diff(blocks.bounds).max())
     of_block = int(blocks.sizes.max()) * 3 * (size + 4) + 3 * rows * width * size
     return shared, of_block + blocks.n_short * (width + block) * size

@@ -117,7 +117,9 @@ class Job:
 
 
 @contextmanager
-def open_job(data: Any, options: Options, validates: bool = False) -> Iterator[Job]:
+def open_job(
+    data: Any, options: Options, validates: bool = False, bare_pairs: bool = False
+) -> Iterator[Job]:
     """`validates` holds entries out by default."""
     with ExitStack() as stack:
         stack.enter_context(showing(options.progress))
@@ -126,7 +128,9 @@ def open_job(data: Any, options: Options, validates: bool = False) -> Iterator[J
         writer = stack.enter_context(RunWriter(options.path, bool(options.overwrite)))
         tables = read_tables(options.features, options.reading)  # First, as the data takes longer.
         kept = writer.kept_store(origin_of(data, options.reading))
-        store, features = matched(tables, kept or _as_store(data, writer, "store", options))
+        store, features = matched(
+            tables, kept or _as_store(data, writer, "store", options, bare_pairs)
+        )
         del tables
         scheduler.keep(partial(copies_of, store.location))
         if options.validation is None and validates:
@@ -134,7 +138,7 @@ def open_job(data: Any, options: Options, validates: bool = False) -> Iterator[J
         if isinstance(share := options.validation, float | None):
             validation = Validation(store, Holdout(share, options.seed or 0) if share else None)
         else:
-            given = _as_store(share, writer, "validation", options, like=store.axes)
+            given = _as_store(share, writer, "validation", options, bare_pairs, store.axes)
             validation = Validation(store, None, given)
         if options.path is not None:
             stack.enter_context(telling_what_is_saved(writer))
@@ -143,7 +147,12 @@ def open_job(data: Any, options: Options, validates: bool = False) -> Iterator[J
 
 
 def _as_store(
-    data: Any, writer: RunWriter, name: str, options: Options, like: Axes | None = None
+    data: Any,
+    writer: RunWriter,
+    name: str,
+    options: Options,
+    bare_pairs: bool,
+    like: Axes | None = None,
 ) -> StoredMatrix:
     if isinstance(data, str | os.PathLike) and data != "-":
         kind = kind_of(Location.of(data))
@@ -152,7 +161,9 @@ def _as_store(
         data = open_store(data) if kind == "store" else data
     if not isinstance(data, Store):
         home = writer.data_location(name)
-        return store_of(data, home, like=like, memory=options.memory, **options.reading).__wrapped__
+        return store_of(
+            data, home, like=like, bare_pairs=bare_pairs, memory=options.memory, **options.reading
+        ).__wrapped__
     reads_others = options.features or not isinstance(options.validation, float | None)
     if options.reading and name == "store" and not reads_others:
         warn(f"the data is a store already, so {', '.join(options.reading)} has no effect")

@@ -51,7 +51,7 @@ class Validation:
 
     def rmse(self, solution: Solution) -> float | None:
         """In the units that the solver sees, so that no column outweighs the rest when scaled."""
-        if self.given is None and solution.problem.holdout is None:
+        if solution.interest or (self.given is None and solution.problem.holdout is None):
             return None
         predictor = Predictor.of(solution, self._store.axes)
         squares, count = 0.0, 0

@@ -1,0 +1,141 @@
+"""The search for a ranking model's settings: the power of the counts, the rank and the prior."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import count
+from typing import NamedTuple
+
+from oocimpute._base.errors import warn
+from oocimpute._base.progress import task
+from oocimpute._fit.job import Job
+from oocimpute._fit.ranking.judge import Judge
+from oocimpute._run import BEST
+from oocimpute._solution import Holdout, Interest, Problem, Solution
+from oocimpute._solve import Limits
+from oocimpute._solve.filled import Decomposition, Filled
+from oocimpute._store import StoredMatrix
+
+_ALPHAS = 0.5, 0.25  # On public ratings, 0 and 0.75 never beat both by more than the noise.
+_FIRST_RANK, _ALWAYS_TRIED = 2, 64  # The first ranks often learn only what is popular.
+_USUAL_RANK, _LINES_A_RANK = 32, 4  # Where nothing validates; a full rank would only echo X.
+_GAIN = 1.01  # A higher rank costs more and may win by chance, so it must gain this much.
+_PATIENCE = 2  # doublings of the rank without a gain
+# The weights of a column's share of the rows. The first only orders what the factors leave tied.
+_PRIORS = 1e-3, 0.1, 1.0
+_SCOUTING_TOL = 1e-3
+_LONG_TAIL = 10  # Counts have their mean in the lowest tenth of their range, and ratings do not.
+
+
+class Settings(NamedTuple):
+    alpha: float
+    rank: int
+    prior: float
+
+
+def settings_of(solution: Solution, rows: int) -> Settings:
+    assert solution.interest is not None
+    return Settings(
+        solution.problem.alpha, max(len(solution.d), 1), round(solution.interest.prior * rows, 12)
+    )
+
+
+def interest_in(store: StoredMatrix) -> tuple[Interest, float]:
+    """What the values count for, and the least that is relevant."""
+    mean, low, high, _ = store.stats
+    if low == high:
+        return Interest(low - (abs(low) or 1), 1 / (abs(low) or 1), False), low
+    floor = min(low, 0)
+    is_counted = (store.axes.reading or {}).get("counted")
+    if low >= 0 and (is_counted or (mean - low) * _LONG_TAIL < high - low):
+        return Interest(floor, 1 / math.log1p(mean), True), low or math.ulp(0)
+    return Interest(floor, 1 / (mean - floor), False), mean
+
+
+class Search:
+    """`tol` binds every model if it was given, and otherwise only the one that the user gets."""
+
+    def __init__(self, job: Job, limits: Limits, tasks: int | None, is_strict: bool) -> None:
+        self._job, self._limits, self._tasks = job, limits, tasks
+        self._judge: Judge | None = None
+        self._scouting = limits if is_strict else replace(limits, tol=_SCOUTING_TOL)
+        self._interest, self._least = interest_in(job.store)
+        self._rows = len(job.store.axes.row_index)
+
+    def best(self, alpha: float | None, earlier: Settings | None) -> Solution:
+        """The run gets the best model for each α that is tried, and the best of all refitted."""
+        job = self._job
+        if job.validation and self._can_judge():
+            tried = map(self._tried, _ALPHAS if alpha is None else [alpha])
+            _, chosen = max(tried, key=lambda pair: pair[0])
+            return job.checkpoints.kept(BEST, partial(self._fitted, chosen))
+        rank = min(_USUAL_RANK, max(job.store.blocks.n_short // _LINES_A_RANK, _FIRST_RANK))
+        settings = earlier or Settings(_ALPHAS[0], job.options.max_rank or rank, _PRIORS[0])
+        if alpha is not None:
+            settings = settings._replace(alpha=alpha)
+        return job.checkpoints.kept(_key(settings.alpha), partial(self._fitted, settings))
+
+    def _can_judge(self) -> bool:
+        if self._job.writer.finished(BEST):
+            return True
+        matrix = self._matrix(0.0, self._job.validation.holdout)
+        self._judge = Judge.of(self._job, matrix, self._least)
+        if self._judge is None:
+            warn(
+                "no row has both a training entry and a relevant validation entry, so the model "
+                "gets the usual settings, untested"
+            )
+        return self._judge is not None
+
+    def _tried(self, alpha: float) -> tuple[float, Settings]:
+        solution = self._job.checkpoints.kept(_key(alpha), partial(self._scouted, alpha))
+        return solution.report.validation_ndcg or 0.0, settings_of(solution, self._rows)
+
+    def _scouted(self, alpha: float) -> Solution:
+        """Double the rank while that helps, and then raise the prior while that does."""
+        with task(f"alpha {alpha:g}") as shown:
+            matrix = self._matrix(alpha, self._job.validation.holdout)
+            judge = self._judge = self._judge or Judge.of(self._job, matrix, self._least)
+            assert judge is not None
+            shares = matrix.counts[1].clip(1) / self._rows
+            svd, most = self._decomposition(matrix, shown.note), self._limits.max_rank
+            best, rank, idle = -1.0, min(_FIRST_RANK, most), 0
+            while idle < _PATIENCE or rank <= _ALWAYS_TRIED:
+                found = svd.at_rank(replace(self._scouting, max_rank=rank))
+                factors = *judge.factors(matrix, found), found.sizes - found.lam
+                ndcg, idle = judge.ndcg(*factors, _PRIORS[0] * shares), idle + 1
+                if ndcg > _GAIN * best:
+                    best, chosen, its_factors, idle = ndcg, found, factors, 0
+                if rank == most or rank >= len(found.v):
+                    break
+                rank = min(2 * rank, most)
+                del found
+            del svd
+        prior = _PRIORS[0]
+        for stronger in _PRIORS[1:]:
+            if (ndcg := judge.ndcg(*its_factors, stronger * shares)) <= best:
+                break
+            best, prior = ndcg, stronger
+        chosen = chosen._replace(report=replace(chosen.report, validation_ndcg=best))
+        return chosen.solution(matrix, prior / self._rows)
+
+    def _fitted(self, settings: Settings) -> Solution:
+        limits = replace(self._limits, max_rank=min(settings.rank, self._limits.max_rank))
+        with task(f"alpha {settings.alpha:g}, rank {limits.max_rank}") as shown:
+            matrix = self._matrix(settings.alpha, None)
+            found = self._decomposition(matrix, shown.note).at_rank(limits)
+        return found.solution(matrix, settings.prior / self._rows)
+
+    def _matrix(self, alpha: float, holdout: Holdout | None) -> Filled:
+        passes = self._job.passes(Problem(alpha=alpha, holdout=holdout), self._tasks)
+        return Filled(passes, self._interest)
+
+    def _decomposition(self, matrix: Filled, note: Callable[[str], None]) -> Decomposition:
+        numbers = count(1)
+        matrix.passes.before_each = lambda: note(f"pass {next(numbers)}")
+        return Decomposition(matrix, self._job.options.seed or 0)
+
+
+def _key(alpha: float) -> str:
+    return f"alpha-{alpha!r}".removesuffix(".0")

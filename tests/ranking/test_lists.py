@@ -1,0 +1,112 @@
+"""Filters on recommendations, and `evaluate --top`."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import oocimpute as oi
+from oocimpute._model import predictor
+from tests.cli.conftest import cli  # noqa: F401
+from tests.handmade import everything, model_of, random_solution
+from tests.ranking.planted import ndcg_and_recall, planted
+
+X = planted(30, 20)
+X[:, [2, 11, 12]] = np.nan
+IDS = st.none() | st.lists(st.integers(-2, 23))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return oi.fit(X, lams=[1], clip=False, validation=0).best
+
+
+@settings(max_examples=60)
+@given(IDS, IDS, st.integers(1, 22), st.booleans())
+def test_filters_come_before_the_cut(model, among, exclude, n, include_observed):
+    scores = everything(model)
+    found = model.recommend(n=n, among=among, exclude=exclude, include_observed=include_observed)
+    for row, (ids, _) in zip(range(30), found, strict=True):
+        allowed = set(range(20)) & set(range(20) if among is None else among) - set(exclude or [])
+        allowed = [j for j in sorted(allowed) if include_observed or np.isnan(X[row, j])]
+        assert ids.tolist() == sorted(allowed, key=lambda j: -scores[row, j])[:n]
+
+
+def test_a_filter_is_any_collection_or_one_id(model):
+    for among in 11, "11", {11, 99}, iter([11]), np.array([11, 11]):
+        assert model.recommend(0, among=among)[0].tolist() == [11]
+
+
+def test_the_terms_add_up_to_the_predictions(model):
+    for each in model, oi.fit(X.T, lams=[1], clip=False).best, oi.soft_impute(X, lams=[5])[0]:
+        terms = (
+            each.mean + each.row_offsets[:, None] + each.col_offsets + each.u * each.d @ each.v.T
+        )
+        np.testing.assert_allclose(terms, everything(each), atol=1e-9)
+
+
+def test_a_run_points_to_its_best_model():
+    run = oi.soft_impute(X, lams=[5])
+    with pytest.raises(AttributeError, match=r"run\.best\.predict"):
+        run.predict(1, 2)
+    with pytest.raises(AttributeError, match=r"'nonsense'$"):
+        _ = run.nonsense
+
+
+def test_the_flags_take_ids_or_a_file(cli):  # noqa: F811
+    def listed(flags):
+        lines = cli(f"recommend run bob --include-observed {flags}").stdout.splitlines()[1:]
+        return {line.split(",")[1] for line in lines}
+
+    cli("fit ratings.csv -o run")
+    Path("stock.csv").write_text("item,left\n007,3\nc,1\n")
+    assert listed("--among stock.csv") == listed("--exclude b") == {"007", "c"}
+    assert listed("--among b,c,gone --exclude stock.csv") == {"b"}
+    told = cli("recommend run bob --exclude baned.csv").stderr
+    assert "baned.csv names no column" in told and "--method ranking" in told
+    cli("fit ratings.csv -o lists --method ranking")
+    assert "--method ranking" not in cli("recommend lists bob").stderr
+
+
+@pytest.mark.parametrize("shape", [(60, 25), (25, 60)])
+@pytest.mark.parametrize("n", [3, 100])
+@pytest.mark.parametrize("has_values", [True, False])
+@pytest.mark.filterwarnings("ignore::oocimpute.OocImputeWarning")
+def test_evaluate_follows_the_definitions(cli, shape, n, has_values, monkeypatch):  # noqa: F811
+    monkeypatch.setattr(predictor, "WORK_CELLS", 300)
+    x = planted(*shape, groups=2)
+    is_held = np.random.default_rng(0).random(shape) < 0.4
+    train = np.where(is_held, np.nan, x)[:-2, :-2]  # The last two of each side are unknown.
+    store = oi.ingest(train)
+    model = model_of(store, random_solution(store, 3, seed=0))
+    model.save("model")
+    held = [(i, j, x[i, j]) for i, j in np.argwhere(is_held & (x > 0))]
+    lines = [("user", "item", "rating"), *held]
+    Path("test.csv").write_text(
+        "".join(",".join(map(str, line[: 2 + has_values])) + "\n" for line in lines)
+    )
+    relevant = {}
+    for i, j, value in held:
+        if value >= np.nanmean(train) or not has_values:
+            relevant.setdefault(i, set()).add(j)
+    order = np.argsort(np.isnan(train).sum(axis=0), kind="stable")
+    popular = {i: [j for j in order if i >= len(train) or np.isnan(train[i, j])] for i in relevant}
+    ours = {i: model.recommend(i, n)[0] for i in relevant}
+    scores = json.loads(cli(f"evaluate model test.csv --top {n} --json").stdout)
+    assert (scores["users"], scores["entries"]) == (len(relevant), len(held))
+    assert ("rmse" in scores) == has_values
+    for prefix, lists in ("", ours), ("popular_", popular):
+        found = scores[f"{prefix}ndcg"], scores[f"{prefix}recall"]
+        assert found == pytest.approx(ndcg_and_recall(lists, relevant, n))
+
+
+def test_a_ranking_model_is_judged_by_its_lists(cli):  # noqa: F811
+    cli("fit ratings.csv -o run --method ranking")
+    Path("test.csv").write_text("user,item,rating\nann,c,5\n")
+    scores = json.loads(cli("evaluate run test.csv --json").stdout)
+    assert (scores["top"], scores["ndcg"]) == (10, 1) and "rmse" not in scores
+    Path("test.csv").write_text("user,item,rating\nann,c,1\n")
+    assert "reaches the training mean" in cli("evaluate run test.csv", status=1).stderr
