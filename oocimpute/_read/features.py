@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
@@ -65,7 +65,10 @@ def read_features(table: Any, options: ReadOptions | None = None) -> Iterator[Fe
     if is_path:
         yield from _from_file(name, source)
     elif frame := as_frame(table, name):
-        yield from _from_frame(frame, source, hasattr(table, "iloc"))
+        is_pandas = hasattr(table, "iloc")
+        kinds = [table.dtype] if hasattr(table, "dtype") else table.dtypes if is_pandas else []
+        coded = {at for at, kind in enumerate(kinds) if str(kind) == "category"}
+        yield from _from_frame(frame, source, is_pandas, coded)
     else:
         raise SettingError(f"cannot read {name} as a table", "pass a path or a data frame")
     source.finish()
@@ -87,7 +90,12 @@ def _from_file(name: str, source: Source) -> Iterator[Features]:
             yield from _from_text(open_text(content, source), source)
 
 
-def _from_frame(frame: Frame, source: Source, is_pandas: bool = False) -> Iterator[Features]:
+def _from_frame(
+    frame: Frame, source: Source, is_pandas: bool = False, coded: Container[int] = ()
+) -> Iterator[Features]:
+    """The `coded` columns are categories, even if they look like numbers."""
+    if not frame.width:
+        raise DataError(f"{frame.where} has no columns")
     names = frame.names[: frame.width]
     # pandas numbers rows from 0 by itself, and leaves gaps where it filters them.
     is_named = any(not is_unnamed(frame.names[at]) for at in frame.index)
@@ -100,8 +108,10 @@ def _from_frame(frame: Frame, source: Source, is_pandas: bool = False) -> Iterat
         sieve = Sieve(source, size, numbered(f"{frame.where}, row", top))
         ids = frame.labels(read[len(columns.data) :]) if labelled else top + np.arange(size)
         cells = [
-            typed_values(array, (), sieve, "", "") if is_numeric(array.type) else _as_words(array)
-            for array in read[: len(columns.data)]
+            typed_values(array, (), sieve, "", "")
+            if is_numeric(array.type) and at not in coded
+            else _as_words(array)
+            for at, array in zip(columns.data, read, strict=False)
         ]
         yield _features(ids, cells, names, columns, sieve, source)
         top += size

@@ -135,12 +135,28 @@ def test_new_ids_take_their_places_among_text_but_not_among_integers(six):
         ("row_features", pd.DataFrame({"a": [1, 2]}, [10, 20]), "try col_features="),
         ("col_features", pd.DataFrame({"a": list("pqr")}, [10, 20, 30]), "no column .* of use"),
         ("col_features", pd.DataFrame({"a": []}), "no rows"),
+        ("col_features", pd.DataFrame(index=[10, 20]), "no columns"),
     ],
 )
 def test_a_table_of_no_use_is_refused_and_leaves_no_run(six, tmp_path, keyword, table, message):
     with pytest.raises(DataError, match=message):
         oi.fit(six, tmp_path / "run", **{keyword: table})
     assert not (tmp_path / "run" / "zarr.json").exists()
+
+
+def test_ids_that_lost_their_leading_zeros_match_unless_the_table_kept_some():
+    store, table = store_with(["007", "012", "130"]), pd.DataFrame({"size": [1, 5, 2, 4]})
+    axes, side = encoded(table.set_axis([7, 12, 130, 9]), store)
+    assert axes.cols.values.tolist() == ["007", "012", "130", "9"]
+    assert np.argsort(side.lines.known.toarray()[:, 0]).tolist() == [0, 2, 1]
+    axes, _ = encoded(table.set_axis(["7", "012", "130", "9"]), store)
+    assert axes.cols.values.tolist() == ["007", "012", "130", "7", "9"]
+
+
+def test_a_categorical_column_of_numbers_is_categories(six):
+    jobs = pd.Series([3, 3, 9, 9, 1, 1], six.col_ids, "category", "job")
+    for table in (jobs, jobs.to_frame()):
+        assert encoded(table, six)[1].account.startswith("job (3 values)")
 
 
 def test_few_matching_ids_are_warned_of(six):

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from oocimpute._base.arrow import to_arrow
+from oocimpute._base.arrow import matches, to_arrow
 from oocimpute._base.errors import DataError, warn
 from oocimpute._base.progress import say, task
 from oocimpute._fit.job.encoding import CROWDED_OUT, Encoded, encode
@@ -21,6 +22,7 @@ from oocimpute._solution import LineFeatures
 from oocimpute._store import Axes, StoredMatrix
 
 KEYWORDS = ("row_features", "col_features")
+_PADDED = r"^0[0-9]+$"
 _FEW_DESCRIBED = 0.5  # of the lines with entries: below this, the ids may be spelt differently
 
 
@@ -74,6 +76,7 @@ def matched(
     for table in tables:
         sides = [(axes.rows, axes.row_index), (axes.cols, axes.col_index)]
         at = KEYWORDS.index(table.keyword)
+        table = table._replace(ids=_with_lost_zeros(table.ids, sides[at][0]))
         _check_overlap(table, *sides[at], sides[1 - at][0])
         ids, index, numbers = _widened(table, *sides[at])
         features[table.keyword] = _side_features(table, ids, index, numbers, store.dtype)
@@ -83,6 +86,18 @@ def matched(
         indices = (col_index, row_index) if axes.transposed else (row_index, col_index)
         axes = Axes(rows, cols, axes.transposed, *indices, axes.reading)
     return store.under(axes), features
+
+
+def _with_lost_zeros(given: pa.Array, ids: Ids) -> pa.Array:
+    """pandas and Excel read the id 0114709 as 114709. A table that has kept any is believed."""
+    if not ids.is_text or matches(given, _PADDED).any():
+        return given
+    padded = as_text(ids.data).filter(to_arrow(matches(ids.data, _PADDED)))
+    bare = pc.replace_substring_regex(padded, r"^0+([0-9])", r"\1")
+    if len(bare.unique()) < len(bare):
+        return given
+    restored = pc.coalesce(padded.take(pc.index_in(given, value_set=bare)), given)
+    return pc.if_else(to_arrow(ids.lookup(given) < 0), restored, given)
 
 
 def _check_overlap(table: FeatureTable, ids: Ids, index: np.ndarray, other_side: Ids) -> None:
@@ -168,8 +183,9 @@ def _check_columns(keyword: str, encoded: Encoded) -> None:
             f"no column of {keyword} is of use: {_listed(encoded.passed_over)}",
             f"give ${keyword} numbers, or categories that several ids share, or leave it out",
         )
-    if lost := {name: why for name, why in encoded.passed_over.items() if why == CROWDED_OUT}:
-        warn(f"{keyword} has too many features, and passes over {_listed(lost)}", "drop some")
+    if lost := [name for name, why in encoded.passed_over.items() if why == CROWDED_OUT]:
+        others = f" and {len(lost) - 1:,} more" if len(lost) > 1 else ""
+        warn(f"{keyword} passes over {lost[0]}{others}, as {CROWDED_OUT}", "drop other columns")
 
 
 def _listed(remarks: dict[str, str], most: int = 12) -> str:
