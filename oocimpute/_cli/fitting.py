@@ -21,6 +21,11 @@ _FUNCTIONS = {"auto": "fit", "soft": "soft_impute", "hard": "hard_impute", "rank
 @click.argument("sources", metavar="INPUT", nargs=-1, required=True)
 @click.option("-o", "--output", metavar="RUN", required=True, help="The folder or URL to make.")
 @options.solving
+@click.option(
+    "--pattern/--no-pattern",
+    default=None,
+    help="auto: learn from which cells are observed. By default, validation decides.",
+)
 @click.option("--row-features", metavar="TABLE", help="auto: a row id, then what is known of it.")
 @click.option("--col-features", metavar="TABLE", help="auto: the same for columns, such as genres.")
 @click.option("--warm-start", metavar="RUN", help="Start from this run's best, or a saved model.")

@@ -39,6 +39,7 @@ class Group:
         self.generation: str = header["generation"]
         self._checked: dict[tuple[str, int, bool], Hashable] = {}
         with self.parsing():
+            self.format_version = int(header["format_version"])
             self._arrays = {name: ArrayRecord(*line) for name, line in header["arrays"].items()}
             self._documents: dict[str, int] = dict(header["documents"])
             nodes = [key.removesuffix(f"/{METADATA}") for key in self._documents if key != METADATA]

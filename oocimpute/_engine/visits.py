@@ -1,5 +1,6 @@
 """The passes of the solver. A is the long side's factor, B the short side's, R the residual of
-`mean + A Bᵀ` on the entries, and W holds the long lines' weights.
+`mean + A Bᵀ` on the entries, and W holds the long lines' weights. With features F,
+A is A₀ + F G; without, A₀ is A.
 
 Every sum is as wide as a factor, and at most as long as the short side.
 """
@@ -11,6 +12,7 @@ import numpy as np
 
 from oocimpute._engine import products, rows
 from oocimpute._engine.entries import Block
+from oocimpute._engine.features import LongFeatures
 from oocimpute._engine.passes import Visit
 from oocimpute._engine.shelves import Shelf, TallFactor
 from oocimpute._engine.simd import LANES, aligned_zeros
@@ -42,10 +44,11 @@ class RowSums:
 
     product: Array  # Rᵀ A
     energies: Array  # Σ a² over the entries
-    gram: Array  # Aᵀ W A
+    feature_product: Array  # Fᵀ (ridge · A₀), which is Fᵀ R B where the lines are solved
+    gram: Array  # A₀ᵀ W A₀
     curvatures: Array  # Σ a² b² over the entries
     gradient_squares: Array  # Σ gradient² / weight, before the lines moved
-    first_sum: float = 0.0  # of A's first column, where the offsets are
+    first_sum: float = 0.0  # of A₀'s first column, where the offsets are
     first_squares: float = 0.0
     sse: float = 0.0
     ridge_cost: float = 0.0
@@ -65,6 +68,8 @@ class SolveRows(Visit[RowSums]):
     target: TallFactor
     is_measured: bool
     residuals: Shelf | None
+    features: LongFeatures | None
+    loadings: Array  # G
 
     @property
     def can_be_abandoned(self) -> bool:
@@ -74,19 +79,23 @@ class SolveRows(Visit[RowSums]):
         lines, width = self.short.shape
         squares = np.zeros((width, width))
         product = aligned_zeros(lines, width, self.short.dtype)
-        return RowSums(product, np.zeros(width), squares, np.zeros(width), np.zeros(width))
+        of_features = np.zeros(self.loadings.shape)
+        return RowSums(product, np.zeros(width), of_features, squares, *np.zeros((2, width)))
 
     def add(self, block: Block, sums: RowSums) -> None:
         width, dtype = self.short.shape[1], self.short.dtype
         stored, residuals = self.source.rows(block), np.empty(len(block.values) + LANES, dtype)
         gathers = block.is_dense_in(self.short)
-        solved = aligned_zeros(
-            len(block.counts) * (gathers or self.is_measured), width, dtype, np.empty
-        )
+        priors, features = self.base, self.features and self.features.of(block)
+        if features:
+            priors = features.times(self.loadings)
+            priors += self.base
+        is_needed = bool(gathers or self.is_measured or features)
+        solved = aligned_zeros(len(block.counts) * is_needed, width, dtype, np.empty)
         work = aligned_zeros(rows.WORK_ROWS + 3, width, dtype)
         by_column = work[rows.WORK_ROWS :]
         sse, ridge_cost, residual_sum = rows.solve_rows(
-            *(*block.sparse, self.mean, self.short, block.weights, self.base, self.ridges),
+            *(*block.sparse, self.mean, self.short, block.weights, priors, self.ridges),
             *(self.source.light, self.steps, stored, solved, residuals),
             *(
                 sums.product[: 0 if gathers else None],
@@ -107,6 +116,11 @@ class SolveRows(Visit[RowSums]):
         sums.ridge_cost += ridge_cost
         sums.residual_sum += residual_sum
         sums.energies += by_column[0]
+        if features:
+            solved -= priors
+            np.multiply(block.weights[:, None], self.ridges[0], out=priors)
+            priors += self.ridges[1]
+            sums.feature_product += features.transposed_times(np.multiply(priors, solved, priors))
         if self.is_measured:
             first = solved[:, 0].astype(np.float64)
             sums.first_sum += first.sum()
@@ -171,7 +185,7 @@ class MultiplyGram(Visit[Image]):
 
 @dataclass(frozen=True)
 class Rebuild(Visit[None]):
-    """Replace A by A mix, plus W⁻¹ R vectors in `columns`."""
+    """Replace A by A mix, plus W⁻¹ R vectors + F `loadings` in `columns`."""
 
     source: TallFactor
     target: TallFactor
@@ -179,6 +193,8 @@ class Rebuild(Visit[None]):
     residuals: Shelf
     vectors: Array
     columns: slice
+    features: LongFeatures | None
+    loadings: Array
 
     @property
     def can_be_abandoned(self) -> bool:
@@ -193,5 +209,7 @@ class Rebuild(Visit[None]):
         pushed = aligned_zeros(len(new), self.vectors.shape[1], new.dtype)
         products.multiply(block.indptr, block.indices, residuals, self.vectors, light, pushed)
         pushed /= block.weights[block.counts > light, None]
+        if self.features:
+            pushed += self.features.of(block).of_lines(block.counts > light).times(self.loadings)
         new[:, self.columns] += pushed[:, : self.columns.stop - self.columns.start]
         self.target.shelf.write(block.number, new)

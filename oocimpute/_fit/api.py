@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 from oocimpute._base.errors import SettingError
-from oocimpute._fit.auto import AutoFit, Terms, rank_caps
+from oocimpute._fit.auto import AutoFit
 from oocimpute._fit.constrained import constrained
 from oocimpute._fit.grid import descending_grid, while_worthwhile
 from oocimpute._fit.job import Job, open_job
@@ -15,6 +15,7 @@ from oocimpute._fit.job import options as check
 from oocimpute._fit.job.options import Options
 from oocimpute._fit.job.shortfalls import Reports, reports_of, warn_of_shortfalls
 from oocimpute._fit.paths import PlainPaths
+from oocimpute._fit.terms import Terms, rank_caps
 from oocimpute._model import Model
 from oocimpute._run import Run
 from oocimpute._solution import Problem
@@ -34,6 +35,7 @@ def fit(
     alpha: float = 0.5,
     scale: bool = False,
     clip: bool = True,
+    pattern: bool | None = None,
     row_features: Any = None,
     col_features: Any = None,
     max_rank: int | None = None,
@@ -70,6 +72,9 @@ def fit(
         Standardise each column first, for a table whose columns have different units.
     clip : bool, default True
         Keep predictions within the range of the observed values.
+    pattern : bool, optional
+        Learn from which cells are observed, as who rated what says much of the ratings. By default
+        validation decides; with `lams`, or with no validation, it is off.
     row_features, col_features : DataFrame or path, optional
         What you know of the rows or columns: a frame indexed by id, or a table file whose first
         column is the id. It may hold numbers, dates, categories, ``a|b`` lists and holes. An id
@@ -86,7 +91,7 @@ def fit(
         `data` may have.
     warm_start : Model, Run or the path of one, optional
         Start from this, matched by id. If `fit` made it with the same terms, then without `lams`
-        and `validation` its λ and ridges are kept too, which brings it up to date quickly.
+        and `validation` its λ and other choices are kept too, which brings it up to date quickly.
     threads : int, optional
         By default, all cores.
     memory : str or int, optional
@@ -109,17 +114,31 @@ def fit(
     """
     given, lams = locals(), check.descending_lams(lams)
     alpha = check.number("alpha", alpha, "from 0 to 1", lambda alpha: 0 <= alpha <= 1)
-    terms = Terms(bool(mean), bool(row_offsets), bool(col_offsets), alpha, bool(scale), bool(clip))
+    terms = Terms(
+        bool(mean),
+        bool(row_offsets),
+        bool(col_offsets),
+        alpha,
+        bool(scale),
+        bool(clip),
+        None if pattern is None else bool(pattern),
+    )
     options = Options.of(given, tol=1e-3)
-    is_update = lams is None and options.warm_start is not None and terms.made(options.warm_start)
+    has_features = row_features is not None, col_features is not None
+    is_update = (
+        lams is None
+        and options.warm_start is not None
+        and terms.made(options.warm_start, has_features)
+    )
     with open_job(data, options, validates=not is_update) as job:
         is_update &= not job.validation
         caps = rank_caps(
             job, not lams and bool(job.validation), options.warm_start if is_update else None
         )
         auto = AutoFit(job, terms, caps, is_strict=tol is not None)
-        job.begin(method="auto", tol=None if tol is None else options.tol, **asdict(terms))
-        reports = reports_of(auto.models(lams, is_update))
+        chosen = {name: term for name, term in asdict(terms).items() if term is not None}
+        job.begin(method="auto", tol=None if tol is None else options.tol, **chosen)
+        reports = auto.models(lams, is_update)
         return _finished(job, reports, auto.limits)
 
 

@@ -18,6 +18,16 @@ def descending_grid(lam_max: float, headroom: float = 1.0) -> list[float]:
     return [headroom * lam_max, *(float(f"{lam_max * RATIO**step:.4g}") for step in steps)]
 
 
+def while_gaining(path: Iterable[Solution]) -> Iterator[Solution]:
+    """For a path that starts just above its best λ."""
+    least = math.inf
+    for solution in path:
+        yield solution
+        if (error := solution.report.validation_rmse or 0.0) >= (1 - _GAIN) * least:
+            return
+        least = error
+
+
 def while_worthwhile(path: Iterable[Solution]) -> Iterator[Solution]:
     """Until validation error has turned; without it, until the cap binds or the grid is long."""
     least, best_error, best_rank, idle = math.inf, math.inf, 0, 0

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from oocimpute._model.predictor import Predictor, Side, spans
-from oocimpute._solution import Solution
+from oocimpute._solution import Prior, Solution, take_rows
 
 _RANK_CUTOFF = 1e-11  # of a Gram matrix, so about 3e-6 of the factor's largest singular value
 
@@ -18,6 +18,7 @@ class FoldIn:
     With B = v √d, a row x of c entries minimises
     ½ Σ (x_j − μ − b_j − a − t·B_j)² + ½ w Σ ridge_k t_k² + ½ γ a², where w = (c / mean count)^α.
     The fit's optimum satisfies this for its own rows, so they fold in to their fitted values.
+    With a `prior`, the ridges draw t and a towards it, and not towards 0.
     """
 
     predictor: Predictor
@@ -26,6 +27,7 @@ class FoldIn:
     offset_ridge: float | None
     alpha: float
     mean_count: float
+    prior: Prior | None = None
 
     @classmethod
     def of(cls, solution: Solution, predictor: Predictor, transposed: bool) -> "FoldIn":
@@ -38,6 +40,7 @@ class FoldIn:
             problem.short_ridge if transposed else problem.long_ridge,
             problem.alpha,
             solution.report.entries / len(predictor.rows.index),
+            solution.short_prior if transposed else solution.long_prior,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -84,10 +87,18 @@ class FoldIn:
             gram += (seen[:, None, span] * design.T) @ design
             moments += np.where(seen[:, span], targets, 0) @ design
 
-        weights = (seen.sum(axis=1).clip(min=1) / self.mean_count) ** self.alpha
+        counts = seen.sum(axis=1).clip(min=1)
+        weights = (counts / self.mean_count) ** self.alpha
         penalties = np.empty_like(moments)
         penalties[:, :rank] = weights[:, None] * self.ridge
         penalties[:, rank] = unit**2 * (1.0 if self.offset_ridge is None else self.offset_ridge)
+        if prior := self.prior:
+            parts = spans(len(slots), len(values) + len(prior.centre))
+            sums = sum(seen[:, span] @ take_rows(prior.table, slots[span]) for span in parts)
+            features = sums / np.sqrt(counts)[:, None] - prior.centre
+            moments += penalties * (
+                features @ np.column_stack([prior.factor * root, prior.offsets / unit])
+            )
         solved = _solve_ridge(gram, penalties, moments)
         return solved[:, :rank] * inverse_root, solved[:, rank] * unit
 

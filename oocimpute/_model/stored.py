@@ -7,8 +7,10 @@ import numpy as np
 from oocimpute._disk import Draft, Group
 from oocimpute._solution import (
     ColdLines,
+    FeatureWeights,
     Holdout,
     Interest,
+    Prior,
     Problem,
     Report,
     Rows,
@@ -39,6 +41,11 @@ def write_solution(draft: Draft, solution: Solution) -> None:
             draft.write_rows(f"{name}/factor", cold.factor)
             if cold.offsets is not None:
                 draft.write(f"{name}/offsets", cold.offsets)
+    for name, prior in (("long_prior", solution.long_prior), ("short_prior", solution.short_prior)):
+        if prior is not None:
+            draft.write_rows(f"{name}/table", prior.table)
+            draft.write(f"{name}/centre", prior.centre)
+            draft.write(f"{name}/loadings", np.column_stack([prior.offsets, prior.factor]))
     # Vectors as short as the rank go here: every array costs files to flush.
     draft.attrs.update(
         lam=solution.lam,
@@ -55,6 +62,7 @@ def write_solution(draft: Draft, solution: Solution) -> None:
             "short_ridge": problem.short_ridge,
             "alpha": problem.alpha,
             "holdout": problem.holdout and asdict(problem.holdout),
+            "features": problem.features and problem.features._asdict(),
         },
     )
 
@@ -91,7 +99,7 @@ class StoredSolution:
     def _read(self) -> Solution:
         attrs, short = self.group.attrs, self.group.read("short")
         terms = dict(attrs["problem"])
-        holdout = terms.pop("holdout")
+        holdout, weights = terms.pop("holdout"), terms.pop("features", None)
         return Solution(
             lam=self.lam,
             long=self._long(short),
@@ -104,6 +112,7 @@ class StoredSolution:
                 holdout=holdout and Holdout(**holdout),
                 col_centres=self._optional("col_centres"),
                 col_scales=self._optional("col_scales"),
+                features=weights and FeatureWeights(**weights),
             ),
             mean=attrs["mean"],
             long_offsets=self._optional("long_offsets"),
@@ -113,6 +122,8 @@ class StoredSolution:
             long_cold=self._cold("long_cold"),
             short_cold=self._cold("short_cold"),
             interest=self.interest,
+            long_prior=self._prior("long_prior"),
+            short_prior=self._prior("short_prior"),
         )
 
     def _long(self, short: np.ndarray) -> Rows:
@@ -130,6 +141,12 @@ class StoredSolution:
             return None
         factor = _loaded_if_small(self.group.rows(f"{name}/factor"))
         return ColdLines(numbers, factor, self._optional(f"{name}/offsets"))
+
+    def _prior(self, name: str) -> Prior | None:
+        if (loadings := self._optional(f"{name}/loadings")) is None:
+            return None
+        table = _loaded_if_small(self.group.rows(f"{name}/table"))
+        return Prior(table, self.group.read(f"{name}/centre"), loadings[:, 1:], loadings[:, 0])
 
     def _optional(self, name: str) -> np.ndarray | None:
         return self.group.read(name) if name in self.group else None

@@ -89,7 +89,7 @@ class RunWriter:
                 draft.attrs.update(fingerprint=store.fingerprint, entries=store.nnz)
                 draft.attrs["settings"] = settings
             group = open_group(self._fit, "fit")
-        self._axes = Axes.read(group)
+        self._axes, self.begun_in_format = Axes.read(group), group.format_version
 
         home = self._fit / layout.STORE
         is_copy = store.location == self.scratch / layout.STORE
@@ -103,6 +103,9 @@ class RunWriter:
     def note(self, key: str, value: Any) -> None:
         """Keep a small fact for a later resume."""
         self._update(replace(self._state, notes=self._state.notes | {key: _as_json(value)}))
+
+    def model_keys(self) -> list[str]:
+        return layout.model_keys(self._fit, self._state)
 
     def finished(self, key: str) -> Fitted | None:
         """The model saved under this key, if it is there and whole."""
@@ -134,7 +137,7 @@ class RunWriter:
         (self._fit / key).remove()
 
     def finish(self) -> StoredRun:
-        keys = [key for key in layout.model_keys(self._fit, self._state) if self._opened(key)]
+        keys = [key for key in self.model_keys() if self._opened(key)]
         for name in layout.checkpoint_names(self._fit):
             if name.startswith(layout.PARTIAL):
                 self.discard(name)

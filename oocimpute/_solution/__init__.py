@@ -4,7 +4,7 @@ Sides are the store's: *long* is the side that is cut into blocks, *short* the o
 only rows and columns that have entries are numbered.
 """
 
-from oocimpute._solution.features import ColdLines, LineFeatures
+from oocimpute._solution.features import ColdLines, FeatureWeights, LineFeatures, Prior
 from oocimpute._solution.interest import Interest
 from oocimpute._solution.rows import STORED, LazyRows, Rows, SparseRows, take_rows
 from oocimpute._solution.solution import Holdout, Problem, Report, Solution, standardised
@@ -12,10 +12,12 @@ from oocimpute._solution.solution import Holdout, Problem, Report, Solution, sta
 __all__ = [
     "STORED",
     "ColdLines",
+    "FeatureWeights",
     "Holdout",
     "Interest",
     "LazyRows",
     "LineFeatures",
+    "Prior",
     "Problem",
     "Report",
     "Rows",

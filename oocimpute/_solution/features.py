@@ -1,7 +1,7 @@
 """What is known of lines besides their entries, and the ids that have only that."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,28 @@ from oocimpute._solution.rows import Rows
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+
+class FeatureWeights(NamedTuple):
+    """The β of each kind of feature in the penalty; 0 leaves it out."""
+
+    pattern: float = 0.0
+    rows: float = 0.0
+    cols: float = 0.0
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What the ridges draw a line towards, given where its c entries are: the sum of `table`
+    over them, divided by √c, less `centre`, times `factor` and `offsets`."""
+
+    table: Rows  # a row for each line of the other side
+    centre: np.ndarray
+    factor: np.ndarray
+    offsets: np.ndarray
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Prior, (self.table[:], self.centre, self.factor, self.offsets)
 
 
 @dataclass(frozen=True)

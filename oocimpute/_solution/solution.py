@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._solution.features import ColdLines
+from oocimpute._solution.features import ColdLines, FeatureWeights, Prior
 from oocimpute._solution.interest import Interest
 from oocimpute._solution.rows import Rows
 
@@ -33,6 +33,7 @@ class Problem:
     # When set, the solver sees (x - centre) / scale, by the user's columns that have entries.
     col_centres: np.ndarray | None = None
     col_scales: np.ndarray | None = None
+    features: FeatureWeights | None = None
 
 
 def standardised(differences: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -76,12 +77,17 @@ class Solution:
     interest: Interest | None = None  # set in a ranking model, whose holes count as 0
     long_cold: ColdLines | None = None
     short_cold: ColdLines | None = None
+    long_prior: Prior | None = None  # Only the side of the user's rows has one, to fold in by.
+    short_prior: Prior | None = None
 
     def with_factors(self, long: Change, short: Change) -> "Solution":
-        """Change each side's factor, and that of its cold ids alike."""
+        """Change each side's factor, and that of its cold ids and its prior alike."""
         long_cold, short_cold = (
             cold and replace(cold, factor=change(cold.factor))
             for cold, change in ((self.long_cold, long), (self.short_cold, short))
         )
         factors: dict[str, Any] = {"long": long(self.long), "short": short(self.short)[:]}
+        for name, change in (("long_prior", long), ("short_prior", short)):
+            if prior := getattr(self, name):
+                factors[name] = replace(prior, factor=change(prior.factor)[:])
         return replace(self, long_cold=long_cold, short_cold=short_cold, **factors)

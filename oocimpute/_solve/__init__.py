@@ -4,19 +4,25 @@ from oocimpute._solve.certificate import Limits
 from oocimpute._solve.iterate import Iterate, Workspace
 from oocimpute._solve.loop import Solver, solve_path
 from oocimpute._solve.offsets import tune_ridges
+from oocimpute._solve.pattern import PATTERN_COUNT, Pattern, find_pattern
 from oocimpute._solve.penalties import ConvexPenalty, MinimaxConcave, Nuclear, Penalty, Rank
+from oocimpute._solve.snapshots import loadings_of
 from oocimpute._solve.unshrinking import unshrink
 
 __all__ = [
+    "PATTERN_COUNT",
     "ConvexPenalty",
     "Iterate",
     "Limits",
     "MinimaxConcave",
     "Nuclear",
+    "Pattern",
     "Penalty",
     "Rank",
     "Solver",
     "Workspace",
+    "find_pattern",
+    "loadings_of",
     "solve_path",
     "tune_ridges",
     "unshrink",

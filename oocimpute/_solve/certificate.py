@@ -17,6 +17,7 @@ _SPARE_ROUNDS = 3  # so the solver goes this many rounds past `tol`,
 _ALL_DIGITS = 100  # or until it is within this many machine epsilons.
 _PATIENCE = 12  # rounds without a gain before the precision is taken to be used up
 _NOISE = 10  # machine epsilons of the objective
+_REMNANT = 1e-4  # of the largest component: one round is spent to keep such a one out of the rank
 _PROGRESS = 0.9  # a distance that falls to this share of the best has gained
 
 
@@ -95,6 +96,7 @@ class History:
         self._spare_rounds = _SPARE_ROUNDS if point.entries <= FEW_ENTRIES else 0
         # A loose gap may pass the last λ's model, which would tell validation nothing new.
         self._least_rounds = 2 if limits.is_scouting else 1
+        self._tidies = not limits.is_scouting
         self.rounds = self.setbacks = self._idle_rounds = 0
         self.latest: Certificate | None = None
         self._objective = self._distance = math.inf
@@ -104,9 +106,13 @@ class History:
         """Of passes, or of precision."""
         return self._point.passes.count >= self.last_pass or self._idle_rounds >= _PATIENCE
 
-    def is_satisfied(self, certificate: Certificate) -> bool:
+    def is_satisfied(self, certificate: Certificate, step: Step) -> bool:
         self._add(certificate)
         if not certificate.converged:
+            return False
+        d = self._point.d
+        if self._tidies and step.rank < len(d) and d[-1] < _REMNANT * d[0]:
+            self._tidies = False
             return False
         self._spare_rounds -= 1
         is_enough = self._spare_rounds < 0 and self.rounds >= self._least_rounds

@@ -10,10 +10,12 @@ import numpy as np
 from oocimpute._base.errors import DataError
 from oocimpute._engine import visits
 from oocimpute._engine.entries import count_weights
+from oocimpute._engine.features import Features, LongFeatures
 from oocimpute._engine.passes import Passes
 from oocimpute._engine.rows import Ridges
 from oocimpute._engine.shelves import Shelf, TallFactor
 from oocimpute._engine.simd import aligned_zeros, padded, product
+from oocimpute._solve.features import LongBasis, Metric
 
 LONG_OFFSETS, SHORT_OFFSETS = 0, 1
 LIGHT = 4  # entries; up to here, solving a line afresh is quicker than improving a stored one
@@ -45,7 +47,8 @@ class Iterate:
 
     Once balanced, D_r A = U √d and D_c B = V √d, where U d Vᵀ is the SVD of the matrix that
     the penalty sees. Offsets ride in two leading columns, [a, 1] in A and [1, b] in B, so the
-    kernels need no second form.
+    kernels need no second form. With features, K^-½ takes the place of D, and `loadings` is the
+    long side's G, in `long_basis`.
     """
 
     tall: TallFactor
@@ -55,7 +58,7 @@ class Iterate:
         blocks, problem = self.passes.entries.blocks, self.passes.entries.problem
         self.dtype, self.n_long = np.dtype(blocks.dtype), blocks.n_long
         self.eps, self.data_norm = float(np.finfo(self.dtype).eps), math.sqrt(workspace.sum_squares)
-        self.has_mean, self._is_weighted = problem.has_mean, problem.alpha != 0
+        self.has_mean = problem.has_mean
         has_offsets = problem.long_ridge is not None or problem.short_ridge is not None
         self.first = 2 if problem.has_mean or has_offsets else 0
 
@@ -68,8 +71,15 @@ class Iterate:
         self.short_weights = count_weights(
             self.short_counts, self.entries / blocks.n_short, problem.alpha
         )
-        self._short_scales = np.sqrt(self.short_weights)[:, None]
         self.residuals = workspace.residual_shelf(self.entries)
+        self.set_features(None, None)
+
+    def set_features(self, long: LongFeatures | None, short: Features | None) -> None:
+        """Change the penalty, and go to Z = 0."""
+        self.long_features = long
+        self.long_basis = LongBasis(self.passes, long) if long else None
+        self.metric = Metric(self.short_weights, short)
+        self.offset_metric = Metric(np.ones_like(self.short_weights), short)
         self.clear(LIGHT)
 
     @property
@@ -101,6 +111,8 @@ class Iterate:
         for block in map(entries.block, range(len(entries.blocks))):
             shelf.write(block.number, rows_of(block.start, np.flatnonzero(block.counts > light)))
         self.replace_tall(TallFactor(shelf, light, padded(self.components.stop)))
+        count = len(self.long_features.centre) if self.long_features else 0
+        self.loadings = aligned_zeros(count, self.components.stop, self.dtype)
 
     def replace_tall(self, tall: TallFactor) -> None:
         previous, self.tall = vars(self).get("tall"), tall
@@ -124,20 +136,33 @@ class Iterate:
             target,
             is_measured,
             residuals,
+            self.long_features,
+            self.by_feature(self.loadings),
         )
         sums = self.passes.run(visit)
+        if self.long_basis:
+            loadings = self.loadings.astype(np.float64)
+            sums.feature_product = self.long_basis.vectors.T @ sums.feature_product
+            sums.ridge_cost += float(np.sum((ridges.weighted + ridges.flat) * loadings**2))
+            sums.gram += loadings.T @ loadings
+            sums.first_squares += float(loadings[:, LONG_OFFSETS] @ loadings[:, LONG_OFFSETS])
         self.replace_tall(target)
         if residuals is not None:
             self.residuals.retire()
             self.residuals = residuals
         return sums
 
-    def unweighted(self, short_columns: np.ndarray) -> np.ndarray:
-        """D_c⁻¹ times a matrix on the short side."""
-        return short_columns / self._short_scales if self._is_weighted else short_columns
+    def by_feature(self, loadings: np.ndarray) -> np.ndarray:
+        """From `long_basis` to a row for each feature."""
+        return self.long_basis.vectors @ loadings if self.long_basis else loadings
 
-    def weighted(self, short_columns: np.ndarray) -> np.ndarray:
-        return short_columns * self._short_scales if self._is_weighted else short_columns
+    def short_loadings(self) -> np.ndarray:
+        """The short side's G."""
+        loadings = self.metric.loadings(self.short)
+        if self.first:
+            loadings[:, : self.first] = self.offset_metric.loadings(self.short[:, : self.first])
+            loadings[:, LONG_OFFSETS] = 0
+        return loadings
 
     def over_roots(self, factor: np.ndarray) -> np.ndarray:
         """The columns of Z in a factor, each divided by its √d."""
@@ -149,7 +174,7 @@ class Iterate:
         `gram` is Aᵀ W A. Given the mean of the long side's offsets, the overall mean, which has
         no ridge, also takes over what the offsets of each side share.
         """
-        own, short = self.components, self.weighted(self.short)
+        own, short = self.components, self.metric.from_factor(self.short)
         long_root = _square_root(gram[own, own])
         short_root = _square_root((short.T @ short)[own, own].astype(np.float64))
         del short
@@ -165,11 +190,13 @@ class Iterate:
         both[:, :, self.components] /= np.sqrt(self.d)
         rotation = Rotation(*both)
         if long_mean is not None:
-            short_mean = float(self.short[:, SHORT_OFFSETS].mean(dtype=np.float64))
+            offsets = self.short[:, SHORT_OFFSETS, None]
+            short_mean = float(self.offset_metric.unexplained(offsets).mean(dtype=np.float64))
             rotation.long[SHORT_OFFSETS, LONG_OFFSETS] = -long_mean
             rotation.short[LONG_OFFSETS, SHORT_OFFSETS] = -short_mean
             self.mean += long_mean + short_mean
         self.tall, self.short = self.tall.times(rotation.long), product(self.short, rotation.short)
+        self.loadings = product(self.loadings, rotation.long)
         return rotation
 
 

@@ -5,10 +5,11 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
+from oocimpute._engine.features import Features, LongFeatures
 from oocimpute._solution import Report, Solution
 from oocimpute._solve import snapshots
 from oocimpute._solve.certificate import Certificate, History, Limits, certify
-from oocimpute._solve.faster import FasterSteps
+from oocimpute._solve.faster import Descent, FasterSteps, Goal
 from oocimpute._solve.iterate import Iterate, Workspace
 from oocimpute._solve.objective import Objective
 from oocimpute._solve.paper import PaperSteps
@@ -38,7 +39,7 @@ def minimise(objective: Objective, limits: Limits, steps: PaperSteps) -> Certifi
         filled = steps.fill_in()  # Y = P_Ω(X) + P_Ω⊥(Z), which is sparse plus low-rank
         step = steps.threshold(filled)  # S_λ(Y)
         certificate = certify(objective, filled, step, limits, is_last)
-        if history.is_satisfied(certificate) or is_last:
+        if history.is_satisfied(certificate, step) or is_last:
             return certificate
         steps.take(step)  # Z ← S_λ(Y)
         del filled, step  # They hold the Lanczos basis, the largest thing on the short side.
@@ -81,6 +82,22 @@ class Solver:
             time.perf_counter() - started,
         )
         self._latest = snapshots.view(point, penalty, self.problem, report, self._steps.residual)
+        return self._latest
+
+    def set_features(self, long: LongFeatures | None, short: Features | None) -> None:
+        """Earlier solutions' `long` is no longer valid."""
+        self.point.set_features(long, short)
+        self._latest = None
+        self._steps.restart(math.inf, False)
+
+    def probe(self, penalty: Penalty, start: Solution, passes: int) -> Solution:
+        """A few passes of descent, at the rank of `start`: enough to tell if a change helps."""
+        point, objective = self.point, Objective(penalty.in_units_of(self._unit), self.problem)
+        self._go_to(start, objective)
+        self._steps.restart(objective.penalty.lam, False)
+        Descent(point).run(objective, Goal(passes), row_steps=1)
+        residual = objective.residual(point, steps=1)
+        self._latest = snapshots.view(point, penalty, self.problem, start.report, residual)
         return self._latest
 
     def lam_max(self, precision: float = 1e-7) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from oocimpute._engine.entries import Block
 from oocimpute._solution import STORED, LazyRows, Problem, Report, Solution, SparseRows, take_rows
+from oocimpute._solve.features import Loadings, LongBasis, Metric
 from oocimpute._solve.iterate import LONG_OFFSETS, SHORT_OFFSETS, Iterate
 from oocimpute._solve.penalties import Penalty
 from oocimpute._solve.residual import Residual
@@ -23,6 +24,7 @@ def view(
     entries, tall, residuals = point.passes.entries, point.tall, point.residuals
     components, roots = point.components, np.sqrt(point.d).astype(point.dtype)
     block_at = lru_cache(1)(entries.block)
+    features, loadings = point.long_features, point.by_feature(point.loadings)
 
     def light_entries(block: Block) -> np.ndarray:
         return np.repeat((block.counts <= tall.light) & (residual is not None), block.counts)
@@ -45,6 +47,8 @@ def view(
             if residual is not None:
                 totals = np.cumsum(residuals.read(block.number, block.values.shape), dtype=float)
                 part[:] = np.diff(np.append(0, totals)[block.indptr]) / problem.long_ridge
+            if features:
+                part += features.of(block).times(loadings[:, LONG_OFFSETS])
             part[is_stored] = tall.rows(block)[:, LONG_OFFSETS]
             offsets.append(part * entries.unit)
     of_entries, of_lines = np.cumsum([(0, 0), *sizes], axis=0).T
@@ -53,7 +57,7 @@ def view(
         return LazyRows.joined(lambda number: part(block_at(number)), bounds, *like)
 
     short, d = point.over_roots(point.short), point.d * entries.unit
-    long = SparseRows(
+    sparse = SparseRows(
         np.concatenate(lengths),
         joined(indices, of_entries, block.indices.dtype),
         joined(coefficients, of_entries, point.dtype),
@@ -63,12 +67,34 @@ def view(
         short,
         np.zeros((len(d), len(d))) if residual is None else residual.light_mix,
     )
+
+    def with_priors(block: Block) -> np.ndarray:
+        assert features is not None
+        rows, is_light = sparse[block.span], block.counts <= tall.light
+        priors = features.of(block).of_lines(is_light).times(loadings[:, components] / roots)
+        rows[is_light] += priors
+        return rows
+
+    long = joined(with_priors, entries.blocks.bounds, point.dtype, len(d)) if features else sparse
     return Solution(
         *(penalty.lam, long, d, short, penalty.slope(d), report, problem),
         point.mean * entries.unit,
         np.concatenate(offsets) if offsets else None,
         None if problem.short_ridge is None else point.short[:, SHORT_OFFSETS] * entries.unit,
     )
+
+
+def loadings_of(point: Iterate, side: int) -> Loadings:
+    """Of a side that has features, which is named by the column of its offsets."""
+    owner: LongBasis | Metric | None
+    if side == LONG_OFFSETS:
+        owner, loadings = point.long_basis, point.by_feature(point.loadings)
+    else:
+        owner, loadings = point.metric, point.short_loadings()
+    assert owner is not None and owner.features is not None
+    offsets = loadings[:, side] * (point.passes.entries.unit if point.first else 0)
+    matrix = np.column_stack([offsets, point.over_roots(loadings)])
+    return Loadings(matrix, owner.features.centre, owner.moments)
 
 
 def load(point: Iterate, solution: Solution | None, problem: Problem, light: int) -> None:

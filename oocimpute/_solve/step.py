@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oocimpute._engine import visits
-from oocimpute._engine.simd import aligned, aligned_zeros, padded
+from oocimpute._engine.simd import aligned, aligned_zeros, padded, product
 from oocimpute._solve.lanczos import Krylov
 from oocimpute._solve.penalties import Penalty
 from oocimpute._solve.residual import Residual
@@ -70,7 +70,7 @@ class Step:
         """Set B = V √d and, in one pass, the stored rows of A = Y V √d / σ."""
         point, svd, kept = self._point, self._svd, self._svd.kept
         right, held = self._right[:, : len(self._d)], point.first + kept
-        v = point.unweighted(svd.of.krylov.vectors(right))
+        v = point.metric.to_factor(svd.of.krylov.vectors(right))
         scales = np.sqrt(self._d) / self._values[: len(self._d)]
         new, roots = slice(held, held + len(self._d)), np.sqrt(point.d)[:, None]
 
@@ -80,8 +80,15 @@ class Step:
         mix[held : point.components.stop, new] = roots[kept:] * right[: point.rank - kept] * scales
         vectors = aligned(v * (svd.length * scales).astype(v.dtype), point.dtype)
         target = point.tall.successor(padded(new.stop))
-        point.passes.run(visits.Rebuild(point.tall, target, mix, point.residuals, vectors, new))
+        pushed = svd.of.residual.on_features.T @ vectors
+        features = point.long_features, pushed
+        point.passes.run(
+            visits.Rebuild(point.tall, target, mix, point.residuals, vectors, new, *features)
+        )
         point.replace_tall(target)
+        point.loadings = product(point.loadings, mix)
+        if point.long_basis:
+            point.loadings[:, new] += point.long_basis.vectors.T @ pushed[:, : len(self._d)]
         del vectors
 
         short = aligned_zeros(len(v), new.stop, point.dtype)

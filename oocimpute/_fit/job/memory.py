@@ -42,7 +42,7 @@ def plan(
 ) -> Plan:
     """Refuses a budget that is too small for one task. `needs` are by default the solver's."""
     blocks = store.blocks
-    shared, each_task = (needs or _needs)(store, max_rank)
+    shared, each_task = (needs or solver_needs)(store, max_rank)
     spare = _USUAL_TASK_BYTES if memory is None else memory - shared
     if memory is not None and spare < each_task:
         raise ConflictError(
@@ -60,8 +60,8 @@ def plan(
     return Plan(tasks, int((spare - residuals) / _WASTE), residuals)
 
 
-def fits(store: StoredMatrix, max_rank: int, memory: int | None) -> bool:
-    return memory is None or sum(_needs(store, max_rank)) <= memory
+def fits(store: StoredMatrix, max_rank: int, memory: int | None, features: int = 0) -> bool:
+    return memory is None or sum(solver_needs(store, max_rank, features)) <= memory
 
 
 def fixed_bytes(store: StoredMatrix) -> int:
@@ -70,7 +70,7 @@ def fixed_bytes(store: StoredMatrix) -> int:
     return LIBRARY_BYTES + kept_bytes(store.blocks) + store.id_bytes + lines * _PER_LINE
 
 
-def _needs(store: StoredMatrix, max_rank: int) -> tuple[int, int]:
+def solver_needs(store: StoredMatrix, max_rank: int, features: int = 0) -> tuple[int, int]:
     """Bytes for the whole process, and for each task."""
     blocks, size = store.blocks, store.dtype.itemsize
     rank = min(max_rank, blocks.n_short)
@@ -78,10 +78,11 @@ def _needs(store: StoredMatrix, max_rank: int) -> tuple[int, int]:
     # The most is held as a step is taken: B, the last solution, RᵀU, the Lanczos basis, and the new
     # vectors twice.
     columns = 6 * width + outer_room(blocks.n_short) + 2 * block
+    columns += 3 * features + 2 * width * bool(features)
     shared = fixed_bytes(store) + blocks.n_short * columns * size
     rows = int(np.diff(blocks.bounds).max())
-    of_block = int(blocks.sizes.max()) * 3 * (size + 4) + 3 * rows * width * size
-    return shared, of_block + blocks.n_short * (width + block) * size
+    of_block = int(blocks.sizes.max()) * 3 * (size + 4) + 3 * rows * (width + features) * size
+    return shared, of_block + blocks.n_short * max(width + block, features) * size
 
 
 def warn_if_short_of_space(blocks: Blocks, max_rank: int, run: Location) -> None:

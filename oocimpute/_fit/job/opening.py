@@ -95,8 +95,11 @@ class Job:
         entries = Entries(store.blocks, problem, store.axes.transposed, unit, left_out=left_out)
         return Passes(entries, self.scheduler, self.stop, most_tasks)
 
-    def solver(self, problem: Problem, max_rank: int, accelerate: bool = True) -> Solver:
-        plan, stats = self._plan(max_rank), self.store.stats
+    def solver(
+        self, problem: Problem, max_rank: int, accelerate: bool = True, features: int = 0
+    ) -> Solver:
+        """It leaves memory for so many `features`."""
+        plan, stats = self._plan(max_rank, features), self.store.stats
         passes = self.passes(problem, plan.tasks if self.scheduler.is_local else None)
         unit, is_scaled = passes.entries.unit, problem.col_scales is not None
         sizes = (
@@ -106,9 +109,10 @@ class Job:
         workspace = Workspace(passes, *shelves, max_rank, *sizes)
         return Solver(workspace, self.options.seed or 0, accelerate)
 
-    def _plan(self, max_rank: int) -> memory.Plan:
+    def _plan(self, max_rank: int, features: int = 0) -> memory.Plan:
         tasks = self.scheduler.slots() if self.scheduler.is_local else 1
-        return memory.plan(self.store, max_rank, tasks, self.options.memory)
+        needs = partial(memory.solver_needs, features=features)
+        return memory.plan(self.store, max_rank, tasks, self.options.memory, needs)
 
     def _shelf(self, most_bytes: int, values: int) -> Shelf:
         if self.scheduler.is_local and values * self.store.dtype.itemsize <= most_bytes:

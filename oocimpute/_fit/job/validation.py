@@ -11,6 +11,8 @@ from oocimpute._model.predictor import Predictor, gather, slots_of
 from oocimpute._solution import Holdout, Problem, Solution, standardised
 from oocimpute._store import StoredMatrix
 
+_STANDARD_ERRORS = 2  # by which a model must be ahead, in a paired test
+
 Batches = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
@@ -53,17 +55,31 @@ class Validation:
         """In the units that the solver sees, so that no column outweighs the rest when scaled."""
         if solution.interest or (self.given is None and solution.problem.holdout is None):
             return None
-        predictor = Predictor.of(solution, self._store.axes)
         squares, count = 0.0, 0
+        for errors in self._errors(solution):
+            squares, count = squares + float(errors @ errors), count + len(errors)
+        if not count:
+            raise DataError("validation holds out no entry", "raise $validation, or make it 0")
+        return math.sqrt(squares / count)
+
+    def is_better(self, new: Solution, old: Solution) -> bool:
+        """Whether `new` has the lower error, by more than chance would give."""
+        if (self.rmse(new) or 0) >= (old.report.validation_rmse or 0):
+            return False
+        gain = squares = 0.0
+        for before, after in zip(self._errors(old), self._errors(new), strict=True):
+            gains = before**2 - after**2
+            gain, squares = gain + gains.sum(), squares + gains @ gains
+        return bool(gain > _STANDARD_ERRORS * math.sqrt(squares))
+
+    def _errors(self, solution: Solution) -> Iterator[np.ndarray]:
+        predictor = Predictor.of(solution, self._store.axes)
         for rows, cols, values in self.batches():
             errors = predictor.at_pairs(rows, cols) - values
             if predictor.scales is not None:
                 slots, scales = predictor.cols.slots(cols), predictor.scales
                 errors = standardised(errors, gather(scales, slots, scales.mean()) * (slots != -1))
-            squares, count = squares + float(errors @ errors), count + len(errors)
-        if not count:
-            raise DataError("validation holds out no entry", "raise $validation, or make it 0")
-        return math.sqrt(squares / count)
+            yield errors
 
     def _find_in_data(self) -> np.ndarray | None:
         axes, blocks, cells = self._store.axes, self._store.blocks, []

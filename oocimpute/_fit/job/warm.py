@@ -38,6 +38,8 @@ def carried_over(model: Fitted, axes: Axes, max_rank: int) -> Solution:
         short_offsets=short.offsets_at(short_slots),
         long_cold=None,
         short_cold=None,
+        long_prior=None,
+        short_prior=None,
     )
 
 

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from oocimpute._engine import columns
+from oocimpute._engine.entries import count_weights
 from oocimpute._engine.rows import Ridges
 from oocimpute._engine.simd import aligned, aligned_zeros, product
 from oocimpute._engine.visits import RowSums
 from oocimpute._solve.certificate import gradient_scale
-from oocimpute._solve.iterate import LONG_OFFSETS, SHORT_OFFSETS, Iterate, Rotation
+from oocimpute._solve.iterate import LONG_OFFSETS, SHORT_OFFSETS, Iterate
 from oocimpute._solve.objective import Objective
 from oocimpute._solve.penalties import Nuclear
 
@@ -86,10 +87,10 @@ class _Variable:
         self.values += self.step
         self._seen = ()
 
-    def turn(self, values: np.ndarray, rotation: Rotation) -> None:
+    def turn(self, values: np.ndarray, own: np.ndarray, other: np.ndarray) -> None:
+        """To `values`, which the rotation `own` gave. A gradient turns with the `other` side."""
         self.values, self._seen = values, ()
-        self.step = product(self.step, rotation.short)
-        self._gradient = product(self._gradient, rotation.long)
+        self.step, self._gradient = product(self.step, own), product(self._gradient, other)
 
 
 class Descent:
@@ -104,10 +105,12 @@ class Descent:
         self._short = _Variable(point.short, point.short_weights, point.short_counts)
         one = np.ones(1, point.dtype)
         self._mean = _Variable(aligned(one[None] * 0, point.dtype), one, one * point.entries)
+        sizes = point.long_basis.sizes.astype(point.dtype) if point.long_basis else one[:0]
+        self._loadings = _Variable(point.loadings, np.ones_like(sizes), sizes)
         try:
             self._iterate(goal, row_steps)
         finally:
-            del self._short, self._mean
+            del self._short, self._mean, self._loadings
 
     def _iterate(self, goal: Goal, row_steps: int) -> None:
         point, objective = self._point, self._objective
@@ -146,22 +149,59 @@ class Descent:
     def _observe(self, sums: RowSums) -> _Products:
         point = self._point
         ridges = self._objective.ridges(point, SHORT_OFFSETS)
-        self._short.observe(sums.product, sums.energies / point.entries, ridges)
         scales = np.zeros_like(ridges.moves)
         scales[point.components] = 1 / point.d
-        found = self._short.products(scales)
+        downhill, found = self._with_short_features(sums.product, ridges, scales)
+        self._short.observe(downhill, sums.energies / point.entries, ridges)
+        found += self._short.products(scales)
+        if point.long_features:
+            found[1:] += self._observe_loadings(sums, scales)[1:]  # The pass counts their cost.
         if point.has_mean:
             zero, first, downhill = aligned(np.outer([0, 1, sums.residual_sum], [1]), point.dtype)
             self._mean.observe(downhill[None], first, Ridges(zero, zero, first, zero))
             found += self._mean.products(zero)
         return _Products(*found.tolist())
 
+    def _with_short_features(
+        self, product: np.ndarray, ridges: Ridges, scales: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The ridges draw B towards F G, not 0. That adds to `product` and to the `_Products`."""
+        point, found = self._point, np.zeros(len(_Products._fields))
+        if (features := point.metric.features) is None:
+            return product, found
+        loadings = point.short_loadings()
+        drawn = features.times(loadings) * (
+            point.short_weights[:, None] * ridges.weighted + ridges.flat
+        )
+        of_loadings = ridges.weighted * loadings - features.transposed_times(product)
+        found[:2] = (
+            -np.einsum("jk,jk->", drawn, point.short, dtype=float),
+            np.sum(scales * of_loadings**2),
+        )
+        drawn += product
+        return drawn, found
+
+    def _observe_loadings(self, sums: RowSums, scales: np.ndarray) -> np.ndarray:
+        """A line resists a change of its prior as its ridge and its data do, in series."""
+        point, by_count = self._point, self._point.counts.long_by_count
+        ridges, counts = self._objective.ridges(point, LONG_OFFSETS), np.flatnonzero(by_count)
+        entries = point.passes.entries
+        weights = count_weights(counts, entries.mean_count, entries.problem.alpha)
+        of_data = np.outer(counts, point.short_counts @ np.square(point.short) / point.entries)
+        of_ridge = np.outer(weights, ridges.weighted) + ridges.flat
+        in_series = of_data * of_ridge / np.maximum(of_data + of_ridge, np.finfo(float).tiny)
+        energies = by_count[counts] @ in_series / (by_count[counts] @ weights)
+        self._loadings.observe(sums.feature_product.astype(point.dtype), energies, ridges)
+        return self._loadings.products(scales)
+
     def _balance(self, sums: RowSums) -> None:
         """Balance the point, and bring `sums` to what a pass would now give."""
         point, objective = self._point, self._objective
         long_mean = sums.first_sum / point.n_long
         rotation = point.balance(sums.gram, long_mean if point.has_mean else None)
-        self._short.turn(point.short, rotation)
+        self._short.turn(point.short, rotation.short, rotation.long)
+        self._loadings.turn(point.loadings, rotation.long, rotation.short)
+        sums.feature_product = sums.feature_product @ rotation.short
         sums.product = product(sums.product, rotation.long)
         # The entries weigh the lines otherwise than W does, but turn much as the Gram matrix.
         ratios = sums.energies / np.maximum(np.diag(sums.gram), np.finfo(float).tiny ** 0.5)
@@ -190,6 +230,8 @@ class Descent:
 
     def _change(self, change: Callable[[_Variable], None]) -> None:
         change(self._short)
+        if self._point.long_features:
+            change(self._loadings)
         if self._point.has_mean:
             change(self._mean)
             self._point.mean += float(self._mean.values[0, 0])
