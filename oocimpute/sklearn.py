@@ -1,12 +1,15 @@
 """Soft-Impute as a scikit-learn transformer."""
 
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
 
-import oocimpute
-from oocimpute._base.errors import DataError, import_extra
+from oocimpute._base.budget import limited_to
+from oocimpute._base.errors import ConflictError, DataError, import_extra
 from oocimpute._base.missing import with_nan
+from oocimpute._base.progress import showing
+from oocimpute._base.threads import in_order
 from oocimpute._ids.spelling import spell
 
 import_extra("sklearn", "sklearn")
@@ -14,16 +17,22 @@ import_extra("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
+from oocimpute._fit.job.options import number  # noqa: E402
 from oocimpute._model import spans  # noqa: E402
+from oocimpute._tables.filler import ByLowRank, Fills  # noqa: E402
+from oocimpute._tables.fitting import fit_table  # noqa: E402
 
 __all__ = ["SoftImputer"]
 
 
 class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
-    """Fill the NaNs of a table from a low-rank model of it.
+    """Fill the NaNs of a table from a model of it, and say how sure each fill is.
 
-    `fit` runs `oocimpute.fit`. `transform` folds each row into the model, whether or not the fit
-    saw it, and keeps observed cells exactly. No row or column is dropped.
+    By default, validation chooses between the table model, which gives each column its own noise
+    and scale, and the low-rank model of `oocimpute.fit`. Any of `lam`, `max_rank`, `tol` and
+    ``scale=False`` asks for the second. Unless `lam` is given, a fill lies within its column's
+    observed range, and that of a pandas Categorical is one of its categories. Other fills are not
+    rounded. Observed cells are kept exactly, and no row or column is dropped.
 
     Parameters
     ----------
@@ -43,9 +52,9 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     Attributes
     ----------
     lam_ : float
-        The penalty that was used.
+        The penalty of the low-rank model, even if validation preferred the table model to it.
     rank_ : int
-        The rank that was found.
+        The rank of the same.
     n_features_in_ : int
         The number of columns.
     feature_names_in_ : ndarray of str
@@ -82,21 +91,21 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         -------
         self
         """
+        categories = _categories(X) if self.lam is None else {}
         X = self._validated(X, reset=True)
-        model = oocimpute.fit(
-            X,
-            format="wide",
-            lams=None if self.lam is None else [self.lam],
-            max_rank=self.max_rank,
-            tol=self.tol,
-            scale=self.scale,
-            clip=False,
-            threads=self.threads,
-            seed=self._seed(),
-            progress=False,
-        ).best
-        self.lam_, self.rank_ = model.lam, model.rank
-        self._folder = model.__wrapped__.fold_in.in_memory()
+        settings = {
+            "lams": None if self.lam is None else [self.lam],
+            "max_rank": self.max_rank,
+            "tol": self.tol,
+            "scale": None if self.scale else False,
+            "threads": self.threads,
+            "seed": self._seed(),
+        }
+        given = {name: value for name, value in settings.items() if value is not None}
+        with showing(False):
+            filler = fit_table(X, format="wide", **given).for_new_rows()
+        self._filler, self._categories = filler, categories
+        self.lam_, self.rank_ = filler.lam, filler.rank
         return self
 
     def transform(self, X: Any) -> np.ndarray:
@@ -114,12 +123,50 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """
         check_is_fitted(self)
         X = self._validated(X, reset=False, copy=True, force_writeable=True)
-        columns = np.arange(X.shape[1])
-        for span in spans(*X.shape):
-            holed = span.start + np.flatnonzero(np.isnan(X[span]).any(axis=1))
-            rows = X[holed]
-            X[holed] = np.where(np.isnan(rows), self._folder.predict(columns, rows), rows)
+        if not hasattr(self, "_filler"):  # Release 1 pickled it.
+            X[np.isnan(X)] = ByLowRank(self._folder, np.zeros(X.shape[1])).guess(X, None)[0]
+            return X
+        for span, fills in self._fills(X):
+            X[span][fills.rows, fills.cols] = self._in_categories(fills)
         return X
+
+    def transform_interval(self, X: Any, level: float = 0.9) -> tuple[Any, Any]:
+        """Say between which values each missing cell lies.
+
+        Parameters
+        ----------
+        X : array_like of shape (n_samples, n_features)
+            NaN marks a missing cell.
+        level : float, default 0.9
+            The share of the missing cells that should fall within their intervals.
+
+        Returns
+        -------
+        low, high : ndarray of shape (n_samples, n_features)
+            An observed cell is its own interval, and a fill lies within its own.
+        """
+        check_is_fitted(self)
+        level = number("level", level, "between 0 and 1", lambda level: 0 < level < 1)
+        if not hasattr(self, "_filler"):
+            raise ConflictError("this imputer was fitted before there were intervals", "fit it again")
+        X = self._validated(X, reset=False)
+        low, high = X.copy(), X.copy()
+        for span, fills in self._fills(X):
+            (lows, highs), values = self._filler.interval(fills, level), self._in_categories(fills)
+            low[span][fills.rows, fills.cols] = np.minimum(lows, values)
+            high[span][fills.rows, fills.cols] = np.maximum(highs, values)
+        return low, high
+
+    def _fills(self, X: np.ndarray) -> Iterator[tuple[slice, Fills]]:
+        with limited_to(self.threads):
+            yield from in_order(lambda span: (span, self._filler.fill(X[span])), spans(*X.shape))
+
+    def _in_categories(self, fills: Fills) -> np.ndarray:
+        values = fills.values.copy()
+        for col, allowed in self._categories.items():
+            here = fills.cols == col
+            values[here] = allowed[((allowed[1:] + allowed[:-1]) / 2).searchsorted(values[here])]
+        return values
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -147,6 +194,14 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if isinstance(self.random_state, np.random.RandomState):
             return self.random_state.randint(2**31 - 1)
         return self.random_state
+
+
+def _categories(table: Any) -> dict[int, np.ndarray]:
+    """The values that occur in each Categorical column of a pandas frame, ascending."""
+    kinds = table.dtypes if hasattr(table, "iloc") and hasattr(table, "columns") else []
+    columns = {at: table.iloc[:, at] for at, kind in enumerate(kinds) if kind == "category"}
+    found = {at: column.dropna().unique() for at, column in columns.items()}
+    return {at: np.sort(np.asarray(values, float)) for at, values in found.items() if len(values)}
 
 
 def _check_labels(fitted: list[Any] | None, given: list[Any] | None) -> None:

@@ -1,0 +1,123 @@
+"""The kernel of the table model: what a row's observed cells say of its holes."""
+
+import numpy as np
+
+from oocimpute._base.jit import helper, kernel
+
+Array = np.ndarray
+
+TAIL = 10.0  # Student's degrees of freedom. From 4 to 30 did about as well, and a normal worse.
+_NEGLIGIBLE = 1e-4  # A group with less of a row than this is spared the inversion.
+
+
+@kernel
+def condition(
+    rows: Array,
+    means: Array,
+    precisions: Array,
+    log_heights: Array,
+    deviations: Array,
+    shares: Array,
+    trusts: Array,
+    scatters: Array,
+    variances: Array,
+) -> None:
+    """Condition each group on each row, whose holes are NaN.
+
+    `deviations[k, i]` becomes the completed row less the group's mean, `shares[k, i]` the chance
+    that the row is the group's, and `trusts[k, i]` its weight, which is small far from the group.
+    The holes' covariances are added to `scatters[k]`, or if that is empty, their variances go to
+    `variances[k]`, hole after hole.
+    """
+    groups, width = means.shape
+    holes, work = np.empty(width, np.uint32), np.empty(width)
+    roots, inverse = np.empty((groups, width, width)), np.empty((width, width))
+    first = 0
+    for i in range(len(rows)):
+        count = 0
+        for j in range(width):
+            holes[count] = j
+            count += np.isnan(rows[i, j])
+        freedom, top, total = TAIL + width - count, -np.inf, 0.0
+        for k in range(groups):
+            for j in range(width):
+                deviations[k, i, j] = 0.0 if np.isnan(rows[i, j]) else rows[i, j] - means[k, j]
+            log_root = _complete(precisions, k, holes, count, roots, work, deviations, i)
+            distance = 0.0
+            for a in range(width):
+                pulled = 0.0
+                for j in range(width):
+                    pulled += precisions[k, a, j] * deviations[k, i, j]
+                distance += pulled * deviations[k, i, a]
+            spread = TAIL + max(distance, 0.0)
+            trusts[k, i] = freedom / spread
+            shares[k, i] = log_heights[k] - log_root - freedom / 2 * np.log(spread)
+            top = max(top, shares[k, i])
+        for k in range(groups):
+            shares[k, i] = np.exp(shares[k, i] - top)
+            total += shares[k, i]
+        for k in range(groups):
+            shares[k, i] /= total
+            if shares[k, i] < _NEGLIGIBLE:
+                continue
+            _invert(roots, k, count, inverse)
+            for a in range(count):
+                for b in range(0 if len(scatters) else a, a + 1):
+                    covariance = 0.0
+                    for c in range(np.uint64(a), np.uint64(count)):
+                        covariance += inverse[a, c] * inverse[b, c]
+                    if len(scatters):
+                        scatters[k, holes[a], holes[b]] += shares[k, i] * covariance
+                    else:
+                        variances[k, first + a] = covariance / trusts[k, i]
+        first += count
+
+
+@helper
+def _complete(
+    precisions: Array,
+    k: int,
+    holes: Array,
+    count: int,
+    roots: Array,
+    work: Array,
+    deviations: Array,
+    i: int,
+) -> float:
+    """Set the holes h to −P_hh⁻¹ P_ho d_o, and return log det L, where L Lᵀ = P_hh.
+
+    L is left in `roots[k]`, with its diagonal inverted.
+    """
+    log_root = 0.0
+    for a in range(count):
+        pulled = 0.0
+        for j in range(len(work)):
+            pulled -= precisions[k, holes[a], j] * deviations[k, i, j]
+        for b in range(a + 1):
+            rest = precisions[k, holes[a], holes[b]]
+            for c in range(b):
+                rest -= roots[k, a, c] * roots[k, b, c]
+            if b < a:
+                roots[k, a, b] = rest * roots[k, b, b]
+                pulled -= roots[k, a, b] * work[b]
+            else:
+                roots[k, a, a] = 1 / np.sqrt(rest)
+        work[a] = pulled * roots[k, a, a]
+        log_root -= np.log(roots[k, a, a])
+    for a in range(count - 1, -1, -1):
+        solved = deviations[k, i, holes[a]] = work[a] * roots[k, a, a]
+        for b in range(a):
+            work[b] -= roots[k, a, b] * solved
+    return log_root
+
+
+@helper
+def _invert(roots: Array, k: int, count: int, inverse: Array) -> None:
+    """The upper triangle of `inverse` becomes L⁻ᵀ."""
+    for a in range(count):
+        inverse[a, a] = roots[k, a, a]
+        for b in range(a + 1, count):
+            rest = 0.0
+            for c in range(np.uint64(a), np.uint64(b)):
+                rest -= roots[k, b, c] * inverse[a, c]
+            inverse[a, b] = rest * roots[k, b, b]
