@@ -93,7 +93,7 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """
         categories = _categories(X) if self.lam is None else {}
         X = self._validated(X, reset=True)
-        settings = {
+        settings: dict[str, Any] = {
             "lams": None if self.lam is None else [self.lam],
             "max_rank": self.max_rank,
             "tol": self.tol,
@@ -148,7 +148,9 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         level = number("level", level, "between 0 and 1", lambda level: 0 < level < 1)
         if not hasattr(self, "_filler"):
-            raise ConflictError("this imputer was fitted before there were intervals", "fit it again")
+            raise ConflictError(
+                "this imputer was fitted before there were intervals", "fit it again"
+            )
         X = self._validated(X, reset=False)
         low, high = X.copy(), X.copy()
         for span, fills in self._fills(X):

@@ -47,30 +47,45 @@ def fit(sources: tuple[str, ...], output: str, method: str, **flags: Any) -> Non
 
 @click.command()
 @click.argument("table")
-@click.option("-o", "--output", metavar="OUT", required=True, help="A file, or - for the screen.")
+@click.option(
+    "-o",
+    "--output",
+    metavar="OUT",
+    required=True,
+    help="A file of text, .parquet or .xlsx, or - for the screen.",
+)
+@click.option("--intervals", metavar="FILE", help="Also list each fill with its 90% interval.")
 @options.reading
 @options.solving
 @options.storing
 @options.progress
-def impute(table: str, output: str, method: str, **flags: Any) -> None:
+def impute(table: str, output: str, intervals: str | None, method: str, **flags: Any) -> None:
     """Fill the holes of a wide table.
 
-    Observed cells, labels and annotation columns are kept. Here the auto method standardises the
-    columns and does not clip, unless told otherwise.
+    Observed cells, labels and annotation columns are kept. Fills keep to their column's range and
+    decimals. Any flag of the solver asks for the low-rank model of fit, with standardised columns;
+    with --lam, --no-clip or another method, its predictions are written as they are.
     """
     from dataclasses import fields
+    from functools import partial
 
+    from oocimpute._base.budget import limited_to
+    from oocimpute._fit.job.options import whole
     from oocimpute._read import ReadOptions
+    from oocimpute._tables.fitting import fit_low_rank, fit_table, keeps_range
     from oocimpute._tables.impute import impute_table
 
-    reading = ReadOptions(**{option.name: flags.pop(option.name) for option in fields(ReadOptions)})
+    reading = {option.name: flags.pop(option.name) for option in fields(ReadOptions)}
     keywords = options.given(flags)
     if method == "ranking":
         raise click.UsageError("--method ranking gives scores, not values to fill a table with")
     solve = _solver(method, keywords)
-    if method == "auto":
-        keywords = {"scale": True, "clip": False} | keywords
-    filled = impute_table(table, output, reading, lambda data: solve(data, **keywords).best)
+    solve = fit_low_rank if method == "auto" else solve
+    if keeps_range(solve, keywords):
+        reading["dtype"] = reading["dtype"] or "float64"
+    fit = partial(fit_table, solve=solve, **keywords)
+    with limited_to(whole("threads", keywords.get("threads"), least=1)):
+        filled = impute_table(table, output, ReadOptions(**reading), fit, intervals)
     where = "" if output == "-" else f"; the table is in {output}"
     say(f"Filled {filled:,} {'cell' if filled == 1 else 'cells'}{where}")
 

@@ -1,4 +1,4 @@
-"""What the validation cells say of the fills: how wide an interval must be, and how good they are."""
+"""What the validation cells say: how good the fills are, and how wide an interval must be."""
 
 from dataclasses import dataclass
 from statistics import NormalDist

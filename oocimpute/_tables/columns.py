@@ -18,6 +18,7 @@ _SAMPLED_OF_A_COLUMN = 200  # cells, however rare the column's values are
 class Columns:
     """Of every column. One with no values takes the range and mean of the whole table."""
 
+    height: int
     counts: Array
     means: Array
     ends: Array  # The least values, and the greatest.
@@ -44,7 +45,8 @@ class Columns:
                 decimals[cols] += 1
         ends = np.where(counts > 0, peaks * [[-1], [1]], [[stats.min], [stats.max]])
         means = np.where(counts > 0, sums / counts.clip(1), stats.mean).clip(*ends)
-        return cls(counts, means, ends, ties, np.where(counts > 0, decimals, decimals.max()))
+        decimals[counts == 0] = decimals.max()
+        return cls(store.shape[0], counts, means, ends, ties, decimals)
 
     @property
     def varying(self) -> Array:

@@ -1,6 +1,5 @@
 """The table model: a weighted mean of mixtures, and the pass that fits them to every row."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from oocimpute._engine.entries import Block
 from oocimpute._engine.passes import Visit
+from oocimpute._model import spans
 from oocimpute._tables.mixture import Mixture, Moments
 from oocimpute._tables.scales import Fences, Scale
 
@@ -31,8 +31,9 @@ class Ensemble:
 
     def predict(self, rows: Array) -> tuple[Array, Array]:
         """The mean and the standard deviation of each hole, row by row."""
-        found = [np.empty((2, 0))]
-        for part in _parts(rows):
+        found, weights = [np.empty((2, 0))], [member.weight for member in self.members]
+        ranges = self.members[0].scale.highs - self.members[0].scale.lows
+        for part in (rows[span] for span in spans(len(rows), len(ranges), _CELLS_AT_ONCE)):
             tame = self.fences.tame(part)
             asked = np.isnan(part)[np.isnan(tame)]
             cols, scaled = np.nonzero(np.isnan(part))[1], self._scaled(tame)
@@ -40,8 +41,12 @@ class Ensemble:
                 scale.back(mixture.holes(scaled[id(scale)], asked), cols)
                 for _, scale, mixture in self.members
             ]
-            weights, scale = [member.weight for member in self.members], self.members[0].scale
-            found.append(blended(np.array(guesses), weights, (scale.highs - scale.lows)[cols]))
+            means, variances = np.swapaxes(guesses, 0, 1)
+            mean = np.einsum("m,mh->h", weights, means)
+            variances += ((means - mean) / ranges[cols]) ** 2
+            found.append(
+                np.array([mean, ranges[cols] * np.einsum("m,mh", weights, variances) ** 0.5])
+            )
         means, deviations = np.hstack(found)
         return means, deviations
 
@@ -49,11 +54,9 @@ class Ensemble:
         return Moments.zeros(sum(self._groups), len(self.fences.middles))
 
     def add_moments(self, rows: Array, to: Moments) -> None:
-        shares = to.split(self._groups)
-        for part in _parts(rows):
-            scaled = self._scaled(self.fences.tame(part))
-            for (_, scale, mixture), own in zip(self.members, shares, strict=True):
-                mixture.add_moments(scaled[id(scale)], own)
+        scaled = self._scaled(self.fences.tame(rows))
+        for (_, scale, mixture), own in zip(self.members, to.split(self._groups), strict=True):
+            mixture.add_moments(scaled[id(scale)], own)
 
     def updated(self, moments: Moments) -> "Ensemble":
         pairs = zip(self.members, moments.split(self._groups), strict=True)
@@ -69,19 +72,6 @@ class Ensemble:
         return {key: scale.forth(rows) for key, scale in scales.items()}
 
 
-def blended(guesses: Array, weights: Array | list[float], ranges: Array) -> Array:
-    """Means and standard deviations, from what `Scale.back` gave for each member."""
-    means, variances = guesses.swapaxes(0, 1)
-    mean = np.einsum("m,mh->h", weights, means)
-    variance = np.einsum("m,mh->h", weights, variances + ((means - mean) / ranges) ** 2)
-    return np.array([mean, ranges * np.sqrt(variance)])
-
-
-def _parts(rows: Array) -> Iterator[Array]:
-    step = max(_CELLS_AT_ONCE // rows.shape[1], 1)
-    return (rows[start : start + step] for start in range(0, len(rows), step))
-
-
 @dataclass(frozen=True)
 class SumMoments(Visit[Moments]):
     """The E step of every member, over a store whose long lines are the table's rows."""
@@ -94,10 +84,9 @@ class SumMoments(Visit[Moments]):
         return self.ensemble.zeros()
 
     def add(self, block: Block, sums: Moments) -> None:
-        step = max(_CELLS_AT_ONCE // self.short_lines, 1)
-        for start in range(0, len(block.counts), step):
-            counts = block.counts[start : start + step]
-            entries = slice(block.indptr[start], block.indptr[start + len(counts)])
+        for span in spans(len(block.counts), self.short_lines, _CELLS_AT_ONCE):
+            counts = block.counts[span]
+            entries = slice(block.indptr[span.start], block.indptr[span.stop])
             rows = np.full((len(counts), self.short_lines), np.nan)
             lines = np.repeat(np.arange(len(counts)), counts)
             rows[lines, block.indices[entries]] = block.values[entries]

@@ -39,7 +39,7 @@ _SAMPLED_ROWS, _SAMPLED_CELLS = 2000, 40_000  # whichever is more
 _LARGE = 4  # times the sample
 _PASSES = 3  # over every row, from where validation left the ensemble
 _TASK_BYTES = 80 * 10**6  # a block, and the rows made of it
-_RIVAL = {"tol": 1e-2, "max_passes": 100}  # enough to tell which model is better
+_RIVAL: dict[str, Any] = {"tol": 1e-2, "max_passes": 100}  # enough to tell which model is better
 _CLEARLY = 2.0  # standard errors, by which the low-rank fit must win
 _MOST_CHECKED = 1_000_000
 
@@ -79,8 +79,8 @@ def _by_ensemble(
     with task("Choosing a model"):
         sample = sample_rows(store, columns, about, seed)[:, varying]
         selection = Selection(sample, columns.ends[:, varying], seed)
-        ensemble, checked = selection.choose(len(store.axes.row_index) > _LARGE * len(sample))
-        rival, is_better = _rival(selection, checked, seed)
+        ensemble, guesses = selection.choose(len(store.axes.row_index) > _LARGE * len(sample))
+        rival, is_better = _rival(selection, guesses, seed)
     if is_better and not selection.has_wild_cells:  # They would spoil it in the whole table.
         return None
     tasks = memory and min(max((memory - LIBRARY_BYTES) // _TASK_BYTES, 1), scheduler.slots())
@@ -91,7 +91,8 @@ def _by_ensemble(
         for _ in range(_PASSES):
             ensemble = _step(ensemble, passes, slots, sample)
             fitting.advance()
-    calibration = Calibration.of(checked._replace(cols=varying[checked.cols]), columns)
+    cols, *rest = selection.checked(ensemble, guesses)
+    calibration = Calibration.of(Checked(varying[cols], *rest), columns)
     return Filler(columns, ByEnsemble(ensemble, columns), calibration, True, rival.lam, rival.rank)
 
 
@@ -105,13 +106,13 @@ def _step(ensemble: Ensemble, passes: Passes, slots: Array, sample: Array) -> En
     return ensemble.updated(moments)
 
 
-def _rival(selection: Selection, checked: Checked, seed: int) -> tuple[Fitted, bool]:
+def _rival(selection: Selection, to_beat: Array, seed: int) -> tuple[Fitted, bool]:
     """The low-rank fit of the first fold, and whether it clearly beats the ensemble there."""
     fold = selection.folds[0]
     with warnings.catch_warnings(action="ignore", category=OocImputeWarning), showing(False):
         model = fit_low_rank(fold.training, format="wide", seed=seed, **_RIVAL).best.__wrapped__
     guesses = ByLowRank(model.fold_in, selection.units).guess(fold.questions, None)[0][fold.asked]
-    both = np.array([checked.means[: len(guesses)], guesses])
+    both = np.array([to_beat[: len(guesses)], guesses])
     gains = np.subtract(*((both - fold.answers) / selection.units[fold.cols]) ** 2)
     rows = len(fold.training) / 4  # The cells of a row err together, so only rows count.
     return model, rows > 1 and gains.mean() > _CLEARLY * gains.std() / np.sqrt(rows)

@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oocimpute._model import spans
 from oocimpute._tables.conditioning import condition
 
 Array = np.ndarray
 
 _CELLS_AT_ONCE = 100_000  # of all the groups together, which then stay in cache
 _POOLED_ROWS = 15.0  # A group's covariance counts the pooled one as this many rows.
-_FACTOR_ROUNDS = 3  # Each step of EM goes on from the last one's noise, so a few are enough.
+_FACTOR_ROUNDS = 2  # Each step of EM goes on from the last one's noise, so a few are enough.
 _LEAST_NOISE = 1e-6  # as a share of a column's variance
 _CLUSTERING_ROUNDS = 3
+_SPARSE = 0.5  # of the fullest column's count
+_REGRESSED_PASSES = 4  # The sparse columns take the work of at most this many steps.
 
 
 class Recipe(NamedTuple):
@@ -53,10 +56,18 @@ class Holes(NamedTuple):
 class Mixture:
     """Of standardised columns. It never changes: a step of EM makes a new one."""
 
-    def __init__(self, recipe: Recipe, sizes: Array, means: Array, covariances: Array) -> None:
+    def __init__(
+        self,
+        recipe: Recipe,
+        sizes: Array,
+        means: Array,
+        covariances: Array,
+        noise: Array | None = None,
+    ) -> None:
         self.recipe, self.means = recipe, means
         self._precisions = np.linalg.inv(covariances)
         self._precisions = (self._precisions + self._precisions.mT) / 2
+        self._noise = 1 / np.diag(self._precisions[0]) if noise is None else noise
         self._log_heights = np.log(sizes) - np.linalg.slogdet(covariances)[1] / 2
 
     @classmethod
@@ -86,10 +97,38 @@ class Mixture:
             self = self.updated(moments)
         return self
 
+    def regressed(self, rows: Array) -> "Mixture":
+        """This single group, with each sparse column's regression on the others fitted anew.
+
+        A step of EM moves a column only by the share of rows that have it. This takes only those.
+        """
+        counts = np.count_nonzero(~np.isnan(rows), axis=0)
+        order = np.argsort(counts, kind="stable")
+        is_sparse = (counts[order] > 0) & (counts[order] < _SPARSE * counts.max())
+        for col in order[is_sparse & (counts[order].cumsum() < _REGRESSED_PASSES * len(rows))]:
+            own = self.fitted(rows[~np.isnan(rows[:, col])], 1)
+            self = self._with_regression(col, *own.regression(col))
+        return self
+
+    def regression(self, col: int) -> tuple[Array, float, float]:
+        """The slopes, intercept and noise variance of one column on the others."""
+        noise = 1 / self._precisions[0, col, col]
+        slopes = -noise * self._precisions[0, col]
+        slopes[col] = 0
+        return slopes, self.means[0, col] - slopes @ self.means[0], noise
+
+    def _with_regression(
+        self, col: int, slopes: Array, intercept: float, noise: float
+    ) -> "Mixture":
+        means, [covariance] = self.means.copy(), np.linalg.inv(self._precisions)
+        means[0, col] = intercept + slopes @ means[0]
+        covariance[col] = covariance[:, col] = covariance @ slopes
+        covariance[col, col] = noise + slopes @ covariance[col]
+        return Mixture(self.recipe, np.ones(1), means, covariance[None])
+
     def add_moments(self, rows: Array, to: Moments) -> None:
         """The E step."""
-        step = max(_CELLS_AT_ONCE // self.means.size, 64)
-        for part in (rows[start : start + step] for start in range(0, len(rows), step)):
+        for part in (rows[span] for span in spans(len(rows), self.means.size, _CELLS_AT_ONCE)):
             deviations, shares, trusts = self._condition(part, to.scatters, np.empty((0, 0)))
             weights = shares * trusts
             to.shares += shares.sum(axis=1)
@@ -106,14 +145,13 @@ class Mixture:
         scatters -= shifts[:, :, None] * moments.sums[:, None]
         prior = ridge * np.eye(shifts.shape[1])
         pooled = (scatters.sum(axis=0) + prior) / (moments.shares.sum() + ridge)
+        covariances, noise = pooled[None], None
         if groups > 1:
             counts = moments.shares + ridge + _POOLED_ROWS
             covariances = (scatters + prior + _POOLED_ROWS * pooled) / counts[:, None, None]
         elif rank:
-            covariances = factored(pooled, rank, 1 / np.diag(self._precisions[0]))[None]
-        else:
-            covariances = pooled[None]
-        return Mixture(self.recipe, moments.shares + 1, self.means + shifts, covariances)
+            covariances[0], noise = factored(pooled, rank, self._noise)
+        return Mixture(self.recipe, moments.shares + 1, self.means + shifts, covariances, noise)
 
     def holes(self, rows: Array, asked: Array | slice = slice(None)) -> Holes:
         """`asked` picks among the holes."""
@@ -132,8 +170,8 @@ class Mixture:
         return found
 
 
-def factored(covariance: Array, rank: int, noise: Array) -> Array:
-    """Nearly the likeliest W Wᵀ + Ψ, from a first guess at the diagonal Ψ.
+def factored(covariance: Array, rank: int, noise: Array) -> tuple[Array, Array]:
+    """Nearly the likeliest W Wᵀ + Ψ, and its Ψ, from a first guess at the diagonal Ψ.
 
     For a given Ψ, the best W has the leading eigenvalues of Ψ^-½ C Ψ^-½, each less 1.
     """
@@ -143,4 +181,4 @@ def factored(covariance: Array, rank: int, noise: Array) -> Array:
         values, vectors = np.linalg.eigh(covariance / np.outer(roots, roots))
         loadings = roots[:, None] * vectors[:, -rank:] * np.sqrt((values[-rank:] - 1).clip(0))
         noise = np.maximum(variances - (loadings**2).sum(axis=1), _LEAST_NOISE * variances)
-    return loadings @ loadings.T + np.diag(noise)
+    return loadings @ loadings.T + np.diag(noise), noise

@@ -8,7 +8,7 @@ import numpy as np
 
 from oocimpute._base.threads import in_order
 from oocimpute._tables.calibration import Checked
-from oocimpute._tables.ensemble import Ensemble, Member, blended
+from oocimpute._tables.ensemble import Ensemble, Member
 from oocimpute._tables.mixture import Mixture, Recipe
 from oocimpute._tables.scales import Fences, Scale
 
@@ -74,14 +74,14 @@ class Selection:
         self.folds = list(_folds(sample, np.random.default_rng(seed)))
         self._cols = np.concatenate([fold.cols for fold in self.folds])
         self._answers = np.concatenate([fold.answers for fold in self.folds])
-        plain, straight = (Scale.of(sample, *ends, straightens=flag) for flag in (False, True))
+        plain, straight = (Scale.of(sample, ends[0], ends[1], flag) for flag in (False, True))
         self._scales = plain, plain if (straight.powers == 1).all() else straight
-        self.units, self._ranges = plain.spreads, ends[1] - ends[0]
+        self.units = plain.spreads
         rows = sum(len(fold.training) for fold in self.folds)
         self._work = rows * row_work(sample.shape[1], np.isnan(sample).sum(axis=1))
 
-    def choose(self, is_large: bool) -> tuple[Ensemble, Checked]:
-        """The ensemble, as the folds left it, and how it did on their cells."""
+    def choose(self, is_large: bool) -> tuple[Ensemble, Array]:
+        """The ensemble, as the folds left it, and its guesses at their cells."""
         scales = {id(scale): scale for scale in self._scales}.values()
         found = [one for some in in_order(self._single_groups, scales) for one in some]
         several, alone = self._affordable(), self._stacked(found)[1]
@@ -101,9 +101,13 @@ class Selection:
             copies = mixtures[: min(int(np.ceil(weight / _WEIGHT_OF_A_COPY)), most)]
             members += [Member(weight / len(copies), scale, mixture) for mixture in copies]
         guesses = np.array([one.guesses for one in found])
-        means, deviations = blended(guesses, weights, self._ranges[self._cols])
-        checked = Checked(self._cols, self._answers, means, deviations)
-        return Ensemble(self._fences, members), checked
+        return Ensemble(self._fences, members), np.einsum("m,mh->h", weights, guesses)
+
+    def checked(self, fitted: Ensemble, guesses: Array) -> Checked:
+        """The errors are those of the folds, but the deviations are the final ensemble's: it is
+        surer of the rows that it has seen than it is right about their holes."""
+        deviations = [fitted.predict(fold.questions)[1][fold.asked] for fold in self.folds]
+        return Checked(self._cols, self._answers, guesses, np.concatenate(deviations))
 
     def _single_groups(self, scale: Scale) -> list[_Candidate]:
         width, by_fold = len(self.units), []
@@ -111,7 +115,7 @@ class Selection:
         for fold in self.folds:
             rows, last, fits = scale.forth(fold.training), Mixture.independent(width), []
             for ridge in _RIDGES:
-                last = last.towards(Recipe(ridge)).fitted(rows, _STEPS_OF_ONE)
+                last = last.towards(Recipe(ridge)).regressed(rows).fitted(rows, _STEPS_OF_ONE)
                 fits.append(last)
             start = fits[_RIDGES.index(_FACTOR_START)]
             for rank in ranks:
@@ -140,14 +144,14 @@ class Selection:
 
     def _candidate(self, scale: Scale, mixtures: list[Mixture]) -> _Candidate:
         guesses = [
-            scale.back(mixture.holes(scale.forth(fold.questions), fold.asked), fold.cols)
+            scale.back(mixture.holes(scale.forth(fold.questions), fold.asked), fold.cols)[0]
             for fold, mixture in zip(self.folds, mixtures, strict=True)
         ]
-        return _Candidate(scale, mixtures, np.hstack(guesses))
+        return _Candidate(scale, mixtures, np.concatenate(guesses))
 
     def _stacked(self, candidates: list[_Candidate]) -> tuple[Array, float]:
         """The weights, none negative and 1 in all, with the least error; and that error."""
-        means = np.array([one.guesses[0] for one in candidates])
+        means = np.array([one.guesses for one in candidates])
         errors = (means - self._answers) / self.units[self._cols]
         errors /= np.sqrt(np.maximum(abs(errors).min(axis=0) / _OUTLYING, 1))
         gram = errors @ errors.T
@@ -180,5 +184,5 @@ def _folds(sample: Array, random: np.random.Generator) -> Iterator[Fold]:
         training = np.delete(sample, np.s_[first::_FOLDS], axis=0)
         asked = hidden[np.isnan(questions)]
         yield Fold(training, questions, asked, np.nonzero(hidden)[1], rows[hidden])
-        if (cells := cells + np.count_nonzero(hidden)) >= _ENOUGH_CELLS:
+        if (cells := cells + int(hidden.sum())) >= _ENOUGH_CELLS:
             return

@@ -40,7 +40,7 @@ def write_csv(out: Destination, header: Sequence[str], batches: Iterable[Sequenc
     count = 0
     with open_output(out) as file:
         heading = ",".join(header).encode() + b"\n"
-        for lines in in_order(_format_lines, batches):
+        for lines in in_order(format_lines, batches):
             # The header waits for the first batch, so that bad input leaves no output at all.
             file.write(heading)
             heading = b""
@@ -56,7 +56,7 @@ def joined(text: pa.Array) -> memoryview:
     return data[offsets[0] : offsets[-1]].data
 
 
-def _format_lines(columns: Sequence[Any]) -> pa.Array:
+def format_lines(columns: Sequence[Any]) -> pa.Array:
     comma, newline, nothing = text_array([",", "\n", ""])
     cells = [_format_column(column) for column in columns]
     cells[-1] = pc.binary_join_element_wise(cells[-1], newline, nothing)
@@ -81,14 +81,14 @@ def _format_column(column: Any) -> pa.Array:
 
 
 @contextmanager
-def open_output(out: Destination) -> Iterator[IO[bytes]]:
+def open_output(out: Destination, is_text: bool = True) -> Iterator[IO[bytes]]:
     """Standard output, or a file that replaces `out` only if the block ends well."""
     if out is None or os.fspath(out) == "-":
         sys.stdout.flush()
         yield _guarded(sys.stdout.buffer)
         sys.stdout.buffer.flush()
         return
-    if str(out).lower().endswith(_NOT_PLAIN_TEXT):
+    if is_text and str(out).lower().endswith(_NOT_PLAIN_TEXT):
         raise SettingError(
             f"{out} would hold plain delimited text", "give it a name such as out.csv"
         )

@@ -8,6 +8,10 @@ import oocimpute as oi
 from oocimpute._base.errors import DataError, OocImputeWarning
 from oocimpute._read import ReadOptions
 from oocimpute._read.batches import limits
+from oocimpute._tables.calibration import Calibration, Checked
+from oocimpute._tables.columns import Columns
+from oocimpute._tables.filler import Fills
+from oocimpute._tables.fitting import fit_table
 from oocimpute._tables.impute import impute_table
 
 TABLES = {
@@ -62,15 +66,19 @@ def test_repeated_labels_draw_a_warning(read):
 
 
 class Positions:
-    """A model whose prediction tells which cell was asked for."""
+    """A filler whose fill tells which cell was asked for."""
+
+    keeps_range = False
 
     def __init__(self, source):
         self.store = oi.ingest(source)
-        self.__wrapped__ = self.store.__wrapped__
+        self.columns = Columns.of(self.store.__wrapped__)
+        self.calibration = Calibration.of(Checked(*np.empty((4, 0), int)), self.columns)
 
-    def predict(self, rows, cols, unknown):
-        assert (rows < self.store.shape[0]).all() and (cols < self.store.shape[1]).all()
-        return 10 * rows + cols + 0.5
+    def fill(self, cells, numbers):
+        rows, cols = np.nonzero(np.isnan(cells))
+        assert (numbers < self.store.shape[0]).all() and (cols < self.store.shape[1]).all()
+        return Fills(rows, cols, 10 * numbers[rows] + cols + 0.5, None)
 
 
 FILLED = {
@@ -101,7 +109,9 @@ def test_impute_changes_only_the_holes(tmp_path, monkeypatch, chunk, text, fille
 
 def test_impute_from_a_pipe_with_a_real_fit(monkeypatch, capfd):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"5,3,\n4,,1\n,2,1\n1,1,5\n")))
-    impute_table("-", None, ReadOptions(), lambda x: oi.soft_impute(x, lams=[1], tol=1e-6).best)
+    impute_table(
+        "-", None, ReadOptions(), lambda x: fit_table(x, oi.soft_impute, lams=[1], tol=1e-6)
+    )
     table = np.loadtxt(io.StringIO(capfd.readouterr().out), delimiter=",")
     assert table[[0, 1, 2], [2, 1, 0]] == pytest.approx([1.222207, 2.030104, 2.114918], abs=0.01)
 

@@ -1,0 +1,148 @@
+"""The table model's parts, against SciPy and dense formulas."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import multivariate_t
+from sklearn.decomposition import FactorAnalysis
+
+import oocimpute as oi
+from oocimpute._engine.entries import Entries
+from oocimpute._engine.passes import Passes
+from oocimpute._engine.schedulers import open_scheduler
+from oocimpute._solution import Problem
+from oocimpute._store import layout
+from oocimpute._tables import fitting, selection
+from oocimpute._tables.columns import Columns, sample_rows
+from oocimpute._tables.conditioning import TAIL
+from oocimpute._tables.ensemble import SumMoments
+from oocimpute._tables.filler import ByEnsemble, ByLowRank
+from oocimpute._tables.fitting import fit_table
+from oocimpute._tables.mixture import Mixture, Moments, Recipe, factored
+
+SEEDS = st.integers(0, 10**6)
+
+
+def quick(examples):
+    return settings(max_examples=examples, deadline=None, derandomize=True, database=None)
+
+
+def low_rank(shape, rank, noise, seed=0, hidden=0.2):
+    random = np.random.default_rng(seed)
+    whole = random.normal(size=(shape[0], rank)) @ random.normal(size=(rank, shape[1]))
+    whole += noise * random.normal(size=shape)
+    return whole, np.where(random.random(shape) < hidden, np.nan, whole)
+
+
+@quick(30)
+@given(SEEDS, st.integers(1, 3), st.integers(2, 9))
+def test_conditioning_agrees_with_the_partitioned_covariance(seed, groups, width):
+    random = np.random.default_rng(seed)
+    roots, means = random.normal(size=(groups, width, width + 3)), random.random((groups, width))
+    covariances, sizes = roots @ roots.mT, random.uniform(1, 2, groups)
+    row, hole = random.normal(size=width), random.permutation(width) < random.integers(1, width)
+    mixture, seen = Mixture(Recipe(1, groups), sizes, means, covariances), ~hole
+    rows, moments = np.where(hole, np.nan, row)[None], Moments.zeros(groups, width)
+    found = mixture.holes(rows)
+    mixture.add_moments(rows, moments)
+
+    parts = zip(means, covariances, strict=True)
+    heights = [multivariate_t(m[seen], c[seen][:, seen], TAIL).pdf(row[seen]) for m, c in parts]
+    shares = sizes * heights / (sizes @ heights)
+    assert found.shares[:, 0] == pytest.approx(shares)
+    k = shares.argmax()
+    covariance, deviation = covariances[k], row - means[k]
+    inverse = np.linalg.inv(covariance[seen][:, seen])
+    slopes = covariance[hole][:, seen] @ inverse
+    deviation[hole] = slopes @ deviation[seen]
+    rest = covariance[hole][:, hole] - slopes @ covariance[seen][:, hole]
+    trust = (TAIL + seen.sum()) / (TAIL + deviation[seen] @ inverse @ deviation[seen])
+    assert found.means[k] == pytest.approx((means[k] + deviation)[hole])
+    assert found.variances[k] == pytest.approx(np.diag(rest) / trust)
+    scatter = trust * np.outer(deviation, deviation)
+    scatter[np.ix_(hole, hole)] += rest
+    assert np.tril(moments.scatters[k]) == pytest.approx(np.tril(shares[k] * scatter))
+
+
+def test_em_finds_the_law_that_the_rows_were_drawn_from():
+    mean, shape = np.array([1.0, -1, 0]), np.array([[2, 1.2, 0], [1.2, 1, -0.3], [0, -0.3, 1]])
+    rows = multivariate_t(mean, shape, TAIL, seed=0).rvs(10_000)
+    rows[np.random.default_rng(0).random(rows.shape) < 0.3] = np.nan
+    fitted = Mixture.independent(3).fitted(rows, 20)
+    assert fitted.means[0] == pytest.approx(mean, abs=0.05)
+    assert np.linalg.inv(fitted._precisions[0]) == pytest.approx(shape, abs=0.07)
+
+
+def test_the_factor_model_is_scikit_learns():
+    rows = low_rank((300, 7), 2, np.linspace(0.5, 1.5, 7))[0]
+    covariance, noise = np.cov(rows.T, bias=True), np.ones(7)
+    for _ in range(100):
+        found, noise = factored(covariance, 2, noise)
+    peer = FactorAnalysis(2, tol=1e-8, svd_method="lapack").fit(rows).get_covariance()
+    assert found == pytest.approx(peer, abs=0.005)
+
+
+def test_a_table_beyond_the_sample_is_fitted_by_passes_over_its_blocks(monkeypatch):
+    monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 256)
+    monkeypatch.setattr(fitting, "_SAMPLED_ROWS", 100)
+    monkeypatch.setattr(fitting, "_SAMPLED_CELLS", 0)
+    whole, holed = low_rank((2000, 9), 1, 0.1)
+    holed[:, 0], holed[:, 4], holed[20:, 8] = np.nan, 7, np.nan
+    filler, store = fit_table(holed, format="wide"), oi.ingest(holed).__wrapped__
+    fills = filler.fill(holed)
+    errors = fills.values - whole[fills.rows, fills.cols]
+    assert np.sqrt(np.mean(errors[fills.cols > 0] ** 2)) < 0.2
+
+    sample = sample_rows(store, filler.columns, 100, 0)
+    assert len(sample) < 400 and np.isfinite(sample[:, 8]).sum() == filler.columns.counts[8]
+    ensemble, varying = filler.guesser.ensemble, filler.columns.varying
+    with open_scheduler(None, 2) as scheduler:
+        passes = Passes(Entries(store.blocks, Problem(), False), scheduler)
+        streamed = passes.run(SumMoments(ensemble, 8, varying - 1))
+    ensemble.add_moments(holed[:, varying], at_once := ensemble.zeros())
+    assert len(store.blocks) > 2
+    assert streamed.scatters == pytest.approx(at_once.scatters)
+
+
+@pytest.mark.parametrize(("shape", "model"), [((25, 40), ByEnsemble), ((25, 500), ByLowRank)])
+def test_more_columns_than_rows(shape, model):
+    whole, holed = low_rank(shape, 2, 0.1)
+    filler = fit_table(holed, format="wide").for_new_rows()
+    fills = filler.fill(holed)
+    assert isinstance(filler.guesser, model)
+    assert np.sqrt(np.mean((fills.values - whole[fills.rows, fills.cols]) ** 2)) < 0.3
+
+
+def test_validation_takes_the_low_rank_fit_where_that_is_better(monkeypatch):
+    monkeypatch.setattr(Mixture, "updated", lambda self, moments: self)  # It learns nothing.
+    monkeypatch.setattr(selection, "_SEVERAL", ())
+    assert isinstance(fit_table(low_rank((200, 8), 1, 0.1)[1], format="wide").guesser, ByLowRank)
+
+
+@quick(30)
+@given(SEEDS, st.integers(0, 6), st.sampled_from(["float32", "float64"]))
+def test_columns_know_their_range_and_decimals(seed, decimals, dtype):
+    cells = low_rank((12, 3), 1, 1, seed)[1].clip(-9, 9).round(decimals)
+    cells[0] = 10.0**-decimals
+    columns = Columns.of(oi.ingest(cells, dtype=dtype).__wrapped__)
+    ends = np.array([np.nanmin(cells, axis=0), np.nanmax(cells, axis=0)])
+    assert columns.ends == pytest.approx(ends)
+    assert (columns.ties == (cells == ends[:, None]).sum(axis=1)).all()
+    assert (columns.decimals == decimals).all()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@quick(12)
+@given(SEEDS, st.integers(1, 12), st.integers(1, 5), st.sampled_from([1e-100, 1, 1e100]))
+def test_any_small_table_gets_fills_within_its_columns(seed, height, width, unit):
+    random = np.random.default_rng(seed)
+    cells = np.rint(random.lognormal(0, random.uniform(0, 4, width), (height, width))) * unit
+    cells[random.random(cells.shape) < 0.4] = np.nan
+    cells[0, 0] = unit
+    filler = fit_table(cells, format="wide").for_new_rows()
+    fills = filler.fill(cells)
+    low, high = filler.interval(fills, 0.9)
+    assert ((low >= 0) & (low <= fills.values) & (fills.values <= high) & (high < np.inf)).all()
+    ends = filler.columns.ends[:, fills.cols]
+    assert ((ends[0] <= fills.values) & (fills.values <= ends[1])).all()
