@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,20 @@ _MOMENT_RULES = (
     (r"([+-][0-9]{2})([0-9]{2})$", r"\1:\2"),
     (r" 00:00:00$", ""),
 )
+# Likewise for the parts of a tuple, and for a duration.
+_TUPLE_RULES = (
+    (r"Timestamp\(('[^']*')\)|(?:np\.\w+|Period)\(([^,)]*)[^)]*\)", r"\1\2"),
+    ("'", ""),
+    (r"(?: 00:00:00|\.0+)([,)])", r"\1"),
+)
+_DURATION = r"^-?[0-9]+ days"
+_DURATION_RULES = ((r"\+|\.0+$", ""), (r"days$", "days 00:00:00"))
 _FLOAT = r"^-?(0|[1-9][0-9]*)(\.[0-9]+|(\.[0-9]+)?[eE][+-][0-9]{1,2})$"
 _PADDED_FRACTION = r"^-?[0-9]+\.[0-9]*[1-9]0+$"
-_WHOLE_FLOAT = r"^(-?[0-9]+)\.0+$"
-_MAY_VARY = f"^[{SPACES}(]|[{SPACES}]$|^-?[0-9]+(\\.|[eE][+-])|{_MOMENT}|^(?i:true|false)$"
+_WHOLE_FLOAT = r"^(?:-(0)|(-?[0-9]+))\.0+$"
+_MAY_VARY = (
+    f"^[{SPACES}(]|[{SPACES}]$|^-?[0-9]+(\\.|[eE][+-])|{_MOMENT}|{_DURATION}|^(?i:true|false)$"
+)
 
 
 def spell(one: Any) -> str | None:
@@ -59,7 +70,11 @@ def spell(one: Any) -> str | None:
 
 
 def spell_moments(text: pa.Array) -> pa.Array:
-    for pattern, replacement in _MOMENT_RULES:
+    return _rewritten(_MOMENT_RULES, text)
+
+
+def _rewritten(rules: tuple[tuple[str, str], ...], text: pa.Array) -> pa.Array:
+    for pattern, replacement in rules:
         text = pc.replace_substring_regex(text, pattern, replacement)
     return text
 
@@ -74,13 +89,14 @@ def plainly(text: pa.Array, *, any_digits: bool) -> pa.Array:
 
     No library pads a fraction, so "1.10" is taken for a name unless `any_digits`.
     """
-    text = pc.replace_substring_regex(pc.utf8_trim(text, SPACES), _WHOLE_FLOAT, r"\1")
+    text = pc.replace_substring_regex(pc.utf8_trim(text, SPACES), _WHOLE_FLOAT, r"\1\2")
     floats = matches(text, _FLOAT) & (any_digits | ~matches(text, _PADDED_FRACTION))
     for which, rewrite in (
         (floats, _spell_floats),
         (matches(text, _MOMENT), spell_moments),
         (matches(text, r"^(?i:true|false)$"), pc.ascii_capitalize),
-        (matches(text, r"^\(.*\)$"), lambda tuples: pc.replace_substring(tuples, "'", "")),
+        (matches(text, r"^\(.*\)$"), partial(_rewritten, _TUPLE_RULES)),
+        (matches(text, _DURATION), partial(_rewritten, _DURATION_RULES)),
     ):
         if which.any():
             mask = to_arrow(which)

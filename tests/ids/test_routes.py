@@ -22,6 +22,8 @@ LABELS = {
     "booleans": pd.Index([True, False]),
     "periods": pd.period_range("2023-01", periods=3, freq="M"),
     "tuples": pd.MultiIndex.from_tuples([("FR", 2020), ("FR", 2021), ("DE", 2020)]),
+    "tuples of times": pd.MultiIndex.from_product([[0.5], pd.date_range("2023", periods=3)]),
+    "durations": pd.to_timedelta([-60, 1.5, 86400], unit="s"),
     "spaces": pd.Index(["Moon Base ", " Dune", "Up"]),
 }
 
@@ -42,6 +44,7 @@ def test_labels_are_found_however_they_are_asked_for(cli, labels):  # noqa: F811
     long = pd.DataFrame({"row": flat.repeat(size), "col": flat[[*range(size)] * size]})
     long["value"] = frame.to_numpy().ravel()
     assert entries(oi.ingest(long)) == entries(oi.ingest(frame, format="wide"))
+    assert oi.ingest(tuple(long[name].tolist() for name in long)).shape == (size, size)
     long.to_csv("long.csv", index=False)
     cli("predict run long.csv --unknown error")
     oi.soft_impute("long.csv", lams=[1])[0].predict(long["row"], long["col"], unknown="error")
@@ -67,6 +70,7 @@ def test_a_file_and_its_frame_agree_about_spaces():
         (["2023-01-01 00:00:00", "2023-01-02 00:00:00"], pd.date_range("2023-01-01", periods=2)),
         (["2023-01-01 10:00:00.000000000Z"], pd.to_datetime(["2023-01-01 10:00"], utc=True)),
         (["('DE', '2020')", "('FR', 2020)"], [("DE", "2020"), ("FR", 2020)]),
+        (["('a', Timestamp('2023-01-01 00:00:00'))"], [("a", pd.Timestamp("2023-01-01"))]),
         ([636, 637], pd.period_range("2023-01", periods=2, freq="M")),
         ([60, 3600], np.array([60, 3600], "m8[s]")),
     ],

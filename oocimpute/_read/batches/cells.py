@@ -24,12 +24,13 @@ from oocimpute._base.missing import MISSING_WORDS, is_missing
 IdArray: TypeAlias = np.ndarray | pa.Array
 
 
+_MINUS = "\u2212"  # As typesetting and some locales write it.
 _UNSIGNED = r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 _NUMBER = rf"^[+-]?({_UNSIGNED}|(?i:inf|infinity))$"
-_ANY_NUMBER = re.compile(r"[+-]?(?:[0-9]++[.,]?[0-9]*+|[.,][0-9]++)(?:[eE][+-]?[0-9]+)?")
-_WITH_COMMA = r"^[+-]?[0-9]*,[0-9]+([eE][+-]?[0-9]+)?$"
-_WITH_POINT = r"^[+-]?[0-9]*\.[0-9]+([eE][+-]?[0-9]+)?$"
-_THOUSANDS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+_ANY_NUMBER = re.compile(rf"[+{_MINUS}-]?(?:[0-9]++[.,]?[0-9]*+|[.,][0-9]++)(?:[eE][+-]?[0-9]+)?")
+_WITH_COMMA = rf"^[+{_MINUS}-]?[0-9]*,[0-9]+([eE][+-]?[0-9]+)?$"
+_WITH_POINT = rf"^[+{_MINUS}-]?[0-9]*\.[0-9]+([eE][+-]?[0-9]+)?$"
+_THOUSANDS = rf"^[+{_MINUS}-]?[1-9][0-9]{{0,2}}[.,][0-9]{{3}}$"
 # As pandas writes integers in a float column, and as numpy.savetxt writes everything.
 _WHOLE_FLOAT = r"^-?((0|[1-9][0-9]{0,14})\.0+|[0-9]\.[0-9]{6,}e\+(0[0-9]|1[0-4]))$"
 
@@ -43,7 +44,7 @@ def is_value(cell: str, markers: tuple[str, ...] = ()) -> bool:
 
 
 def as_float(number: str) -> float:
-    return float(number.replace(",", "."))
+    return float(number.replace(",", ".").replace(_MINUS, "-"))
 
 
 def trim(text: pa.Array) -> pa.Array:
@@ -138,7 +139,7 @@ def parse_numbers(
     try:
         values[good] = to_floats(text.filter(to_arrow(good)) if absent.any() else text)
     except pa.ArrowInvalid:
-        text = pc.utf8_trim(text, SPACES)
+        text = pc.replace_substring(pc.utf8_trim(text, SPACES), _MINUS, "-")
         good &= matches(text, _NUMBER)
         values[good] = to_floats(text.filter(to_arrow(good)))
     return values, ~(good | absent)
@@ -157,6 +158,8 @@ def not_a_number(cell: str) -> DataError:
             "do not confirm",
             "save the numbers plainly, as in 1234.5",
         )
+    if re.fullmatch(r"\(N\)|N ?[-%€]|-?[$€£] ?N", re.sub(r"-?[0-9][0-9.,]*", "N", cell)):
+        return DataError(f"{show(cell)} is not a plain number", "save it as in -1234.5")
     marker = cell if len(cell) <= 40 and "," not in cell else None
     return DataError(
         f"{show(cell)} is not a number", "if it marks a missing value, use $missing", missing=marker

@@ -19,8 +19,8 @@ from oocimpute._store import Axes
 
 SHOWN_BAD_LINES = 5
 TOTALS = (
-    r"((grand|row|column|overall)[ _]?|sub-?)?(totals?|sum|mean|average):?|all|overall"
-    r"|(ins)?gesamt|summe|totaal|totale|totalt|ensemble"
+    r"((grand|row|column|overall)[ _]?|sub-?)?(totals?|sum|mean|average|avg|median|std(ev)?):?"
+    r"|all|overall|(ins)?gesamt|summe|totaal|totale|totalt|ensemble|mittelwert"
 )
 
 Declared: TypeAlias = range | np.ndarray | pa.Array

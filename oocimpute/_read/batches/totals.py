@@ -21,7 +21,7 @@ class Totals:
         self._report, self._where, self._names = source.report, where, names
         self._sums = np.zeros(len(names))
         self._last = np.full(len(names), np.nan)
-        self._height = self._complete = self._adding_up = 0
+        self._height = self._whole = self._judged = self._adding_up = 0
         for name in names:
             if re.fullmatch(TOTALS, name, re.IGNORECASE):
                 self._doubt_column(name)
@@ -35,16 +35,19 @@ class Totals:
         self._last = cells[-1]
         with np.errstate(over="ignore", invalid="ignore"):
             self._sums += np.nansum(cells, axis=0, dtype=np.float64)
-            if self._adding_up == self._complete:
-                whole = cells[~np.isnan(cells).any(axis=1) & (cells[:, -1] != 0)]
-                self._complete += len(whole)
-                self._adding_up += _count_equal(whole[:, :-1].sum(axis=1), whole[:, -1])
+            if self._adding_up == self._judged:
+                # A total may or may not count what is in a hole, so such a row is never against it.
+                adds_up = _are_equal(np.nansum(cells[:, :-1], axis=1), cells[:, -1])
+                is_whole = ~np.isnan(cells).any(axis=1) & cells.any(axis=1)
+                self._whole += int(is_whole.sum())
+                self._judged += int((is_whole | adds_up).sum())
+                self._adding_up += int(adds_up.sum())
 
     def finish(self) -> None:
         width = len(self._names)
-        if width > 2 and self._adding_up == self._complete >= _LEAST_LINES:
+        if width > 2 and self._whole and self._adding_up == self._judged >= _LEAST_LINES:
             self._doubt_column(self._names[-1])
-        equal = _count_equal(self._sums - self._last, self._last)
+        equal = _are_equal(self._sums - self._last, self._last)[self._last != 1].sum()
         if self._height > _LEAST_LINES and equal > max(1, width // 2):
             self._doubt_row("a last row that is the sum of the others")
 
@@ -61,5 +64,5 @@ class Totals:
         )
 
 
-def _count_equal(sums: np.ndarray, totals: np.ndarray) -> int:
-    return int(np.count_nonzero(abs(sums - totals) < _ROUNDING * abs(totals)))
+def _are_equal(sums: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    return abs(sums - totals) < _ROUNDING * abs(totals)

@@ -22,6 +22,7 @@ from oocimpute._read.detect.names import (
     Names,
     field_name,
     is_label_name,
+    is_remark_name,
     is_time_name,
     is_unnamed,
     listed,
@@ -99,6 +100,8 @@ class _Choice:
             self._as_before()
         wanted = ROLES[:2] if self.source.pairs or self.source.bare_pairs else ROLES
         self.free = [at for at in self.free if not self._is_stamp(at, usual)]
+        if "value" in usual and self.options.format != "triples":
+            self.free = [at for at in self.free if not is_remark_name(self.names[at])]
         self._from_folders(wanted)
         if self.source.bare_pairs and self._has_values():
             wanted = ROLES

@@ -42,12 +42,14 @@ _THING = re.compile(
     "(patient|subject|participant|proband|respondent|person|student|pupil|employee|household|"
     "client|animal|mouse|specimen|sample|record|well|plot|site|station|sensor|store|shop|school|"
     "country|region|state|county|district|city|product|item|sku|compound|protein|species|label|"
-    f"batch|lot|serial|zip|postcode|fips){_COUNTER}?"
+    "batch|lot|serial|zip|postcode|fips|subj|usubj|teilnehmer|probe|vp|mrn|seqn|[cefgiprsu]id)"
+    f"{_COUNTER}?"
 )
 _COUNT = re.compile(
     f"(lfd|s|sr|sl|row|case|run|trial|obs|observation|visit|wave|year|month|week|day|date)?"
     f"{_COUNTER}?|jahr|année|año"
 )
+_REMARK = re.compile("(review)?(text|comments?|notes?|remarks?|summary|body|helpful|verified)")
 _TIME_NAME = re.compile(
     r"^(time|ts|datetime)$|timestamp|(?<!candi)date$|^(created|updated|unix|reviewtime)"
 )
@@ -74,6 +76,10 @@ def is_thing_name(name: str) -> bool:
 
 def is_count_name(name: str) -> bool:
     return name in ("#", "№") or (plain(name) != "" and _COUNT.fullmatch(plain(name)) is not None)
+
+
+def is_remark_name(name: str) -> bool:
+    return _REMARK.fullmatch(plain(name)) is not None
 
 
 def is_time_name(name: str) -> bool:

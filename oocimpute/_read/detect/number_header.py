@@ -5,9 +5,17 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from oocimpute._base.errors import DataError, Either
-from oocimpute._read.batches.cells import as_float, is_number
+from oocimpute._base.missing import is_missing
+from oocimpute._read.batches.cells import as_float, is_number, is_value
 from oocimpute._read.detect.dialect import Line
-from oocimpute._read.detect.kinds import are_distinct, are_whole, ascend, count_words, shape_of
+from oocimpute._read.detect.kinds import (
+    are_distinct,
+    are_whole,
+    ascend,
+    count_words,
+    seems_a_hole,
+    shape_of,
+)
 from oocimpute._read.detect.names import is_count_name, is_label_name, is_thing_name
 
 _LONG_RUN = 8  # So many numbers in order are no accident.
@@ -26,11 +34,15 @@ def heads_numbers(
     where: str,
 ) -> bool | None:
     """None where the evidence is split. `places` are the columns of numbers, without labels."""
-    corner, labels = top.cells[0], [row.cells[0] for row in rows]
+    corner = top.cells[0]
+    others = [row for row in rows if row.cells[0] != corner]
+    if not is_value(corner, markers) and len(others) * 2 > len(rows):
+        rows = others  # A header comes again where tables were joined.
+    labels = [row.cells[0] for row in rows]
     names = [top.cells[at] for at in places if at < top.used]
     numbers = list(filter(is_number, names))
     below = [[row.cells[at] for at in places if is_number(row.cells[at])] for row in rows]
-    if not (names and all(names)):
+    if not names or any(map(is_missing, names)):
         return False
     cells = [cell for row in below for cell in row]
     points = _corner_points(corner, labels, markers)
@@ -47,6 +59,8 @@ def heads_numbers(
     if not are_distinct(names):
         return False
     if is_label_name(corner) or (count_words(names, markers) > 1 and not is_number(names[-1])):
+        return True
+    if len(numbers) > 1 and numbers == names[1:] and _heads_labels(names[0], markers):
         return True
     if corner == "" and _has_empty_corner(names, labels, markers, is_told, where):
         return True
@@ -68,6 +82,11 @@ def heads_numbers(
     return None if points >= _DOUBTFUL else False
 
 
+def _heads_labels(name: str, markers: tuple[str, ...]) -> bool:
+    """Whether a word before the numbers names a second level, as in `site,visit,1,2,3`."""
+    return not (is_value(name, markers) or seems_a_hole(name) or name.isupper())
+
+
 def _steps(numbers: Sequence[str]) -> list[float]:
     values = list(map(as_float, numbers))
     return [after - before for before, after in pairwise(values)]
@@ -83,7 +102,9 @@ def _corner_points(corner: str, labels: list[str], markers: tuple[str, ...]) -> 
     if not count_words(labels, markers):
         return _SURE if are_distinct(labels) and are_whole(labels) else _DOUBTFUL
     shapes = set(map(shape_of, labels))
-    is_odd = len(shapes) * 2 <= len(labels) and shape_of(corner) not in shapes
+    is_odd: int = len(shapes) * 2 <= len(labels) and shape_of(corner) not in shapes
+    # Above P1, P2 and P3, a plain word is hardly one more of them.
+    is_odd += is_odd and all("0" in shape for shape in shapes) and "0" not in shape_of(corner)
     return is_odd + 2 * (is_thing_name(corner) or is_count_name(corner))
 
 

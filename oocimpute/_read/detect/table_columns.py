@@ -9,6 +9,7 @@ from oocimpute._read.batches.source import Source
 from oocimpute._read.detect.kinds import (
     Sample,
     are_distinct,
+    are_epochs,
     are_whole,
     ascend,
     count_words,
@@ -21,11 +22,15 @@ from oocimpute._read.detect.names import (
     is_count_name,
     is_label_name,
     is_thing_name,
+    is_time_name,
     is_unnamed,
     own_markers,
     require_column,
     selected,
 )
+
+_MOST_MARKERS = 3  # So few words, repeated among numbers, stand for holes.
+_LONG_SHUFFLE = 10  # So many whole numbers, each once and none left out, are no measurements.
 
 
 class Columns(NamedTuple):
@@ -93,7 +98,9 @@ def _first_labels(
     name = names[others[0]]
     for at in others[1:-1]:  # As in patient,visit: one label may need the next.
         column = [row[at] for row in rows]
-        is_level = is_unnamed(names[at]) or (is_count_name(names[at]) and are_whole(column))
+        is_last_word = not is_number(names[at]) and all(map(is_number, names[at + 1 :]))
+        is_level = is_unnamed(names[at]) or _are_words(column, markers)
+        is_level |= (is_count_name(names[at]) or is_last_word) and are_whole(column)
         if are_distinct([tuple(row[one] for one in labels) for row in rows]) or not is_level:
             break
         labels = [*labels, at]
@@ -117,7 +124,8 @@ def _are_words(cells: list[str], markers: tuple[str, ...]) -> bool:
     has_numbers = len(words) < len(present)
     if all(map(seems_a_hole, words)) and (has_numbers or not any(map(str.isalpha, words))):
         return not has_numbers and len(words) > 1 and are_distinct(words)
-    return len(words) * 2 > len(present) and not (has_numbers and len(set(words)) == 1)
+    are_markers = has_numbers and len(set(words)) <= min(_MOST_MARKERS, max(1, len(words) - 1))
+    return len(words) * 2 > len(present) and not are_markers
 
 
 def _is_numbering(cells: list[str], name: str, may_count: bool) -> bool:
@@ -128,18 +136,26 @@ def _is_numbering(cells: list[str], name: str, may_count: bool) -> bool:
         return True
     if len(cells) > 1 and are_distinct(cells) and any(cell[0] == "0" != cell for cell in cells):
         return True
-    if len(cells) < 2 or not (ascend(cells) or (is_count_name(name) and ascend(cells[::-1]))):
+    if len(cells) < 2 or not are_distinct(cells):
         return False
-    first, span = int(cells[0]), int(cells[-1]) - int(cells[0]) + 1
-    is_run = span == len(cells) and len(cells) >= (3 if first > 100 else 4)
-    return is_count_name(name) or (is_run and (may_count or first > 1000))
+    if is_time_name(name) and are_epochs(cells):
+        return True
+    least, count = min(map(int, cells)), len(cells)
+    span = max(map(int, cells)) - least + 1
+    if not (ascend(cells) or (is_count_name(name) and ascend(cells[::-1]))):
+        return may_count and span == count >= _LONG_SHUFFLE
+    is_run = span == count >= (3 if least > 100 else 4)
+    has_dropouts = count >= 4 and span <= 3 * count and least > 100 * span
+    return is_count_name(name) or has_dropouts or (is_run and (may_count or least > 1000))
 
 
 def _later_labels(
     others: list[int], names: Names, rows: Sample, markers: tuple[str, ...]
 ) -> list[int]:
-    """The one column of words, if it is named as an id."""
-    named = [at for at in others if names and is_label_name(names[at])]
+    """The one column of words, if it is named as an id or as what a row may be."""
+    named = [
+        at for at in others if names and (is_label_name(names[at]) or is_thing_name(names[at]))
+    ]
     worded = [
         at for at in others if named and count_words((row[at] for row in rows[:20]), markers) > 1
     ]

@@ -13,6 +13,8 @@ from oocimpute._read.text.quotes import Piece
 from oocimpute._read.text.records import Records
 
 _MOST_NOTES = 300
+_SIGNS = re.compile(r": |://|www\.| = |^[-_=]{3}")  # of a note
+_NAME = re.compile(r"[A-Z]\w*( ([A-Z]\w*|and|of|the|de|&))* [A-Z]\w*")  # long, but no sentence
 
 
 @dataclass(frozen=True)
@@ -53,13 +55,23 @@ class Rowlike:
         is_misshapen = len(cells) < self.width or any(cells[self.width :])
         longest = max((label.count(" ") for label in self.labels), default=0)
         is_prose = first.count(" ") > max(2, longest + 1)
+        if not (after_gap or is_misshapen) and _NAME.fullmatch(first):
+            is_prose = False
         if self.has_numbers(cells):
             return (
                 is_headed
                 or (after_gap and is_misshapen)
                 or bool((opening or is_prose) and (after_gap or is_misshapen))
             )
-        return bool(opening) or is_headed or is_misshapen or is_prose or ": " in first
+        return bool(opening) or is_headed or is_misshapen or is_prose or bool(_SIGNS.search(first))
+
+    def may_be_note(self, cells: list[str]) -> bool:
+        """Whether a last row has only a label, and one that is unlike the others."""
+        if not cells or any(cells[1:]) or 0 in self.data or is_value(cells[0], self.markers):
+            return False
+        others = [label for label in self.labels if label != cells[0]]
+        is_long = len(cells[0]) > 2 * max(map(len, others), default=0)
+        return len(others) > 1 and (is_long or shape_of(cells[0]) not in map(shape_of, others))
 
 
 def with_ends(
@@ -78,7 +90,7 @@ def with_ends(
             yield first, len(first.data)
     tail = b"".join(piece.data for piece, _ in held)
     filled = tail.find(b"\n", len(tail.rstrip(filler))) + 1
-    end = _find_end(Records.of(tail[:filled], delimiter), rowlike, source) if filled else 0
+    end = _find_end(Records.of(tail[:filled], delimiter), rowlike, source, where) if filled else 0
     is_bare = len(rowlike.data) == rowlike.width > 1
     if is_bare and delimiter.encode() in tail[end:] and not tail[end:].strip(filler + b'"'):
         source.report.doubt(
@@ -93,7 +105,7 @@ def with_ends(
         end -= len(piece.data)
 
 
-def _find_end(records: Records, rowlike: Rowlike, source: Source) -> int:
+def _find_end(records: Records, rowlike: Rowlike, source: Source, where: str) -> int:
     most = max(3, min(_MOST_NOTES, limits.SAMPLE_BYTES // rowlike.width))
     start = max(0, len(records) - most)
     lines = records.as_lists(start, len(records))
@@ -102,6 +114,12 @@ def _find_end(records: Records, rowlike: Rowlike, source: Source) -> int:
         if comments[at] and not rowlike.has_numbers(cells):
             lines[at] = [rowlike.labels[0] if rowlike.labels else "0"] + [""] * (rowlike.width - 1)
     count = rowlike.count_rows(lines)
+    if count and rowlike.may_be_note(lines[count - 1]):
+        source.report.doubt(
+            "last row",
+            f"{where} ends with {show(lines[count - 1][0])} and no values, read as a row of holes",
+            "if it is a note, put an empty line above it",
+        )
     if notes := [next(filter(None, cells)) for cells in lines[count:] if any(cells)]:
         source.report.note(f"lines below the table: {len(notes):,}, from {show(notes[0])}")
     return int(records.line_starts[start + count]) if count < len(lines) else len(records.data)

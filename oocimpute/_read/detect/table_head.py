@@ -95,7 +95,7 @@ class _Study:
                     return at, True
                 full.append(at)
                 if not count_words(self._values(line)[1:], self.markers):
-                    doubt = verdict is None
+                    doubt = verdict is None and not any(map(self._is_row, lines[:at]))
                     break
         # A header may lack a name or two: that of the labels, or of remarks at the end.
         is_near = lines[top].used >= self.widest - 1 or (not stated and full[:1] in ([], [top + 1]))
@@ -124,7 +124,7 @@ class _Study:
             stop < len(lines) - 1 and len(header) < _MOST_HEADER_LINES and self._fits(lines[stop])
         ):
             line = lines[stop]
-            if len(header) > 1 and self._names_labels(stop):
+            if (len(header) > 1 or self._is_index_name(stop)) and self._names_labels(stop):
                 header, levels, stop = [*header, line], line.used, stop + 1
                 break
             if not self._continues(header, stop):
@@ -141,6 +141,11 @@ class _Study:
             line.used <= self.fields <= len(line.cells)
             or len(line.cells) == line.used == self.widest
         )
+
+    def _is_row(self, line: Line) -> bool:
+        """Settings have one number, and a line of sizes is not as long."""
+        has_numbers = sum(map(is_number, self._values(line))) > 1
+        return has_numbers and len(line.cells) == self.fields and not self._words(line)
 
     def _values(self, line: Line) -> list[str]:
         """Its cells in the columns of numbers."""
@@ -229,6 +234,10 @@ class _Study:
         shapes = {shape_of(row.cells[0]) for row in self._rows_after(at)}
         return shape_of(label) not in shapes or _UNITS.fullmatch(label) is not None
 
+    def _is_index_name(self, at: int) -> bool:
+        labels = [row.cells[0] for row in self._rows_after(at)]
+        return is_label_name(self.lines[at].cells[0]) or (len(labels) > 1 and are_whole(labels))
+
     def _names_labels(self, at: int) -> bool:
         """Below a header of several lines, pandas names the index on a line of its own."""
         line = self.lines[at]
@@ -253,7 +262,8 @@ class _Study:
                 len(words) > 1 or (is_unlike and 0 not in self.numeric)
             ):
                 return False
-            if not is_unlike and not any(" " in word for word in words):
+            is_plain = is_unlike or self._is_grouped(header[-1])
+            if not is_plain and not any(" " in word for word in words):
                 self.source.report.doubt(
                     "units",
                     f"{self.where}: the line that begins {show(','.join(line.cells))} has words "
@@ -261,9 +271,14 @@ class _Study:
                     "if it is a row and they mark missing values, name them in $missing",
                 )
             return True
-        is_pivot = line.cells[0] != "" and not header[0].cells[0] and is_unlike
-        if is_pivot and self._fits(self.lines[at + 1]) and self._is_unlike_labels(at + 1):
-            return self._names_labels(at + 1)
+        has_labels = 0 not in self.numeric and all(row.cells[0] for row in rows)
+        if has_labels and rows and not (line.cells[0] or numbers):  # Dashes, for no units.
+            return True
+        if line.cells[0] and not header[0].cells[0] and self._fits(self.lines[at + 1]):
+            if is_unlike and self._is_unlike_labels(at + 1):
+                return self._names_labels(at + 1)
+            if not any(header[0].cells[:2]) and self._names_labels(at + 1):  # Of two levels.
+                return True
         if not all(map(self._is_grouped, header)) or line.used < self.widest:
             return False
         names = self._combined([*header, line])

@@ -79,8 +79,7 @@ def _parse_piece(layout: WideLayout, source: Source, name: str, ended: tuple[Pie
     bad = unparsed | np.isinf(stored)
     has_bad = np.zeros(len(records), bool)
     has_bad[whole_rows] = bad.any(axis=1)
-    if has_bad.any():
-        sieve.ignore(has_bad & _repeats_header(records, layout))
+    _sift_headers(records, sieve, layout, has_bad)
 
     def explain(record: int) -> DataError:
         row = int(np.searchsorted(whole_rows, record))
@@ -90,10 +89,13 @@ def _parse_piece(layout: WideLayout, source: Source, name: str, ended: tuple[Pie
             fault = not_finite(values[row, column])
             return DataError(f"in {field}, {fault.problem}", fault.remedy, **fault.values)
         fault = not_a_number(text[row * len(data) + column].as_py())
+        key = (layout.names and layout.names[data[column]]) or data[column]
+        as_labels = "" if labelled or column else ", or make it the labels with $row"
         return DataError(
             f"in {field}, {fault.problem}",
-            f"{fault.remedy}; if this is a column of text, set it aside with $skip_cols",
-            skip_cols=(layout.names and layout.names[data[column]]) or data[column],
+            f"{fault.remedy}; if this is a column of text, set it aside with $skip_cols{as_labels}",
+            skip_cols=key,
+            row=key,
             **fault.values,
         )
 
@@ -118,9 +120,18 @@ def _parse_cells(
     return values, to_stored(values, source.dtype, markers), unparsed
 
 
-def _repeats_header(records: Records, layout: WideLayout) -> np.ndarray:
-    """Files that were joined end to end have their header again in the middle."""
-    same = np.full(len(records), layout.names is not None)
-    for at in layout.columns.data[:3] if layout.names else ():
-        same &= to_mask(pc.is_in(records.column(at), text_array((layout.names or [])[at : at + 1])))
-    return same
+def _sift_headers(records: Records, sieve: Sieve, layout: WideLayout, worded: np.ndarray) -> None:
+    """Tables that were joined end to end have a header in the middle: the same one, or another."""
+    if not (names := layout.names):
+        return
+
+    def repeats(at: int) -> np.ndarray:
+        return to_mask(pc.is_in(records.column(at), text_array(names[at : at + 1])))
+
+    labelled, data, _ = layout.columns
+    cornered = repeats(labelled[0]) if labelled else np.zeros_like(worded)
+    if (cornered | worded).any():
+        sieve.ignore((cornered | worded) & np.all(list(map(repeats, data[:3])), axis=0))
+        after_gap = np.insert(records.used[:-1] == 0, 0, False)
+        fault = DataError("another table seems to begin here", "save each in a file of its own")
+        sieve.reject(cornered & after_gap, lambda _: fault, offer_skipping=False)

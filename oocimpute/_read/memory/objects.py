@@ -120,8 +120,16 @@ def _is_batch(data: Any, source: Source) -> bool:
         isinstance(data, tuple)
         and len(data) in ((2, 3) if source.pairs or source.bare_pairs else (3,))
         and source.options.format != "wide"
-        and all(_is_flat(item) and not isinstance(item, tuple) for item in data)
+        and not any(isinstance(item, tuple) for item in data)
+        and all(_is_flat(item) or _holds_tuples(item) for item in data[:2])
+        and all(map(_is_flat, data[2:]))
     )
+
+
+def _holds_tuples(item: Any) -> bool:
+    """As the ids of a MultiIndex do."""
+    first = None if is_scalar(item) else next(iter(item), None)
+    return isinstance(first, tuple) and _is_flat(first)
 
 
 def _from_nested(lines: Any, source: Source) -> Any:
