@@ -11,9 +11,12 @@ import openpyxl
 import pandas as pd
 import polars as pl
 import pytest
+import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
+import oocimpute as oi
 from oocimpute._base.errors import DataError
 
 TITLES = [
@@ -154,3 +157,56 @@ def check(read, container, seed):
 @given(seed=st.integers(0, 2**32))
 def test_a_decorated_table_comes_back(read, container, seed):
     check(read, container, seed)
+
+
+def as_entries(table, chance, folder):
+    """A line for each cell, with its fields in any order and others among them."""
+    frame = pd.DataFrame(table.entries(), columns=["userId", "itemId", "rating"])
+    if chance.random() < 0.5:
+        frame["timestamp"] = 1_500_000_000 + 60 * frame.index
+    if chance.random() < 0.5:
+        frame["comment"] = 'seen, "twice"'
+    frame = frame[chance.sample(list(frame), frame.shape[1])]
+    kind = chance.choice(["csv", "json", "parquet", "folders", "zip", "store"])
+    if kind == "folders":
+        frame.to_parquet(folder, partition_cols=[chance.choice(["userId", "itemId"])])
+    elif kind == "zip":
+        frame.to_csv(folder := folder / "a.zip", sep=chance.choice(",;\t"))
+    elif kind == "store":
+        oi.ingest(frame, folder)
+    elif kind == "json":
+        return frame.to_json(orient="records", lines=True).encode(), {}
+    else:
+        return frame.to_parquet() if kind == "parquet" else frame.to_csv(index=False).encode(), {}
+    return folder, {}
+
+
+def as_matrix(table, chance, folder):
+    """By position, with any of the ways to mark a hole."""
+    cells, kind = np.array(table.cells, float), chance.choice(["npy", "zarr", "masked", "npz"])
+    marked, file = np.nan_to_num(cells, nan=-999), io.BytesIO()
+    if kind == "masked":
+        return np.ma.masked_equal(marked, -999), {}
+    if kind == "zarr":
+        attributes = {"scale_factor": 0.25, chance.choice(["_FillValue", "missing_value"]): -3996}
+        zarr.create_array(folder, data=np.int16(4 * marked), attributes=attributes, chunks=(2, 3))
+        return folder, {}
+    if kind == "npy":
+        np.save(file, chance.choice([cells, marked, np.asfortranarray(marked)]))
+    else:
+        seen = ~np.isnan(cells)
+        sparse.save_npz(file, sparse.coo_array((cells[seen], seen.nonzero()), shape=cells.shape))
+    return file.getvalue(), {"missing": -999}
+
+
+@pytest.mark.filterwarnings("ignore::oocimpute.OocImputeWarning")
+@pytest.mark.parametrize("container", [as_entries, as_matrix])
+@settings(max_examples=40)
+@given(seed=st.integers(0, 2**32))
+def test_its_entries_come_back_from_other_containers(read, tmp_path_factory, container, seed):
+    chance = random.Random(seed)
+    table = random_table(chance)
+    if container is as_matrix:
+        table = table._replace(labels=None, names=range(len(table.names)))
+    data, keywords = container(table, chance, tmp_path_factory.mktemp("table"))
+    assert sorted(read(data, **keywords).entries) == sorted(table.entries())
