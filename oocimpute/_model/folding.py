@@ -93,9 +93,10 @@ class FoldIn:
         penalties[:, :rank] = weights[:, None] * self.ridge
         penalties[:, rank] = unit**2 * (1.0 if self.offset_ridge is None else self.offset_ridge)
         if prior := self.prior:
+            seen, slots = seen[:, slots >= 0], slots[slots >= 0]  # A cold column has no pattern.
             parts = spans(len(slots), len(values) + len(prior.centre))
             sums = sum(seen[:, span] @ take_rows(prior.table, slots[span]) for span in parts)
-            features = sums / np.sqrt(counts)[:, None] - prior.centre
+            features = sums / np.sqrt(seen.sum(axis=1).clip(min=1))[:, None] - prior.centre
             moments += penalties * (
                 features @ np.column_stack([prior.factor * root, prior.offsets / unit])
             )

@@ -13,7 +13,7 @@ from oocimpute._fit.job.features import matched, read_tables
 from oocimpute._fit.job.validation import Validation
 from oocimpute._fit.job.warm import carried_over
 from oocimpute._model import stored
-from oocimpute._solution import ColdLines
+from oocimpute._solution import ColdLines, Prior
 from tests import handmade
 
 pytestmark = pytest.mark.filterwarnings("error::oocimpute.OocImputeWarning")
@@ -85,6 +85,17 @@ def test_a_row_is_folded_in_from_cold_columns_and_onto_them(case):
     model = oi.Model(free, case.store.axes)
     for cols in (np.arange(1, len(v), 2), np.arange(0, len(v), 2)):
         assert model.fold_in(cols, scores[4, cols]) == pytest.approx(scores[4], abs=1e-4)
+
+
+def test_a_cold_column_adds_nothing_to_the_pattern_of_a_folded_row(case):
+    rng, n_cols = np.random.default_rng(2), len(case.store.axes.col_index)
+    prior = Prior(*(rng.normal(size=shape) for shape in [(n_cols, 2), 2, (2, 3), 2]))
+    # The ridges hold the row at its prior, so only the pattern can move it.
+    problem = replace(case.solution.problem, long_ridge=1e12, short_ridge=1e12)
+    held = replace(case.solution, ridge=np.full(3, 1e12), problem=problem, clip=None)
+    model = oi.Model(replace(held, long_prior=prior, short_prior=prior), case.store.axes)
+    assert model.fold_in([1, 0], [1, 1]) == pytest.approx(model.fold_in([1], [1]))
+    assert model.fold_in([1, 3], [1, 1]) != pytest.approx(model.fold_in([1], [1]))
 
 
 def test_unshrinking_turns_cold_factors_with_the_rest(case):
