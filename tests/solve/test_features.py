@@ -84,6 +84,7 @@ def test_matches_a_convex_solver(shape, pattern, has_kinds, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::oocimpute.OocImputeWarning")
 @pytest.mark.parametrize("shape", ["tall", "wide"])
+@pytest.mark.usefixtures("slack")
 def test_the_gap_of_an_unfinished_fit_bounds_its_excess(shape):
     x, both = ratings_with_light_lines(shape), (True, True)
     models = [fitted(x, True, both, max_passes=passes) for passes in (1, 8, 15, 30, 45)]

@@ -137,9 +137,9 @@ def test_each_rule_minimises_its_own_penalty(penalty):
 def test_the_objective_never_rises(fit, accelerate, monkeypatch):
     rounds, add = {}, certificate.History.is_satisfied
 
-    def record(history, found):
+    def record(history, found, step):
         rounds.setdefault(history, []).append(found.objective)
-        return add(history, found)
+        return add(history, found, step)
 
     monkeypatch.setattr(certificate.History, "is_satisfied", record)
     fit(dense.low_rank_with_holes((260, 240), 4, seed=5, observed=0.3), accelerate=accelerate)
