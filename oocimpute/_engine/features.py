@@ -35,19 +35,23 @@ class Features:
         sparse = None if self.sparse is None else self.sparse[lines]
         return Features(self.dense[lines], sparse, self.centre)
 
-    def times(self, loadings: Array) -> Array:
-        """F @ loadings."""
-        first, shift = self.dense.shape[1], (self.centre @ loadings).astype(self.dense.dtype)
+    def times(self, loadings: Array, plus: Array | float = 0.0) -> Array:
+        """F @ loadings, plus a row."""
+        first, shift = self.dense.shape[1], (self.centre @ loadings - plus).astype(self.dense.dtype)
         loadings = loadings.astype(self.dense.dtype, copy=False)
         out = self.dense @ loadings[:first]
         if self.sparse is not None:
             out += self.sparse @ loadings[first:]
         return np.subtract(out, shift, out=out)
 
-    def transposed_times(self, rows: Array) -> Array:
-        """Fᵀ @ rows, in float64."""
-        parts = [part.T @ rows for part in (self.dense, self.sparse) if part is not None]
-        return np.vstack(parts) - np.outer(self.centre, np.ones(len(rows), rows.dtype) @ rows)
+    def transposed_times(self, rows: Array, weights: Array | None = None) -> Array:
+        """Fᵀ diag(weights) @ rows, in float64."""
+        parts = [part for part in (self.dense, self.sparse) if part is not None]
+        if weights is None:
+            weights = np.ones(len(rows), rows.dtype)
+        else:
+            parts = [part * weights[:, None] for part in parts]
+        return np.vstack([part.T @ rows for part in parts]) - np.outer(self.centre, weights @ rows)
 
     def moments(self, weights: Array) -> Array:
         """[F, 1]ᵀ diag(weights) [F, 1]."""

@@ -88,8 +88,7 @@ class SolveRows(Visit[RowSums]):
         gathers = block.is_dense_in(self.short)
         priors, features = self.base, self.features and self.features.of(block)
         if features:
-            priors = features.times(self.loadings)
-            priors += self.base
+            priors = features.times(self.loadings, plus=self.base)
         is_needed = bool(gathers or self.is_measured or features)
         solved = aligned_zeros(len(block.counts) * is_needed, width, dtype, np.empty)
         work = aligned_zeros(rows.WORK_ROWS + 3, width, dtype)
@@ -118,9 +117,9 @@ class SolveRows(Visit[RowSums]):
         sums.energies += by_column[0]
         if features:
             solved -= priors
-            np.multiply(block.weights[:, None], self.ridges[0], out=priors)
-            priors += self.ridges[1]
-            sums.feature_product += features.transposed_times(np.multiply(priors, solved, priors))
+            weighted, flat = self.ridges[:2]
+            sums.feature_product += features.transposed_times(solved, block.weights) * weighted
+            sums.feature_product[:, :1] += features.transposed_times(solved[:, :1]) * flat[0]
         if self.is_measured:
             first = solved[:, 0].astype(np.float64)
             sums.first_sum += first.sum()

@@ -27,7 +27,7 @@ PATTERN_WEIGHT = 0.05  # From 0.03 to 0.1 predict much alike, on every set tried
 # For the user's features. None is 0, as ids without entries have nothing else to go by.
 _LADDER = 0.02, 0.1, 0.5, 2.5
 _UNVALIDATED_WEIGHT = 0.1
-_PATTERN_RISE, _GIVEN_RISE = 1.45, 1.25  # The best λ rises by about so much with these features.
+_PATTERN_RISE, _GIVEN_RISE = 1.3, 1.2  # The best λ rises by about so much with these features.
 
 
 def default_weights(job: Job, pattern: bool | None) -> FeatureWeights | None:

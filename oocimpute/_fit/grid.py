@@ -9,6 +9,7 @@ RATIO = 0.8
 _LENGTH = 20  # down to 0.014 λ_max
 _LONGEST = 42  # down to 0.0001 λ_max, while validation error keeps falling
 _GAIN = 2e-4  # a smaller relative fall in validation error counts as none
+_CLEAR_GAIN = 1e-3  # after a smaller one, the next λ is on the way up again
 _PATIENCE = 3
 _DEAR_GROWTH = 20  # of the rank since the best model
 
@@ -23,7 +24,7 @@ def while_gaining(path: Iterable[Solution]) -> Iterator[Solution]:
     least = math.inf
     for solution in path:
         yield solution
-        if (error := solution.report.validation_rmse or 0.0) >= (1 - _GAIN) * least:
+        if (error := solution.report.validation_rmse or 0.0) >= (1 - _CLEAR_GAIN) * least:
             return
         least = error
 

@@ -36,8 +36,8 @@ class Metric:
     L = W^-½ (I + F̃ F̃ᵀ)^½, which differs from W^-½ only on the span of F̃."""
 
     def __init__(self, weights: Array, features: Features | None) -> None:
-        self.features, self._weights = features, weights[:, None]
-        self._roots = np.sqrt(self._weights) if np.any(weights != 1) else None
+        self.features, self._weights = features, weights
+        self._roots = np.sqrt(weights)[:, None] if np.any(weights != 1) else None
         if features is not None:
             self.moments = features.moments(weights)
             sizes, self._basis = np.linalg.eigh(self.moments[:-1, :-1])
@@ -58,7 +58,7 @@ class Metric:
     def loadings(self, factor: Array) -> Array:
         """The G with the least ridge penalty: (I + Fᵀ W F)⁻¹ Fᵀ W @ factor."""
         assert self.features is not None
-        pulled = self.features.transposed_times(factor * self._weights)
+        pulled = self.features.transposed_times(factor, self._weights)
         return self._basis / self._stretches**2 @ (self._basis.T @ pulled)
 
     def unexplained(self, factor: Array) -> Array:
@@ -74,9 +74,12 @@ class Metric:
         """(I + F̃ C F̃ᵀ) @ matrix, where C has the eigenvalues `gain(stretches)`."""
         if self.features is None:
             return matrix
-        along = self._basis.T @ self.features.transposed_times(self._scaled(matrix, np.multiply))
+        roots = None if self._roots is None else self._roots[:, 0]
+        along = self._basis.T @ self.features.transposed_times(matrix, roots)
         change = self.features.times(self._basis * gain(self._stretches) @ along)
-        return matrix + self._scaled(change, np.multiply)
+        if self._roots is not None:
+            change *= self._roots
+        return np.add(change, matrix, out=change)
 
 
 class LongBasis:

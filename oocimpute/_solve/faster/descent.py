@@ -182,7 +182,11 @@ class Descent:
         return drawn, found
 
     def _observe_loadings(self, sums: RowSums, scales: np.ndarray) -> np.ndarray:
-        """A line resists a change of its prior as its ridge and its data do, in series."""
+        """A line resists a change of its prior as its ridge and its data do, in series.
+
+        The mean of that is too little where features and B go together, and the ridge alone is
+        too much for light lines, so the curvature is taken halfway between.
+        """
         point, by_count = self._point, self._point.counts.long_by_count
         ridges, counts = self._objective.ridges(point, LONG_OFFSETS), np.flatnonzero(by_count)
         entries = point.passes.entries
@@ -191,6 +195,7 @@ class Descent:
         of_ridge = np.outer(weights, ridges.weighted) + ridges.flat
         in_series = of_data * of_ridge / np.maximum(of_data + of_ridge, np.finfo(float).tiny)
         energies = by_count[counts] @ in_series / (by_count[counts] @ weights)
+        energies = np.sqrt(energies * (ridges.weighted + ridges.flat))
         self._loadings.observe(sums.feature_product.astype(point.dtype), energies, ridges)
         return self._loadings.products(scales)
 
