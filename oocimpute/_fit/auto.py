@@ -18,7 +18,7 @@ from oocimpute._solve import Limits, Nuclear, solve_path, tune_ridges
 
 _SCOUTING_TOL = 1e-2  # Validation error has settled to four digits by then,
 _FEATURED_SCOUTING_TOL = 1e-1  # and as soon as this where features magnify the residual's norm.
-_PROBE_PASSES = 6  # Most of what features gain shows after so many.
+_PROBE_PASSES = 4  # Most of what features gain shows after so many.
 _HEADROOM = 1.01  # λ_max rests on offsets that are not quite final, and the path starts at rank 0
 _LAM_MAX_PRECISION = 1e-3
 _UNVALIDATED = 0.25  # the share of λ_max that is used when no entries can be spared
@@ -79,47 +79,53 @@ class AutoFit:
             lams = [
                 (earlier and earlier.lam) or raised_lam(_UNVALIDATED * self._lam_max(), weights)
             ]
-        return reports_of(self._with_features(weights, lams, start))
+        self._featured.use(weights)
+        self._drop_other_problems()
+        return reports_of(self._solved(lams, start))
 
     def _validated_path(self, start: Solution | None) -> Reports:
         """Go down without features until the error turns; then, if any are chosen, with them."""
-        job, pattern, plain = self._job, self._terms.pattern, []
+        job, pattern, reports = self._job, self._terms.pattern, []
         noted = job.writer.notes.get(_CHOICE)
         if not (noted and noted["weights"]):
             grid = descending_grid(self._lam_max(), _HEADROOM)
-            plain = reports_of(while_worthwhile(self._solved(grid, start)))
+            reports = reports_of(while_worthwhile(self._solved(grid, start)))
         weights, lam = None, None
         if not noted and self._features:
             start = self._best().load()
             with task("Trying features"):
                 weights = self._featured.choose(pattern, start, partial(self._probe, start))
             lam = raised_lam(start.lam, weights)
-        weights, lam, max_rank = self._choice(weights, lam)
-        if weights is None:
-            return plain
-        self.limits = replace(self.limits, max_rank=max_rank)
-        grid = descending_grid(lam or raised_lam(_UNVALIDATED * self._lam_max(), weights))
-        return reports_of(while_gaining(self._with_features(weights, grid, start)))
+        weights, lam, max_rank = choice = self._choice(weights, lam)
+        if weights:
+            grid = descending_grid(lam or raised_lam(_UNVALIDATED * self._lam_max(), weights))
+            self.limits = replace(self.limits, max_rank=max_rank)
+            self._featured.use(weights)
+            featured = reports_of(while_gaining(self._solved(grid, start)))
+            is_optional = pattern is None and not job.features
+            if is_optional and not self._best().group.attrs["key"].endswith(_FEATURED):
+                job.writer.note(
+                    _CHOICE, choice._replace(weights=None)._asdict()
+                )  # The trial misled.
+            else:
+                reports = featured
+        self._drop_other_problems()
+        return reports
 
     def _choice(self, weights: FeatureWeights | None, lam: float | None = None) -> _Choice:
-        """These, unless the run has chosen before: all its models solve one problem."""
+        """These, unless the run has chosen before."""
         writer = self._job.writer
         if _CHOICE not in writer.notes:
             writer.note(_CHOICE, _Choice(weights, lam, self.limits.max_rank)._asdict())
         noted = _Choice(**writer.notes[_CHOICE])
         return noted._replace(weights=noted.weights and FeatureWeights(*noted.weights))
 
-    def _with_features(
-        self, weights: FeatureWeights | None, lams: list[float], start: Solution | None
-    ) -> Iterator[Solution]:
-        self._featured.use(weights)
-        writer = self._job.writer
-        for number, solution in enumerate(self._solved(lams, start)):
-            if weights and not number:  # The models that chose the features have served.
-                for key in writer.model_keys():
-                    if key != BEST and not key.endswith(_FEATURED):
-                        writer.discard(key)
-            yield solution
+    def _drop_other_problems(self) -> None:
+        """A run's models all solve the chosen problem. The others have served to choose it."""
+        writer, has_features = self._job.writer, bool(self._choice(None).weights)
+        for key in writer.model_keys():
+            if key != BEST and key.endswith(_FEATURED) != has_features:
+                writer.discard(key)
 
     def _solved(self, lams: list[float], start: Solution | None) -> Iterator[Solution]:
         errors: list[float] = []

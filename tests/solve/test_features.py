@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import oocimpute as oi
+from oocimpute._fit.job.validation import Validation
 from oocimpute._run import RunWriter
 from oocimpute._store import layout
 from tests.solve.test_full_problem import row_and_col_ridges, skewed_ratings
@@ -160,3 +161,11 @@ def test_a_fit_with_the_pattern_resumes(stop_at, tmp_path):
     assert all(weights_of(model) for model in resumed)
     assert resumed[0].lam == whole[0].lam and resumed.best.lam in [model.lam for model in resumed]
     assert oi.fit(x, tmp_path / "run").best.objective == resumed.best.objective
+
+
+def test_a_trial_that_misleads_is_undone(monkeypatch):
+    monkeypatch.setattr(Validation, "is_better", lambda *models: True)
+    x, _ = chosen_by_taste(0, informative=False)
+    run = oi.fit(x)
+    assert [weights_of(model) for model in (*run, run.best)] == [None] * (len(run) + 1)
+    assert run.best.lam == oi.fit(x, pattern=False).best.lam
