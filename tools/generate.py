@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from oocimpute import OocImputeError
 from oocimpute._cli.synthetic import ratings
+from tools import _shop
 
 LAYOUTS = ("csv", "colons", "netflix", "text-ids")
 _ENTRY = np.dtype([("row", "<u4"), ("col", "<u4"), ("stars", "u1")])
@@ -21,15 +22,21 @@ def write(
     path: Path,
     rows: int,
     cols: int,
-    entries: int,
+    entries: int | None,
     *,
     layout: str = "csv",
     shuffle: bool = False,
     seed: int = 0,
 ) -> None:
-    """Write the file, which appears only when whole. Every layout holds the same matrix."""
-    batches: Iterable[np.ndarray] = map(_records, ratings(rows, cols, entries, seed))
-    piles = -(-entries // _PILE_ENTRIES)
+    """Write the file, which appears only when whole. Every layout holds the same matrix.
+
+    With no number of `entries`, it is a shop's dump, which has about two for each row.
+    """
+    source = (
+        _shop.ratings(rows, cols, seed) if entries is None else ratings(rows, cols, entries, seed)
+    )
+    batches: Iterable[np.ndarray] = map(_records, source)
+    piles = -(-(entries or 2 * rows) // _PILE_ENTRIES)
     rng = np.random.default_rng(seed)
     if layout == "netflix":
         dealt = _deal(batches, lambda batch: batch["col"] % piles, path.parent)
@@ -50,7 +57,7 @@ def write(
         partial.unlink(missing_ok=True)
 
 
-def _records(batch: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:
+def _records(batch: tuple[np.ndarray, ...]) -> np.ndarray:
     records = np.empty(len(batch[0]), _ENTRY)
     records["row"], records["col"], records["stars"] = batch
     return records
@@ -94,6 +101,8 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=6000)
     parser.add_argument("--cols", type=int, default=3700)
     parser.add_argument("--entries", type=int, default=1_000_000)
+    shop = "in place of --entries: three rows in four have one, as in a shop's reviews"
+    parser.add_argument("--shop", dest="entries", action="store_const", const=None, help=shop)
     parser.add_argument("--layout", choices=LAYOUTS, default="csv")
     parser.add_argument("--shuffle", action="store_true", help="put the lines in random order")
     parser.add_argument("--seed", type=int, default=0)

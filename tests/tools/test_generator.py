@@ -80,3 +80,10 @@ def test_shuffled_lines_are_in_no_order(tmp_path, monkeypatch):
     rows = np.loadtxt(tmp_path / "ratings.csv", delimiter=",", skiprows=1)[:, 0]
     assert abs(np.corrcoef(rows, np.arange(2000))[0, 1]) < 0.1
     assert 0.4 < np.mean(np.diff(rows) > 0) < 0.6
+
+
+def test_a_shop_has_mostly_single_ratings_and_no_repeats(tmp_path):
+    generate.write(tmp_path / "shop.csv", 20_000, 2_000, None, shuffle=True)
+    rows, cols, _ = np.loadtxt(tmp_path / "shop.csv", int, delimiter=",", skiprows=1, unpack=True)
+    assert len(np.unique(rows * 2_000 + cols)) == len(rows)
+    assert np.mean(np.bincount(rows) == 1) == pytest.approx(0.75, abs=0.02)
