@@ -97,7 +97,7 @@ def traffic(options: Namespace) -> None:
 def gathering(options: Namespace) -> None:
     size = Size(160_000, 3700, 16_000_000).scaled(options.scale, MEAN_STARS)
     table = Table(f"Gathering: {size}", "workers", "blocks", "passes", "received a pass, MB")
-    blocks = len(stored(options.work, size).__wrapped__.blocks)
+    blocks = len(oi.open_store(stored(options.work, size)).__wrapped__.blocks)
     for count in (2, 8):
         with workers(count) as client, receiving(client) as received:
             done = solve(options, size, max_passes=options.passes, scheduler=client)

@@ -64,12 +64,13 @@ def hold_back(s3, method, ending, interrupt=False):
 
 
 def test_a_fit_that_lost_its_lease_spares_the_run_that_took_over(s3):
-    url, finished = f"{s3.url}/night", {}
+    oi.soft_impute(T, url := f"{s3.url}/night", lams=[1])
+    finished = s3.objects()
+    s3.clear()
 
     def take_over():
-        s3.put({f"night/{LOCK}": lease_of(seconds=-1)})
-        oi.soft_impute(T, url, lams=[1])
-        finished.update(s3.objects())
+        s3.clear()
+        s3.put(finished)
 
     with pytest.raises(oi.OocImputeError, match="taken over"):
         oi.soft_impute(stalled(take_over), url, lams=[1])

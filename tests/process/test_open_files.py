@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import psutil
 import pytest
@@ -21,6 +23,7 @@ def test_mapped_chunks_hold_a_bounded_number(tmp_path):
 
 def test_temporary_models_share_one():
     store = oi.ingest(T)
+    gc.collect()  # The files that earlier tests left open would hide ours as they closed.
     before = psutil.Process().num_fds()
     models = [write_run(store, None, [8]).best for _ in range(10)]
     assert psutil.Process().num_fds() <= before
