@@ -100,7 +100,13 @@ class SparseRows:
         taken = np.empty((len(numbers), self.shape[1]), self.dtype)
         for span, places in _by_span(numbers):
             wanted, (counts, is_stored) = numbers[places] - span * _SPAN, self._sizes(span * _SPAN)
-            entries, lines = map(slice, self._starts[span], self._starts[span + 1])
+            # Only from the first wanted row to the last: a span may cover many blocks of a store.
+            first, end = wanted.min(), wanted.max() + 1
+            entries, lines = (
+                slice(start + int(sizes[:first].sum()), start + int(sizes[:end].sum()))
+                for start, sizes in zip(self._starts[span], (counts, is_stored), strict=True)
+            )
+            wanted, counts, is_stored = wanted - first, counts[first:end], is_stored[first:end]
             if not is_stored[wanted].all():
                 parts = (
                     self.coefficients[entries],
