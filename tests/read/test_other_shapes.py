@@ -42,6 +42,22 @@ def test_fields_keep_roles_that_go_against_custom(cli):  # noqa: F811
     assert json.loads(cli("evaluate run a.csv --json").stdout)["rmse"] < 0.1
 
 
+def test_fields_of_pairs_that_say_less(cli):  # noqa: F811
+    put("a.csv", "wine,rater,points / red,ann,5 / rose,ann,3 / red,bob,4")
+    cli("fit a.csv -o run --row rater --col wine --method soft --lam 0.1")
+    for text in ("red,ann", "ann,red", "wine,taster / red,ann"):
+        lines = cli(f"predict run {put('b.csv', text)} --unknown error").stdout.splitlines()
+        assert len(lines) == 2 and lines[1].startswith("ann,red,4.9")
+    assert "--row 1 and --col 0" in cli(f"predict run {put('b.csv', 'x,y')}", 1).stderr
+
+
+def test_fields_of_a_table_added_to_its_store():
+    store = oi.ingest(put("a.csv", "site,depth,t / a,1,2 / b,2,"), format="wide")
+    put("b.csv", "site,t,depth / b,1,7 / b,2,8")
+    with pytest.raises(DataError, match="format='wide'"):
+        oi.ingest([store, "b.csv"])
+
+
 def test_fields_without_a_user():
     text = "reviewed_at,movieId,rating / 2021-03-04 10:00:07,7,4 / 2021-03-04 10:05:31,8,2"
     with pytest.raises(DataError, match="no field for the user"):
@@ -214,6 +230,11 @@ def test_tables_that_are_refused(text, remedy):
 def test_tables_that_are_doubted(text, doubt):
     with pytest.warns(oi.OocImputeWarning, match=doubt):
         facts(put("t.csv", text), format="wide")
+
+
+def test_ragged_rows_below_a_header_of_numbers():
+    with pytest.raises(DataError, match="line 3"):
+        facts(put("t.csv", ",0,1,2 / 0,5,3, / 1,4, / ,2,1"), format="wide", row=0)
 
 
 @pytest.mark.parametrize("index", ["user", ["group", "user"]])

@@ -98,6 +98,8 @@ class _Choice:
         usual = self._by_name()
         if not self.has_names:
             self._as_before()
+        elif len(usual) < 2 and not self.told and self._names_earlier_columns():
+            raise self._unsettled(f"{self.where} has the columns of the table before it")
         wanted = ROLES[:2] if self.source.pairs or self.source.bare_pairs else ROLES
         self.free = [at for at in self.free if not self._is_stamp(at, usual)]
         if "value" in usual and self.options.format != "triples":
@@ -147,25 +149,29 @@ class _Choice:
         self.free = [at for at in sorted(kept) if at < self.width and at not in chosen.values()]
         return usual
 
+    def _names_earlier_columns(self) -> bool:
+        earlier = self.source.earlier
+        return earlier is not None and bool((earlier.cols.lookup(self.names) >= 0).sum() > 1)
+
     def _as_before(self) -> None:
-        """Lines without a header are laid out as the fitted source was, if they are as long."""
+        """Lines without a header are laid out as the fitted source was, unless their ids say no."""
         reading, earlier = self.source.reading, self.source.earlier
         before = dict(reading.positions)
-        if not (earlier and before and reading.width == self.width) or {"row", "col"} & {
-            *self.chosen
-        }:
+        if not (earlier and before) or {"row", "col"} & {*self.chosen}:
             return
+        is_as_long = reading.width == self.width
+        if not is_as_long:
+            before.pop("value", None)
+        if max(before.values()) >= self.width:
+            return
+
+        def known(row: int, col: int) -> int:
+            rows, cols = earlier.rows.lookup(self.cells(row)), earlier.cols.lookup(self.cells(col))
+            return int(((rows >= 0) & (cols >= 0)).sum())
+
         if (before["row"], before["col"]) != (0, 1):
-
-            def known(row: int, col: int) -> int:
-                rows, cols = (
-                    earlier.rows.lookup(self.cells(row)),
-                    earlier.cols.lookup(self.cells(col)),
-                )
-                return int(((rows >= 0) & (cols >= 0)).sum())
-
             lead = known(before["row"], before["col"]) - known(0, 1)
-            if lead == 0 and reading.names:
+            if lead == 0 and (reading.names or not is_as_long):
                 raise DataError(
                     f"{self.where} has no header, and its ids may be in the first two fields or "
                     "where the training data had them",

@@ -144,6 +144,8 @@ def _known_header(above: list[Line], records: list[Line], source: Source) -> Lin
         if line.comment and len(line.cells) != usual:
             continue
         known = len(recognise(line.cells, source.options, source.reading.names))
+        if source.earlier and line.record == records[0].record:  # One name of its own is enough.
+            known += any(name in line.cells for name in source.reading.names.values())
         if known > most or (known == most > 1 and best is not None and best.comment):
             best, most = line, known
     return best

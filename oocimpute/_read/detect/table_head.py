@@ -159,7 +159,10 @@ class _Study:
 
     def _rows_after(self, at: int) -> list[Line]:
         later = (line for line in self.lines[at + 1 : at + _STUDIED_ROWS] if self._fits(line))
-        return [line for line in later if not self._words(line)[1:] and line.used > 1]
+        rows = (line for line in later if not self._words(line)[1:] and line.used > 1)
+        return [
+            row._replace(cells=row.cells + [""] * (self.fields - len(row.cells))) for row in rows
+        ]
 
     def _count_titles(self) -> int:
         """Titles are lines of words that are too short for the table, or stand alone."""
@@ -282,7 +285,7 @@ class _Study:
         if not all(map(self._is_grouped, header)) or line.used < self.widest:
             return False
         names = self._combined([*header, line])
-        if not are_distinct([names[place] for place in self.numeric]):
+        if not are_distinct([names[place] for place in self.numeric if place < len(names)]):
             return False
         is_cornered = not line.cells[0] and all(row.cells[0] for row in rows)
         is_labelled = 0 in self.numeric and not is_value(line.cells[0], self.markers)
