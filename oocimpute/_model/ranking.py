@@ -10,6 +10,9 @@ from oocimpute._model.predictor import Predictor, Side, slots_of, spans
 Observed = Callable[[slice], tuple[np.ndarray, np.ndarray]]  # a batch's indptr and columns
 
 _TILE_COLS = 1 << 12
+_MANY_ROWS = 64  # repay sorting the columns
+_ROUNDING = 1.001  # how far a product in float32 may pass its bound
+_TINY = 1e-300
 
 
 class TopColumns(NamedTuple):
@@ -35,23 +38,27 @@ def top_columns(
     """
     n = min(n, predictor.cols.size)
     candidates = worth_ranking(predictor.cols, n) if among is None else among
+    tour = _Tour(predictor, candidates, len(row_numbers))
     cells_a_row = n + min(len(candidates), _TILE_COLS) + len(predictor.d) + int(2 * mean_count)
     for batch in spans(len(row_numbers), cells_a_row):
-        numbers = row_numbers[batch]
-        slots = predictor.rows.slots(numbers)
+        slots = predictor.rows.slots(row_numbers[batch])
         u, offsets = predictor.rows.factor_at(slots), predictor.rows.offsets_at(slots)
-        seen_rows, seen_places = _seen(observed, batch, candidates)
-        best_cols: np.ndarray = np.empty((len(numbers), 0), np.int64)
-        best: np.ndarray = np.empty((len(numbers), 0))
-        for span in spans(len(candidates), max(len(numbers), len(predictor.d))):
-            scores = predictor.tile(u, offsets, predictor.cols.slots(candidates[span]))
+        seen_rows, seen_places = tour.seen(observed, batch)
+        best, best_cols = np.full((len(u), n), -np.inf), np.full((len(u), n), -1)
+        for span, live in tour.tiles(u, offsets, best):
+            cols = tour.cols[span]
+            scores = predictor.tile(u[live], offsets[live], predictor.cols.slots(cols))
             inside = slice(*np.searchsorted(seen_places, [span.start, span.stop]))
-            scores[seen_rows[inside], seen_places[inside] - span.start] = -np.inf
+            rows = slots_of(live, seen_rows[inside])
+            scores[rows[rows >= 0], seen_places[inside][rows >= 0] - span.start] = -np.inf
             places, scores = _largest(scores, n)
-            kept, best = _largest(np.hstack([best, scores]), n)
-            best_cols = np.take_along_axis(
-                np.hstack([best_cols, candidates[span][places]]), kept, axis=1
+            cols, scores = (
+                np.hstack([best_cols[live], cols[places]]),
+                np.hstack([best[live], scores]),
             )
+            order = np.argsort(cols, axis=1, kind="stable")
+            kept, best[live] = _largest(np.take_along_axis(scores, order, axis=1), n)
+            best_cols[live] = np.take_along_axis(cols, np.take_along_axis(order, kept, 1), 1)
         order = np.argsort(-best, axis=1, kind="stable")
         best, best_cols = (np.take_along_axis(a, order, axis=1) for a in (best, best_cols))
         found = best > -np.inf
@@ -66,16 +73,58 @@ def worth_ranking(cols: Side, n: int) -> np.ndarray:
     return np.union1d(scored, first[cols.slots(first) == -1][:n])
 
 
-def _seen(
-    observed: Observed | None, batch: slice, candidates: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Observed cells as (row of the batch, place among the candidates), by ascending place."""
-    if observed is None or not len(candidates):
-        return candidates[:0], candidates[:0]
-    indptr, cols = observed(batch)
-    places = slots_of(candidates, cols)
-    order = np.argsort(places)[np.count_nonzero(places < 0) :]
-    return np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))[order], places[order]
+class _Tour:
+    """The order in which the candidates are scored; `cols` ascends within each tile.
+
+    Where it pays, those with long factors and high offsets come first. A row then leaves the tour
+    once no column to come can enter its list: for a ranking model, usually after one tile.
+    """
+
+    def __init__(self, predictor: Predictor, candidates: np.ndarray, rows: int) -> None:
+        self._predictor, self._candidates, self.cols = predictor, candidates, candidates
+        self._places = np.arange(len(candidates))
+        self._ceilings: np.ndarray | None = None  # of length and offset, from each tile on
+        side = predictor.cols
+        is_bounded = predictor.scales is None and len(candidates) > _TILE_COLS
+        if is_bounded and rows >= _MANY_ROWS and isinstance(side.factor, np.ndarray):
+            slots = side.slots(candidates)
+            parts = spans(len(slots), len(predictor.d))
+            lengths = np.concatenate([self._lengths(side.factor_at(slots[part])) for part in parts])
+            sizes = np.column_stack([lengths, side.offsets_at(slots)])
+            order = np.argsort(-(sizes / (sizes.std(axis=0) + _TINY)).sum(axis=1))
+            for start in range(0, len(order), _TILE_COLS):
+                order[start : start + _TILE_COLS].sort()
+            self.cols, self._places = candidates[order], np.argsort(order)
+            self._ceilings = np.maximum.accumulate(sizes[order[::-1]])[::-1][::_TILE_COLS].copy()
+
+    def tiles(
+        self, u: np.ndarray, offsets: np.ndarray, best: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Each span of `cols`, and the rows that need it. The caller keeps `best` up to date."""
+        live, predictor = np.arange(len(u)), self._predictor
+        if self._ceilings is None:
+            yield from ((span, live) for span in spans(len(self.cols), max(u.shape)))
+            return
+        reach = self._lengths(u) * _ROUNDING
+        for tile, (length, offset) in enumerate(self._ceilings):
+            ceiling = reach[live] * length + (predictor.mean + offsets[live]) + offset
+            if not len(live := live[best[live].min(axis=1) <= ceiling]):
+                return
+            yield slice(tile * _TILE_COLS, (tile + 1) * _TILE_COLS), live
+
+    def seen(self, observed: Observed | None, batch: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Observed cells as (row of the batch, place in `cols`), by ascending place."""
+        if observed is None or not len(self.cols):
+            return self._places[:0], self._places[:0]
+        indptr, cols = observed(batch)
+        found = slots_of(self._candidates, cols)
+        rows = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))[found >= 0]
+        places = self._places[found[found >= 0]]
+        order = np.argsort(places)
+        return rows[order], places[order]
+
+    def _lengths(self, factor: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.square(factor, dtype=np.float64) @ np.abs(self._predictor.d))
 
 
 def _largest(scores: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:

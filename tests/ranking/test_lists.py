@@ -2,14 +2,17 @@
 
 import json
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse import csr_array
 
 import oocimpute as oi
-from oocimpute._model import predictor
+from oocimpute._model import predictor, ranking
+from oocimpute._model.predictor import Predictor, Side
 from tests.cli.conftest import cli  # noqa: F401
 from tests.handmade import everything, model_of, random_solution
 from tests.ranking.planted import ndcg_and_recall, planted
@@ -110,3 +113,25 @@ def test_a_ranking_model_is_judged_by_its_lists(cli):  # noqa: F811
     assert (scores["top"], scores["ndcg"]) == (10, 1) and "rmse" not in scores
     Path("test.csv").write_text("user,item,rating\nann,c,1\n")
     assert "reaches the training mean" in cli("evaluate run test.csv", status=1).stderr
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 1000), st.integers(0, 3), st.integers(1, 12), st.booleans())
+def test_passing_over_hopeless_columns_changes_no_list(seed, rank, n, has_offsets):
+    """Small whole numbers make many exact ties."""
+    rng = np.random.default_rng(seed)
+    u = rng.integers(-2, 3, (70, rank)).astype(float)
+    v = rng.integers(-2, 3, (50, rank)) * rng.choice([0.0, 1, 1, 5], (50, 1))
+    a, b = (has_offsets * rng.integers(-3, 4, size).astype(float) for size in (70, 50))
+    sides = Side(70, np.arange(70), u, a), Side(50, np.arange(50), v, b)
+    seen = csr_array(rng.random((70, 50)) < 0.3)
+    scores = np.where(seen.toarray(), -np.inf, u @ v.T + a[:, None] + b)
+    with patch.object(ranking, "_TILE_COLS", 4):
+        [top] = ranking.top_columns(
+            Predictor(*sides, np.ones(rank), 2.0),
+            np.arange(70),
+            n,
+            lambda _: (seen.indptr, seen.indices),
+            1,
+        )
+    assert top.cols.tolist() == np.argsort(-scores, kind="stable")[:, :n].ravel().tolist()
