@@ -69,7 +69,8 @@ def load_kernels(method: str, scheduler: Any = None) -> None:
     rng = np.random.default_rng(0)
     matrix = (rng.normal(size=(400, 3)) @ rng.normal(size=(3, 250))).astype(np.float32)
     matrix[rng.random(matrix.shape) < 0.1] = np.nan
-    getattr(oi, method)(matrix, lams=[50.0], max_passes=12, scheduler=scheduler, progress=False)
+    brief = {"max_rank": 4} if method == "fit_ranking" else {"lams": [50.0], "max_passes": 12}
+    getattr(oi, method)(matrix, scheduler=scheduler, progress=False, **brief)
 
 
 def unshrink(run: Path) -> float:

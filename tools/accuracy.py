@@ -1,17 +1,24 @@
 """How well the default fit predicts, and what a warm start saves.
 
 ratings: RMSE on every tenth line of public rating files, which the fit never sees.
+ranking: NDCG@10 on the same lines. These two cases show cmfrec and implicit where installed.
+ranking-cost: time and memory of the default fit_ranking, at the Netflix size or on your stores.
 tables: scikit-learn's bundled tables with 20% of their cells hidden, beside its own imputers.
 warm-start: passes of a refit after 1% new ratings, warm and cold.
 """
 
 from argparse import Namespace
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import oocimpute as oi
-from tools import _inputs, _jobs
-from tools._harness import Table, parser_of, run_cases, timed
+from tools import _inputs, _jobs, _tuned
+from tools._harness import Table, measure, megabytes, parser_of, run_cases, timed
 from tools._inputs import Batch
 
 RATING_FILES = {
@@ -38,17 +45,64 @@ def rmse(errors: np.ndarray) -> float:
     return float(np.sqrt(np.mean(errors**2)))
 
 
+def splits() -> Iterator[tuple[str, Batch, Batch, tuple[int, int]]]:
+    """Each public file with its ids numbered, as the peers need: name, training, test, shape."""
+    for name, (rows, cols, values) in public_ratings().items():
+        rows, cols = (np.unique(ids, return_inverse=True)[1] for ids in (rows, cols))
+        held = np.arange(len(rows)) % 10 == 9
+        [train], [test] = (part((rows, cols, values), chosen) for chosen in (~held, held))
+        yield name, train, test, (int(rows.max()) + 1, int(cols.max()) + 1)
+
+
 def ratings(options: Namespace) -> None:
-    files = public_ratings()
     _jobs.load_kernels("fit")
-    table = Table("Held-out ratings", "data", "RMSE", "of the mean", "λ", "rank", "λs", "seconds")
-    for name, data in files.items():
-        held = np.arange(len(data[0])) % 10 == 9
-        seconds, run = timed(oi.fit, part(data, ~held), threads=options.threads, progress=False)
-        [(rows, cols, values)], best = part(data, held), run.best
-        errors = (best.predict(rows, cols) - values, data[2][~held].mean() - values)
-        scores = [f"{rmse(error):.4f}" for error in errors]
-        table.row(name, *scores, best.lam, best.rank, len(run), seconds)
+    table = Table("Held-out ratings", "data", "method", "RMSE", "seconds")
+    for name, train, test, shape in splits():
+        seconds, run = timed(oi.fit, [train], threads=options.threads, progress=False)
+        methods = {"fit": (seconds, run.best.predict)}
+        if _tuned.is_installed("cmfrec"):
+            peer = partial(_tuned.cmfrec_predictor, shape=shape, threads=options.threads)
+            methods["cmfrec, default"] = timed(peer, train)
+            methods["cmfrec, tuned"] = timed(
+                _tuned.tuned, peer, _tuned.rmse_of, _tuned.CMFREC, train
+            )
+        for method, (seconds, predict) in methods.items():
+            table.row(name, method, f"{_tuned.rmse_of(predict, train, test):.4f}", seconds)
+        table.row(name, "the mean", f"{rmse(train[2].mean() - test[2]):.4f}", None)
+
+
+def ranking(options: Namespace) -> None:
+    _jobs.load_kernels("fit")
+    _jobs.load_kernels("fit_ranking")
+    table = Table("Held-out lists", "data", "method", "NDCG@10", "seconds")
+
+    def ours(fit: Callable[..., oi.Run], train: Batch) -> _tuned.Lists:
+        model = fit([train], threads=options.threads, progress=False).best
+        return lambda users: [ids for ids, _ in model.recommend(users, _tuned.TOP)]
+
+    def loss(*arguments: Any) -> float:
+        return -_tuned.ndcg_of(*arguments)
+
+    for name, train, test, shape in splits():
+        methods = {fit.__name__: timed(ours, fit, train) for fit in (oi.fit_ranking, oi.fit)}
+        methods["most popular"] = timed(_tuned.popular_lists, train, shape)
+        if _tuned.is_installed("implicit"):
+            peer = partial(_tuned.als_lists, shape=shape, threads=options.threads)
+            with threadpool_limits(1, user_api="blas"):  # as implicit asks
+                methods["implicit's ALS, tuned"] = timed(
+                    _tuned.tuned, peer, loss, _tuned.ALS, train
+                )
+        for method, (seconds, lists) in methods.items():
+            table.row(name, method, f"{_tuned.ndcg_of(lists, train, test):.4f}", seconds)
+
+
+def ranking_cost(options: Namespace) -> None:
+    stores = options.store or [_inputs.stored(options.work, _inputs.NETFLIX.times(options.scale))]
+    table = Table("The cost of fit_ranking", "store", "memory=", "seconds", "peak")
+    for store in stores:
+        keywords = {"threads": options.threads, "memory": options.memory}
+        cost = measure(_jobs.fit, "fit_ranking", store.resolve(), keywords, threads=options.threads)
+        table.row(store.name, options.memory, cost.result.seconds, megabytes(cost.peak))
 
 
 def tables(options: Namespace) -> None:
@@ -93,11 +147,21 @@ def warm_start(options: Namespace) -> None:
         table.row(name, earlier.lam, *passes, passes[1] / passes[0])
 
 
-CASES = {"ratings": ratings, "tables": tables, "warm-start": warm_start}
+CASES = {
+    "ratings": ratings,
+    "ranking": ranking,
+    "tables": tables,
+    "warm-start": warm_start,
+    "ranking-cost": ranking_cost,
+}
 
 
 def main() -> None:
-    run_cases(CASES, parser_of(__doc__, CASES).parse_args())
+    parser = parser_of(__doc__, CASES)
+    parser.set_defaults(cases=[name for name in CASES if name != "ranking-cost"])  # It takes long.
+    parser.add_argument("--store", type=Path, action="append", help="for ranking-cost")
+    parser.add_argument("--memory", help="for ranking-cost")
+    run_cases(CASES, parser.parse_args())
 
 
 if __name__ == "__main__":

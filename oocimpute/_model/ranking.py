@@ -9,7 +9,7 @@ from oocimpute._model.predictor import Predictor, Side, slots_of, spans
 
 Observed = Callable[[slice], tuple[np.ndarray, np.ndarray]]  # a batch's indptr and columns
 
-_TILE_COLS = 1 << 12
+_TILE_COLS = 1 << 10
 _MANY_ROWS = 64  # repay sorting the columns
 _ROUNDING = 1.001  # how far a product in float32 may pass its bound
 _TINY = 1e-300

@@ -77,7 +77,7 @@ def fit_ranking(
         store, scheduler = job.store, job.scheduler
         rank = options.max_rank or default_max_rank(store, options.memory)
         slots = scheduler.slots() if scheduler.is_local else 1
-        tasks = planning.plan(store, rank, slots, options.memory, needs).tasks
+        tasks = planning.plan(store, rank, slots, options.memory, needs=needs).tasks
         limits = Limits(options.tol, rank, options.max_passes or DEFAULT_MAX_PASSES)
         job.begin(method="ranking", tol=tol and options.tol, alpha=alpha, warm_start=kept)
         search = Search(job, limits, tasks if scheduler.is_local else None, is_strict=bool(tol))

@@ -21,7 +21,6 @@ _ALPHAS = 0.5, 0.25  # On public ratings, 0 and 0.75 never beat both by more tha
 _FIRST_RANK, _ALWAYS_TRIED = 2, 64  # The first ranks often learn only what is popular.
 _USUAL_RANK, _LINES_A_RANK = 32, 4  # Where nothing validates; a full rank would only echo X.
 _GAIN = 1.01  # A higher rank costs more and may win by chance, so it must gain this much.
-_PATIENCE = 2  # doublings of the rank without a gain
 # The weights of a column's share of the rows. The first only orders what the factors leave tied.
 _PRIORS = 1e-3, 0.1, 1.0
 _SCOUTING_TOL = 1e-3
@@ -100,13 +99,15 @@ class Search:
             assert judge is not None
             shares = matrix.counts[1].clip(1) / self._rows
             svd, most = self._decomposition(matrix, shown.note), self._limits.max_rank
-            best, rank, idle = -1.0, min(_FIRST_RANK, most), 0
-            while idle < _PATIENCE or rank <= _ALWAYS_TRIED:
+            best, rank = -1.0, min(_FIRST_RANK, most)
+            while True:
                 found = svd.at_rank(replace(self._scouting, max_rank=rank))
                 factors = *judge.factors(matrix, found), found.sizes - found.lam
-                ndcg, idle = judge.ndcg(*factors, _PRIORS[0] * shares), idle + 1
+                ndcg = judge.ndcg(*factors, _PRIORS[0] * shares)
                 if ndcg > _GAIN * best:
-                    best, chosen, its_factors, idle = ndcg, found, factors, 0
+                    best, chosen, its_factors = ndcg, found, factors
+                elif rank >= _ALWAYS_TRIED:
+                    break
                 if rank == most or rank >= len(found.v):
                     break
                 rank = min(2 * rank, most)
