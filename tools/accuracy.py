@@ -3,7 +3,6 @@
 ratings: RMSE on every tenth line of public rating files, which the fit never sees.
 ranking: NDCG@10 on the same lines. These two cases show cmfrec and implicit where installed.
 ranking-cost: time and memory of the default fit_ranking, at the Netflix size or on your stores.
-tables: scikit-learn's bundled tables with 20% of their cells hidden, beside its own imputers.
 warm-start: passes of a refit after 1% new ratings, warm and cold.
 """
 
@@ -105,32 +104,6 @@ def ranking_cost(options: Namespace) -> None:
         table.row(store.name, options.memory, cost.result.seconds, megabytes(cost.peak))
 
 
-def tables(options: Namespace) -> None:
-    from sklearn import datasets, impute
-    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-
-    from oocimpute.sklearn import SoftImputer
-
-    imputers = (SoftImputer, impute.SimpleImputer, impute.KNNImputer, impute.IterativeImputer)
-    _jobs.load_kernels("fit")
-    title = "RMSE of hidden cells in standard deviations of their column, and seconds"
-    table = Table(title, "table", *(imputer.__name__ for imputer in imputers))
-    for name in ("digits", "wine", "breast_cancer"):
-        truth = getattr(datasets, f"load_{name}")().data
-        truth = truth[:, truth.std(axis=0) > 0]
-        hidden = np.random.default_rng(0).random(truth.shape) < 0.2
-        holed = np.where(hidden, np.nan, truth)
-        # Every imputer gets columns standardised by their visible cells, which KNN needs.
-        centre, spread = np.nanmean(holed, axis=0), np.nanstd(holed, axis=0)
-        spread[spread == 0] = 1
-        cells = []
-        for imputer in imputers:
-            seconds, filled = timed(imputer().fit_transform, (holed - centre) / spread)
-            errors = (filled * spread + centre - truth) / truth.std(axis=0)
-            cells.append(f"{rmse(errors[hidden]):.3f} ({seconds:.2f} s)")
-        table.row(name, *cells)
-
-
 def warm_start(options: Namespace) -> None:
     size = _inputs.MILLION.scaled(options.scale)
     rows, cols, values = map(np.concatenate, zip(*size.batches(), strict=True))
@@ -150,7 +123,6 @@ def warm_start(options: Namespace) -> None:
 CASES = {
     "ratings": ratings,
     "ranking": ranking,
-    "tables": tables,
     "warm-start": warm_start,
     "ranking-cost": ranking_cost,
 }

@@ -30,7 +30,7 @@ from oocimpute._tables.selection import Selection, row_work
 
 Array = np.ndarray
 
-fit_low_rank = partial(fit, scale=True, clip=False)
+fit_low_rank = partial(fit, scale=True, clip=False, pattern=False)
 
 _STORING = {"format", "duplicates", "compress", "memory"}
 _RUNNING = {"threads", "memory", "scheduler", "seed"}  # Any other keyword sets a low-rank fit.
@@ -39,7 +39,8 @@ _SAMPLED_ROWS, _SAMPLED_CELLS = 2000, 40_000  # whichever is more
 _LARGE = 4  # times the sample
 _PASSES = 3  # over every row, from where validation left the ensemble
 _TASK_BYTES = 80 * 10**6  # a block, and the rows made of it
-_RIVAL: dict[str, Any] = {"tol": 1e-2, "max_passes": 100}  # enough to tell which model is better
+# Enough to tell which model is better. λ is in units of the largest singular value of pure noise.
+_RIVAL_LAMS, _RIVAL_TOL, _RIVAL_PASSES = (0.5, 0.2, 0.08, 0.03), 3e-2, 30
 _CLEARLY = 2.0  # standard errors, by which the low-rank fit must win
 _MOST_CHECKED = 1_000_000
 
@@ -109,8 +110,10 @@ def _step(ensemble: Ensemble, passes: Passes, slots: Array, sample: Array) -> En
 def _rival(selection: Selection, to_beat: Array, seed: int) -> tuple[Fitted, bool]:
     """The low-rank fit of the first fold, and whether it clearly beats the ensemble there."""
     fold = selection.folds[0]
+    lams = np.sqrt(fold.training.shape).sum() * np.array(_RIVAL_LAMS)
+    solve = partial(fit_low_rank, lams=lams, tol=_RIVAL_TOL, max_passes=_RIVAL_PASSES, seed=seed)
     with warnings.catch_warnings(action="ignore", category=OocImputeWarning), showing(False):
-        model = fit_low_rank(fold.training, format="wide", seed=seed, **_RIVAL).best.__wrapped__
+        model = solve(fold.training, format="wide").best.__wrapped__
     guesses = ByLowRank(model.fold_in, selection.units).guess(fold.questions, None)[0][fold.asked]
     both = np.array([to_beat[: len(guesses)], guesses])
     gains = np.subtract(*((both - fold.answers) / selection.units[fold.cols]) ** 2)
