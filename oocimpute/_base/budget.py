@@ -79,6 +79,8 @@ def limited_to(threads: int | None) -> Iterator[None]:
 
 
 def release_freed_memory() -> None:
-    """Hand back what the C library keeps of freed arrays, which would count in the next step."""
+    """Hand back what allocators keep of freed arrays, which would count in the next step."""
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -10,12 +10,14 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from oocimpute._base.blas import ONE_BLAS_THREAD
+from oocimpute._base.budget import release_freed_memory
 from oocimpute._engine.cluster import Stopped
 from oocimpute._engine.entries import Block, Entries
 from oocimpute._engine.schedulers import Scheduler
 from oocimpute._engine.simd import realigned
 
 _LINE_COST = 2  # a long line's fixed work, in entries
+_MANY_LINES = 100_000  # From here, what the allocator keeps of freed short-side arrays counts.
 
 Sums = TypeVar("Sums")
 
@@ -63,6 +65,8 @@ class Passes:
         check = partial(_check, self._stop)
         check()
         self.before_each()
+        if self.entries.blocks.n_short > _MANY_LINES:
+            release_freed_memory()
         may_stop = self._scheduler.is_local and visit.can_be_abandoned
         job = _Job(self.entries, visit, self._stop if may_stop else None)
         shares = self._deal(self._most_tasks or self._scheduler.slots(check))

@@ -6,7 +6,6 @@ from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from oocimpute._base.budget import release_freed_memory
 from oocimpute._base.errors import DataError
@@ -46,7 +45,7 @@ def build(
         arrived = collector.spool
         if arrived is None:
             raise DataError(f"{source.name} has no observed entries, so there is nothing to store")
-        pa.default_memory_pool().release_unused()
+        release_freed_memory()
         rows = collector.rows.finish(source.row_ids, [axes.rows for axes in source.stores], budget)
         cols = collector.cols.finish(source.col_ids, [axes.cols for axes in source.stores], budget)
         transposed = len(cols.numbers) > len(rows.numbers)

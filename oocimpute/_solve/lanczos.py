@@ -10,8 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oocimpute._engine.simd import LANES
+
 _ROOM_CELLS = 20_000_000  # The basis besides V has about so many values, within the next bounds.
-_LEAST_ROOM, _MOST_ROOM = 96, 320
+_LEAST_ROOM, _MOST_ROOM = 48, 320
+LEAST_DEPTH = 6  # blocks before a bound is believed: a hidden direction needs them to show
+_PANEL_CELLS = 1 << 22  # Each task sums a copy of what is multiplied, so more goes in panels.
 _ROUNDING = 30  # machine epsilons: what a projection leaves of a vector that was in the basis
 _INTACT = 0.25  # the squared length that a unit vector keeps in a second projection, if it is new
 
@@ -32,6 +36,16 @@ def outer_room(lines: int) -> int:
     return min(max(_ROOM_CELLS // lines, _LEAST_ROOM), _MOST_ROOM)
 
 
+def least_width(lines: int) -> int:
+    """Of a block: a whole vector of the kernels, or what lets the least depth fit in the room."""
+    return min(outer_room(lines) // LEAST_DEPTH, LANES)
+
+
+def panel_width(lines: int) -> int:
+    """The most vectors that one pass multiplies."""
+    return max(_PANEL_CELLS // lines // LANES, 1) * LANES
+
+
 class Krylov:
     """An orthonormal basis Q = [V, outer part], with `gram` = QᵀRᵀRQ."""
 
@@ -44,9 +58,9 @@ class Krylov:
         self._basis, self._gram = np.empty((room, lines), v.dtype), np.zeros((room, room))
         self._basis[: self.rank] = v.T
         self.size, self.depth = self.rank, 0
-        block = self._orthonormal(start.T)
+        self._append(start.T)
         del v, start
-        escaped = self._outside(self._append(block, 0)[: self.rank])
+        escaped = self._outside(self._multiply(0)[: self.rank])
         self._escaped, self._first_size = (escaped @ escaped.T).astype(np.float64), self.size
         self.inner_values = _roots(self.gram[: self.rank, : self.rank])
 
@@ -99,10 +113,12 @@ class Krylov:
 
     def extend(self) -> bool:
         """Add the next Lanczos block, unless there is no room or nothing new."""
-        if self.size == len(self._basis) or not len(block := self._orthonormal(self._last_image)):
-            return False
-        self._append(block, self.size)
-        return True
+        old = self.size
+        if old < len(self._basis):
+            self._append(self._last_image)
+        if self.size > old:
+            self._multiply(old)
+        return self.size > old
 
     def _outside(self, rows: np.ndarray) -> np.ndarray:
         basis = self._basis[: self.size]
@@ -123,16 +139,26 @@ class Krylov:
             rows = whitening.T.astype(rows.dtype) @ rows
         return rows
 
-    def _append(self, block: np.ndarray, first_unseen: int) -> np.ndarray:
-        """Apply RᵀR to the basis from `first_unseen` on, and return the result as rows."""
-        old = self.size
-        self.size, self.depth = old + len(block), self.depth + 1
-        self._basis[old : self.size] = block
-        new = slice(first_unseen, self.size)
-        image = self._gram_product(self._basis[new].T)
+    def _append(self, rows: np.ndarray) -> None:
+        block = self._orthonormal(rows)
+        self._basis[self.size : self.size + len(block)] = block
+        self.size += len(block)
+
+    def _multiply(self, first: int) -> np.ndarray:
+        """Apply RᵀR to the basis from `first` on, and return the result as rows."""
+        new, panel = slice(first, self.size), panel_width(self._basis.shape[1])
+        vectors = self._basis[new].T
+        self._last_image = np.empty(0)
+        if vectors.shape[1] <= panel:
+            image = self._gram_product(vectors)
+        else:
+            image = np.empty(vectors.shape, vectors.dtype)
+            for at in range(0, vectors.shape[1], panel):
+                image[:, at : at + panel] = self._gram_product(vectors[:, at : at + panel])
         columns = self._basis[: self.size] @ image
         self._gram[: self.size, new], self._gram[new, : self.size] = columns, columns.T
-        self._last_image = np.ascontiguousarray(image[:, old - first_unseen :]).T
+        self._last_image = np.ascontiguousarray(image[:, max(self.rank - first, 0) :]).T
+        self.depth += 1
         return image.T
 
 

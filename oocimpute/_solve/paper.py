@@ -15,7 +15,7 @@ class PaperSteps:
     row_steps = 0
 
     def __init__(self, point: Iterate, seed: int) -> None:
-        self.point, self._search = point, Search(seed)
+        self.point, self._search = point, Search(len(point.short), seed)
         self.history: History | None = None
         # Of the present point. They do not depend on λ, so the next one begins with them.
         self.residual: Residual | None = None

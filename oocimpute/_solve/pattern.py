@@ -19,9 +19,7 @@ class Pattern(NamedTuple):
 
     long_table: np.ndarray
     short: np.ndarray  # the short lines' own features
-    short_table: (
-        np.ndarray | None
-    )  # Its sums over long lines are the table for short ones, if rows.
+    short_table: np.ndarray | None  # if those are rows: its sums over long lines are their table
 
 
 def find_pattern(passes: Passes, short_counts: np.ndarray, weight: float, seed: int) -> Pattern:
@@ -38,10 +36,10 @@ def find_pattern(passes: Passes, short_counts: np.ndarray, weight: float, seed: 
         image = passes.run(PatternGram(aligned(vectors * scales, dtype), 2 * long_power)).matrix
         return image[:, : vectors.shape[1]] * scales
 
-    start = np.random.default_rng(seed).random(
-        (len(counts), PATTERN_COUNT), np.float32
-    ) - np.float32(0.5)
-    krylov = Krylov(gram_product, np.empty((len(counts), 0), dtype), gram_product(start))
+    start = np.random.default_rng(seed).random((len(counts), PATTERN_COUNT), np.float32)
+    start = gram_product(start - np.float32(0.5))
+    krylov = Krylov(gram_product, np.empty((len(counts), 0), dtype), start)
+    del start
     while krylov.depth < _DEPTH and krylov.extend():
         pass
     squares, coordinates = np.linalg.eigh(krylov.gram)

@@ -6,12 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from oocimpute._engine.simd import LANES, padded
-from oocimpute._solve.lanczos import Krylov, Spectrum
+from oocimpute._solve.lanczos import LEAST_DEPTH, Krylov, Spectrum, least_width
 from oocimpute._solve.residual import Residual
 
 WIDEST_BLOCK = 64
 _NOISE = 0.05  # the length of the random part of each starting vector
-_LEAST_DEPTH = 6  # blocks before a bound is believed: a hidden direction needs them to show
 _RESTARTS = 10
 _MATTERS = 0.3  # of the error inside V; a value that exceeds λ by less can wait for a later round
 _REACH = 3  # a Ritz value is expected to rise by this many times its last rise
@@ -21,8 +20,9 @@ _WORTHWHILE = 1.1  # another block must multiply the step's gain by this
 class Search:
     """Looks for singular values of R outside the point's own, carrying the best from run to run."""
 
-    def __init__(self, seed: int) -> None:
-        self._random, self._width = np.random.default_rng(seed), LANES
+    def __init__(self, lines: int, seed: int) -> None:
+        self._random, self._least_width = np.random.default_rng(seed), least_width(lines)
+        self._width = self._least_width
         self._leads: np.ndarray | None = None
 
     def begin(self, residual: Residual, refines_v: bool = False) -> Krylov:
@@ -33,7 +33,8 @@ class Search:
 
     def remember(self, leads: Callable[[int], np.ndarray], growth: int) -> None:
         """Keep a step's runners-up; more of them while the rank is growing fast."""
-        self._width = min(padded(growth // 2), WIDEST_BLOCK)
+        is_fast = growth // 2 > LANES
+        self._width = min(padded(growth // 2), WIDEST_BLOCK) if is_fast else self._least_width
         self._leads = leads(self._width)
 
     def largest_singular_value(self, residual: Residual, precision: float) -> float:
@@ -58,6 +59,7 @@ class Search:
         start = (start * (_NOISE * math.sqrt(12 / lines))).astype(dtype, copy=False)
         if self._leads is not None:
             start[:, : self._leads.shape[1]] += self._leads
+            self._leads = None
         return np.hstack([residual.on_left_vectors, start]) if refines_v else start
 
 
@@ -82,7 +84,7 @@ def explore(krylov: Krylov, threshold: float, room: int) -> None:
 
 def converge(krylov: Krylov, is_decided: Callable[[Spectrum, Spectrum], bool]) -> Spectrum:
     """Extend until the estimates from below and above decide the matter, or the basis is full."""
-    while krylov.depth < _LEAST_DEPTH and krylov.extend():
+    while krylov.depth < LEAST_DEPTH and krylov.extend():
         pass
     above = krylov.from_above()
     while not is_decided(krylov.from_below, above) and krylov.extend():

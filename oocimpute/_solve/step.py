@@ -78,7 +78,8 @@ class Step:
         mix[range(held), range(held)] = 1
         mix[point.first : held, new] = -svd.length * svd.along_kept @ right / roots[:kept] * scales
         mix[held : point.components.stop, new] = roots[kept:] * right[: point.rank - kept] * scales
-        vectors = aligned(v * (svd.length * scales).astype(v.dtype), point.dtype)
+        vectors = aligned(v, point.dtype)
+        vectors[:, : len(scales)] *= (svd.length * scales).astype(v.dtype)
         target = point.tall.successor(padded(new.stop))
         pushed = svd.of.residual.on_features.T @ vectors
         features = point.long_features, pushed

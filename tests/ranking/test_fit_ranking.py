@@ -12,7 +12,6 @@ import oocimpute as oi
 from oocimpute._fit.ranking import judge
 from oocimpute._model import stored
 from oocimpute._solve import lanczos
-from oocimpute._solve.filled import matrix
 from oocimpute._store import layout
 from tests.fit.test_resume import PassCounter
 from tests.handmade import everything
@@ -58,7 +57,7 @@ def test_it_is_the_thresholded_svd(x, values, interest, small_blocks):
 @pytest.mark.parametrize("tol", [1e-1, 1e-3, 1e-8])
 def test_restarts_and_panels_reach_a_true_gap(tol, monkeypatch):
     monkeypatch.setattr(lanczos, "_MOST_ROOM", 32)
-    monkeypatch.setattr(matrix, "_PANEL_CELLS", 1)
+    monkeypatch.setattr(lanczos, "_PANEL_CELLS", 1)
     x = planted(400, 300)
     model = oi.fit_ranking(x, alpha=0.25, max_rank=40, validation=0, tol=tol).best
     interest, scale = x / np.nanmean(x), weights(x, 0.25)

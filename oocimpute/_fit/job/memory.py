@@ -13,14 +13,15 @@ from oocimpute._disk import Location
 from oocimpute._engine.entries import KEPT_BYTES, kept_bytes
 from oocimpute._engine.simd import padded
 from oocimpute._solve.iterate import LIGHT
-from oocimpute._solve.lanczos import outer_room
+from oocimpute._solve.lanczos import outer_room, panel_width
 from oocimpute._solve.search import WIDEST_BLOCK
 from oocimpute._store import Blocks, StoredMatrix
 
 _USUAL_TALL_BYTES = 230 * 10**6  # With no budget, a larger tall factor goes to disk,
 _USUAL_TASK_BYTES = 1000 * 10**6  # and tasks that would take more in all are not started.
 _SHORT_CELLS = 1_800_000
-_PER_LINE = 24  # ids, their numbers and offsets; their text comes on top
+_PER_LINE = 20  # their numbers, offsets and counts
+_SPARE_COLUMNS = 48  # on the short side: temporary arrays, and what the allocator keeps of them
 _WASTE = 1.15  # what the allocator makes of the tall factor's blocks
 
 Needs = Callable[[StoredMatrix, int], tuple[int, int]]
@@ -64,10 +65,15 @@ def fits(store: StoredMatrix, max_rank: int, memory: int | None, features: int =
     return memory is None or sum(solver_needs(store, max_rank, features)) <= memory
 
 
-def fixed_bytes(store: StoredMatrix) -> int:
-    """What any fit takes, whatever its rank."""
-    lines = store.blocks.n_long + store.blocks.n_short
-    return LIBRARY_BYTES + kept_bytes(store.blocks) + store.id_bytes + lines * _PER_LINE
+def shared_bytes(store: StoredMatrix, columns: int) -> int:
+    """For a fit that holds at most so many columns on the short side.
+
+    The ids are read only before and after, while half of those are free.
+    """
+    lines, short = store.blocks.n_long + store.blocks.n_short, store.blocks.n_short
+    matrices = short * columns * store.dtype.itemsize
+    fixed = LIBRARY_BYTES + kept_bytes(store.blocks) + lines * _PER_LINE
+    return fixed + max(matrices, matrices // 2 + store.id_bytes)
 
 
 def solver_needs(store: StoredMatrix, max_rank: int, features: int = 0) -> tuple[int, int]:
@@ -76,13 +82,13 @@ def solver_needs(store: StoredMatrix, max_rank: int, features: int = 0) -> tuple
     rank = min(max_rank, blocks.n_short)
     width, block = padded(rank + 2), min(padded(rank // 2), WIDEST_BLOCK)
     # The most is held as a step is taken: B, the last solution, RᵀU, the Lanczos basis, and the new
-    # vectors twice.
-    columns = 6 * width + outer_room(blocks.n_short) + 2 * block
+    # vectors twice. That pass has no sums, so a task's room holds one of the two.
+    columns = 5 * width + max(outer_room(blocks.n_short), 2 * block) + 2 * block + _SPARE_COLUMNS
     columns += 3 * features + 2 * width * bool(features)
-    shared = fixed_bytes(store) + blocks.n_short * columns * size
     rows = int(np.diff(blocks.bounds).max())
     of_block = int(blocks.sizes.max()) * 3 * (size + 4) + 3 * rows * (width + features) * size
-    return shared, of_block + blocks.n_short * max(width + block, features) * size
+    sums = max(min(width + block, panel_width(blocks.n_short)), width, features)
+    return shared_bytes(store, columns), of_block + blocks.n_short * sums * size
 
 
 def warn_if_short_of_space(blocks: Blocks, max_rank: int, run: Location) -> None:

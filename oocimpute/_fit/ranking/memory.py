@@ -2,8 +2,7 @@
 
 from oocimpute._engine.simd import LANES, padded
 from oocimpute._fit.job import memory
-from oocimpute._solve.filled.matrix import panel_width
-from oocimpute._solve.lanczos import outer_room
+from oocimpute._solve.lanczos import outer_room, panel_width
 from oocimpute._store import StoredMatrix
 
 _SHORT_CELLS = 8_000_000  # of the short side's factor, within the next bounds on the rank
@@ -29,5 +28,5 @@ def needs(store: StoredMatrix, max_rank: int) -> tuple[int, int]:
     # The most is held at a restart: the basis, its image, what that leaves outside the basis, and
     # the best vectors so far.
     columns = outer_room(lines) + 3 * width + width // 2 + 2 * LANES + panel
-    shared = memory.fixed_bytes(store) + _JUDGE_BYTES + lines * columns * size
+    shared = memory.shared_bytes(store, columns) + _JUDGE_BYTES
     return shared, int(store.blocks.sizes.max()) * 4 * (size + 4) + lines * panel * size

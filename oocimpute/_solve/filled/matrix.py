@@ -11,14 +11,8 @@ import numpy as np
 from oocimpute._engine import filled, visits
 from oocimpute._engine.entries import Block, count_weights
 from oocimpute._engine.passes import Passes
-from oocimpute._engine.simd import LANES, aligned, aligned_zeros
+from oocimpute._engine.simd import aligned, aligned_zeros
 from oocimpute._solution import STORED, Interest, LazyRows, SparseRows
-
-_PANEL_CELLS = 1 << 22  # Each task sums a copy of what is multiplied, so more goes in panels.
-
-
-def panel_width(lines: int) -> int:
-    return max(_PANEL_CELLS // lines // LANES, 1) * LANES
 
 
 class Filled:
@@ -47,12 +41,10 @@ class Filled:
 
     def gram_product(self, vectors: np.ndarray) -> np.ndarray:
         """SᵀS @ vectors."""
-        image, width = np.empty(vectors.shape, self.dtype), panel_width(len(vectors))
-        for first in range(0, vectors.shape[1], width):
-            given, out = vectors[:, first : first + width], image[:, first : first + width]
-            panel = self.passes.run(filled.MultiplyFilledGram(self.interest, self._over(given)))
-            np.divide(panel.matrix[:, : out.shape[1]], self.roots, out=out)
-        return image
+        image = self.passes.run(
+            filled.MultiplyFilledGram(self.interest, self._over(vectors))
+        ).matrix
+        return image[:, : vectors.shape[1]] / self.roots
 
     def long_rows(self, v: np.ndarray, sizes: np.ndarray, lines: np.ndarray) -> np.ndarray:
         """Some rows of W_long^½ U, given S's right vectors and their singular values."""
