@@ -27,7 +27,6 @@ from oocimpute._engine.simd import (
 
 Pointer = Any
 
-AHEAD = 16  # entries: about as many cache misses as a core keeps in flight
 _RUN = 1024  # entries in one sum of the data's precision, which a longer run would wear out
 
 

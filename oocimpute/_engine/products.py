@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from oocimpute._base.jit import kernel
-from oocimpute._engine.lines import AHEAD, gather, row_of, scatter, visit_line
+from oocimpute._engine.lines import gather, row_of, scatter, visit_line
 from oocimpute._engine.simd import LANES, load, pointer, prefetch, splat, store
 
 Array = np.ndarray
+
+_AHEAD = 24  # entries: about as many cache misses as a core keeps in flight
 
 
 @kernel
@@ -73,20 +75,19 @@ def multiply_gram(
     A line's image stays in a register between its gather and its scatter.
     """
     width, every = vectors.shape[1], pointer(indices, 0)
+    ahead, last = np.uint64(_AHEAD), np.uint64(max(len(indices) - 1, 0))
     for line in range(len(weights)):
-        start, stop = indptr[line], indptr[line + 1]
+        start, stop = np.uint64(indptr[line]), np.uint64(indptr[line + 1])
         for at in range(0, width, LANES):
             basis, out = pointer(vectors, at), pointer(product, at)
-            if stop - start < AHEAD:
-                for entry in range(start + AHEAD, min(stop + AHEAD, len(indices))):
-                    prefetch(row_of(basis, every, entry, width), 0)
-                    prefetch(row_of(out, every, entry, width), 0)
             even = odd = splat(basis, 0)
-            for entry in range(np.uint64(start), np.uint64(stop)):
+            for entry in range(start, stop):
+                prefetch(row_of(basis, every, min(entry + ahead, last), width), 0)
                 gathered = load(row_of(basis, every, entry, width), 0)
                 even, odd = odd, even + gathered * splat(basis, values[entry] - shift)
             image = (even + odd) * splat(basis, 1 / weights[line])
-            for entry in range(np.uint64(start), np.uint64(stop)):
+            for entry in range(start, stop):
+                prefetch(row_of(out, every, min(entry + ahead, last), width), 0)
                 row = row_of(out, every, entry, width)
                 store(row, 0, load(row, 0) + image * splat(basis, values[entry] - shift))
 
