@@ -79,7 +79,7 @@ def evaluate(
     popular columns. The ideal list is cut at N too; recall divides by all of a row's relevant
     entries.
     """
-    from oocimpute._model import evaluation
+    from oocimpute._model.judging import evaluation
     from oocimpute._read import ReadOptions, open_source
 
     model = open_model(run).__wrapped__

@@ -1,13 +1,13 @@
 """The mathematics: objective, Lanczos, thresholding and certificate. No storage, no ids."""
 
 from oocimpute._solve.certificate import Limits
+from oocimpute._solve.estimates.offsets import tune_ridges
+from oocimpute._solve.estimates.pattern import PATTERN_COUNT, Pattern, find_pattern
+from oocimpute._solve.estimates.unshrinking import unshrink
 from oocimpute._solve.iterate import Iterate, Workspace
 from oocimpute._solve.loop import Solver, solve_path
-from oocimpute._solve.offsets import tune_ridges
-from oocimpute._solve.pattern import PATTERN_COUNT, Pattern, find_pattern
 from oocimpute._solve.penalties import ConvexPenalty, MinimaxConcave, Nuclear, Penalty, Rank
 from oocimpute._solve.snapshots import loadings_of
-from oocimpute._solve.unshrinking import unshrink
 
 __all__ = [
     "PATTERN_COUNT",

@@ -9,7 +9,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import oocimpute as oi
-from oocimpute._model.evaluation import evaluate
+from oocimpute._model.judging.evaluation import evaluate
 from oocimpute._read import open_source
 from tests.dense import T
 from tests.handmade import everything, model_of, plain_solution, write_run

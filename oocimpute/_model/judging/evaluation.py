@@ -12,8 +12,8 @@ from oocimpute._base.progress import task
 from oocimpute._ids import as_id_array
 from oocimpute._ingest import store_of
 from oocimpute._model.fitted import Fitted
+from oocimpute._model.judging.relevance import Panel, cells, observed_cells
 from oocimpute._model.predictor import Predictor, Side, spans
-from oocimpute._model.relevance import Panel, cells, observed_cells
 from oocimpute._model.scoring import Scorer
 from oocimpute._read import Source
 from oocimpute._store import StoredMatrix
