@@ -1,10 +1,11 @@
 """One of everything that we keep on disk, made from generated data.
 
-format-1.zip holds these as the first release wrote them, and is never written again. A new format
-gets an archive of its own: python -m tests.release.samples EMPTY_FOLDER tests/release/format-2.zip
+Each format-N.zip holds these as a release wrote them, and is never written again. A new format gets
+an archive of its own: python -m tests.release.samples EMPTY_FOLDER tests/release/format-N.zip
 """
 
 import json
+import pickle
 import sys
 import zipfile
 from contextlib import suppress
@@ -12,14 +13,24 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 
 import oocimpute as oi
 from oocimpute._fit.job import checkpoints
+from oocimpute._model import stored
 from oocimpute._run import RunWriter
 from oocimpute._store import layout
+from oocimpute.sklearn import SoftImputer
 
 SOFT = {"lams": [12, 3], "tol": 1e-5}
 AUTO = {"lams": [6, 2], "validation": 0.2, "scale": True}
+FEATURED = {
+    "lams": [2],
+    "validation": 0,
+    "pattern": True,
+    "row_features": pd.DataFrame({"age": range(16)}, [f"zoë{i}" for i in range(16)]),
+    "col_features": pd.DataFrame({"kind": ["a", "a|b", "b"] * 7}, range(1, 63, 3)),
+}
 
 
 def write_ratings(path):
@@ -67,9 +78,45 @@ def write_samples(folder):
     (folder / "expected.json").write_text(json.dumps(expected))
 
 
+def short_lines():
+    """Most rows have one or two entries."""
+    random = np.random.default_rng(1)
+    table = random.normal(size=(60, 2)) @ random.normal(size=(2, 12))
+    return np.where(
+        random.random(table.shape) < np.repeat([[0.8], [0.12]], [10, 50], 0), table, np.nan
+    )
+
+
+def answers(folder):
+    """Of the samples that are new in format 2."""
+    runs = {name: oi.open_run(folder / f"{name}.zarr").best for name in ("featured", "ranking")}
+    imputer = pickle.loads((folder / "imputer.pickle").read_bytes())
+    return {
+        **{name: completed(model) for name, model in runs.items()},
+        **{f"{name}, folded": model.fold_in([1, 4], [5, 2]) for name, model in runs.items()},
+        "list": runs["ranking"].recommend("zoë0", 3)[0],
+        "light": completed(oi.open_run(folder / "light.zarr").best),
+        "imputer": np.array(
+            [imputer.transform(short_lines()), *imputer.transform_interval(short_lines())]
+        )[:, :12],
+    }
+
+
+def write_samples_of_format_2(folder):
+    oi.fit(folder / "ratings.csv", folder / "featured.zarr", **FEATURED)
+    oi.fit_ranking(folder / "ratings.csv", folder / "ranking.zarr")
+    with mock.patch.object(stored, "_WORTHWHILE_SAVING", -np.inf):
+        oi.soft_impute(short_lines(), folder / "light.zarr", lams=[1])
+    imputer = SoftImputer().fit(short_lines()[:12])
+    (folder / "imputer.pickle").write_bytes(pickle.dumps(imputer))
+    expected = {name: found.round(5).tolist() for name, found in answers(folder).items()}
+    (folder / "expected-2.json").write_text(json.dumps(expected))
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     write_samples(folder)
+    write_samples_of_format_2(folder)
     with zipfile.ZipFile(sys.argv[2], "x", zipfile.ZIP_DEFLATED) as archive:
         for file in sorted(filter(Path.is_file, folder.rglob("*"))):
             archive.write(file, file.relative_to(folder))
