@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from oocimpute._run import Run, open_run
     from oocimpute._store import Store, open_store
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConflictError",

@@ -178,11 +178,10 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _validated(self, X: Any, reset: bool, **settings: Any) -> np.ndarray:
         labels = [spell(label) for label in X.columns] if hasattr(X, "columns") else None
-        if hasattr(X, "iloc") and hasattr(X, "columns") and (X.dtypes == np.dtype(object)).any():
+        objects = np.dtype(object)
+        if hasattr(X, "iloc") and hasattr(X, "columns") and (X.dtypes == objects).any():
             X = X.where(X.notna(), np.nan)
-        elif isinstance(X, list | np.ma.MaskedArray) or getattr(X, "dtype", None) == np.dtype(
-            object
-        ):
+        elif isinstance(X, list | np.ma.MaskedArray) or getattr(X, "dtype", None) == objects:
             X = with_nan(X)
         settings |= {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
         X = validate_data(self, X, reset=reset, **settings)

@@ -15,6 +15,7 @@ from moto.s3.models import s3_backends
 from moto.server import create_backend_app
 from s3fs import S3FileSystem
 from werkzeug import Request, Response
+from werkzeug.exceptions import ClientDisconnected
 from werkzeug.serving import make_server
 from werkzeug.test import run_wsgi_app
 
@@ -40,7 +41,10 @@ class ObjectStore:
 
     def __call__(self, environ: dict[str, Any], start_response: Any) -> Any:
         request = Request(environ)
-        body = request.get_data()
+        try:
+            body = request.get_data()
+        except ClientDisconnected as cut_off:  # A writer was killed in mid-request.
+            return cut_off(environ, start_response)
 
         def carry_out() -> Response:
             with self._one_at_a_time:

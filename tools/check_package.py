@@ -1,9 +1,9 @@
 """Check that the committed code installs and works outside its checkout.
 
 A wheel, an sdist and a git URL are each installed into a clean environment, with the core
-dependencies alone, and run the main job. The wheel runs it again from a read-only install with no
-writable cache; root, whom permissions do not bind, does so as the user `nobody`, and so must name
-an interpreter that this user may run. POSIX only.
+dependencies alone, and run the three jobs. The wheel runs them again from a read-only install with
+no writable cache; root, whom permissions do not bind, does so as the user `nobody`, and so must
+name an interpreter that this user may run. POSIX only.
 
     python -m tools.check_package [--python INTERPRETER]
 """
@@ -66,7 +66,7 @@ def write_ratings(folder: Path) -> float:
     return statistics.pstdev(x for _, _, x in chosen[:500])
 
 
-def main_job(environment: Path, folder: Path, **user: Any) -> str:
+def jobs(environment: Path, folder: Path, **user: Any) -> str:
     folder.mkdir()
     folder.chmod(0o777)
     baseline = write_ratings(folder)
@@ -83,6 +83,11 @@ def main_job(environment: Path, folder: Path, **user: Any) -> str:
     require(len(oocimpute("recommend run.zarr 0 -n 3").splitlines()) == 4, "no recommendations")
     rmse = json.loads(oocimpute("evaluate run.zarr test.csv --json"))["rmse"]
     require(rmse < baseline / 3, f"RMSE {rmse} is poor beside the mean's {baseline}")
+    oocimpute("fit train.csv -o lists.zarr --method ranking")
+    require(len(oocimpute("recommend lists.zarr 0 -n 3").splitlines()) == 4, "no ranked list")
+    lines = [f"{x},{'' if x == 7 else 3 * x + 1}\n" for x in range(30)]
+    (folder / "table.csv").write_text("dose,effect\n" + "".join(lines))
+    require("\n7,22\n" in oocimpute("impute table.csv -o - --keep-cols dose,effect"), "a poor fill")
     for extra, command in NEEDING_AN_EXTRA.items():
         message = run(*command, status=1, **settings).stderr
         require("pip install" in message and f"[{extra}]" in message, f"no remedy in: {message}")
@@ -93,7 +98,7 @@ def read_only_job(environment: Path, folder: Path) -> str:
     user = {"user": NOBODY, "group": NOBODY, "extra_groups": []} if os.geteuid() == 0 else {}
     run("chmod", "-R", "a+rX,a-w", environment)
     try:
-        outcome = main_job(environment, folder, **user)
+        outcome = jobs(environment, folder, **user)
     finally:
         run("chmod", "-R", "u+w", environment)
     require(not any(environment.rglob("*.nbc")), "the install was writable after all")
@@ -115,7 +120,7 @@ def main() -> None:
             run(environment / "bin" / "pip", "install", "--no-compile", requirement, cwd=work)
             if kind == "wheel":  # First, while no compiled kernel is cached.
                 print("wheel, read-only:", read_only_job(environment, work / "read-only-job"))
-            print(f"{kind}:", main_job(environment, work / f"{kind}-job"), flush=True)
+            print(f"{kind}:", jobs(environment, work / f"{kind}-job"), flush=True)
 
 
 if __name__ == "__main__":

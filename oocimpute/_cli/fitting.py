@@ -20,6 +20,7 @@ _FUNCTIONS = {"auto": "fit", "soft": "soft_impute", "hard": "hard_impute", "rank
 @click.command()
 @click.argument("sources", metavar="INPUT", nargs=-1, required=True)
 @click.option("-o", "--output", metavar="RUN", required=True, help="The folder or URL to make.")
+@options.method(*_FUNCTIONS)
 @options.solving
 @click.option(
     "--pattern/--no-pattern",
@@ -56,6 +57,7 @@ def fit(sources: tuple[str, ...], output: str, method: str, **flags: Any) -> Non
 )
 @click.option("--intervals", metavar="FILE", help="Also list each fill with its 90% interval.")
 @options.reading
+@options.method("auto", "soft", "hard")
 @options.solving
 @options.storing
 @options.progress
@@ -77,8 +79,6 @@ def impute(table: str, output: str, intervals: str | None, method: str, **flags:
 
     reading = {option.name: flags.pop(option.name) for option in fields(ReadOptions)}
     keywords = options.given(flags)
-    if method == "ranking":
-        raise click.UsageError("--method ranking gives scores, not values to fill a table with")
     solve = _solver(method, keywords)
     solve = fit_low_rank if method == "auto" else solve
     if keeps_range(solve, keywords):

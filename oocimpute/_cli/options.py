@@ -113,16 +113,21 @@ storing = _together(
     memory,
 )
 
+_METHODS = {
+    "auto": "a model that is chosen by validation",
+    "soft": "Soft-Impute on the values as they are",
+    "hard": "Hard-Impute",
+    "ranking": "scores for recommend, from ratings, counts or bare pairs",
+}
+
+
+def method(*names: str) -> Any:
+    told = " ".join(f"{name}: {_METHODS[name]}." for name in names)
+    choice = click.Choice(names)
+    return click.option("--method", type=choice, default="auto", show_default=True, help=told)
+
+
 solving = _together(
-    click.option(
-        "--method",
-        type=click.Choice(["auto", "soft", "hard", "ranking"]),
-        default="auto",
-        show_default=True,
-        help="auto: offsets and a weighted penalty, all chosen by validation. "
-        "soft: Soft-Impute on the values as they are. hard: Hard-Impute. "
-        "ranking: scores for recommend, from ratings, counts or bare pairs.",
-    ),
     _option(
         "--lam",
         "--lams",

@@ -51,10 +51,11 @@ def fit(
     overwrite: bool = False,
     **reading: Any,
 ) -> Run:
-    """Complete a matrix as accurately as we can, choosing every setting from the data.
+    """Predict the missing entries of a matrix, with no settings to tune.
 
     Fits a mean, row and column offsets and a low-rank term under a count-weighted nuclear
-    norm. λ goes down until validation error turns, and the best is refitted on all entries.
+    norm. The offsets' ridges are estimated from the data. λ goes down until validation error
+    turns, and the best is refitted on all entries. `alpha` is not tuned.
 
     Parameters
     ----------
@@ -80,10 +81,10 @@ def fit(
         column is the id. It may hold numbers, dates, categories, ``a|b`` lists and holes. An id
         with features and no entries is predicted from them, and can be recommended.
     max_rank : int, optional
-        The most components. By default from 100 to 500, less for a larger matrix.
+        The most components. By default from 500 down to 30, less for a larger matrix.
     tol : float, optional
         The relative duality gap to reach; where `max_rank` binds, the stationarity. By default
-        1e-3, and 1e-2 for the models that only serve to choose the λ of a refit.
+        1e-3; looser where `max_rank` binds, and for the models that only serve to choose λ.
     max_passes : int, default 10000
         Give up on a λ after about this many passes over the data.
     validation : float or entries, optional

@@ -1,4 +1,4 @@
-"""The full problem, with every setting chosen from the data."""
+"""The full problem, with its λ, ridges and features chosen from the data."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -104,9 +104,8 @@ class AutoFit:
             featured = reports_of(while_gaining(self._solved(grid, start)))
             is_optional = pattern is None and not job.features
             if is_optional and not self._best().group.attrs["key"].endswith(_FEATURED):
-                job.writer.note(
-                    _CHOICE, choice._replace(weights=None)._asdict()
-                )  # The trial misled.
+                # The trial misled.
+                job.writer.note(_CHOICE, choice._replace(weights=None)._asdict())
             else:
                 reports = featured
         self._drop_other_problems()

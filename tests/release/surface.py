@@ -11,13 +11,7 @@ import numpy as np
 import oocimpute as oi
 from oocimpute import sklearn
 from oocimpute._cli import main
-
-
-def signature(function):
-    """Names, kinds and defaults; annotations may change."""
-    whole = inspect.signature(function)
-    bare = [part.replace(annotation=part.empty) for part in whole.parameters.values()]
-    return str(whole.replace(parameters=bare, return_annotation=whole.empty))
+from tools.reference import signature
 
 
 def members(instance):

@@ -1,17 +1,38 @@
 """What has been released stays: a line of surface.txt may gain a keyword, but never go."""
 
 import inspect
+import re
 from pathlib import Path
 
 import pytest
 
 import oocimpute as oi
 from tests.release import surface
+from tools import reference
 
 
 def test_names_signatures_and_flags_are_as_released():
     released = Path(__file__).with_name("surface.txt").read_text("utf-8").splitlines()
     assert [*surface.library(), *surface.commands()] == released
+
+
+def test_release_1_has_only_gained_keywords_and_choices():
+    today = [*surface.library(), *surface.commands()]
+
+    def grew(old, new):
+        before, after = (re.split(r", |[|()]", line) for line in (old, new))
+        positional = old.partition("*")[0] if "*" in old else before[0]
+        return new.startswith(positional) and set(before) <= set(after)
+
+    for line in Path(__file__).with_name("surface-1.txt").read_text("utf-8").splitlines():
+        assert line in today or any(grew(line, new) for new in today if re.search("[*|]", line)), (
+            line
+        )
+
+
+def test_the_reference_page_is_that_of_the_docstrings():
+    written = (Path(__file__).parents[2] / "docs" / "reference.md").read_text("utf-8")
+    assert written == reference.page(), "run: python -m tools.reference > docs/reference.md"
 
 
 def test_every_other_module_is_private():
