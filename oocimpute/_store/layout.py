@@ -12,7 +12,6 @@ _MIN_BLOCK_ENTRIES = 40_000  # A smaller block costs more to schedule than a thr
 _FEW_BLOCKS = (1, 2, 4, 8)
 
 LOCAL_ROW = np.dtype(np.uint16)
-ORDERS = ("by_long", "by_short")
 
 
 class Sparse(NamedTuple):
@@ -33,7 +32,7 @@ def array_name(block: int, order: str, part: str) -> str:
 
 
 def write_block(draft: Draft, block: int, order: str, sparse: Sparse, compress: bool) -> None:
-    """Write one of a block's `ORDERS`."""
+    """Write a block in one order: "by_long" or "by_short"."""
     for part, array in sparse._asdict().items():
         if array is not None:
             draft.write(array_name(block, order, part), array, compress)
