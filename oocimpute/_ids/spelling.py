@@ -93,7 +93,7 @@ def plainly(text: pa.Array, *, any_digits: bool) -> pa.Array:
     floats = matches(text, _FLOAT) & (any_digits | ~matches(text, _PADDED_FRACTION))
     for which, rewrite in (
         (floats, _spell_floats),
-        (matches(text, _MOMENT), spell_moments),
+        (matches(text, _MOMENT), lambda moments: _in_utc(spell_moments(moments))),
         (matches(text, r"^(?i:true|false)$"), pc.ascii_capitalize),
         (matches(text, r"^\(.*\)$"), partial(_rewritten, _TUPLE_RULES)),
         (matches(text, _DURATION), partial(_rewritten, _DURATION_RULES)),
@@ -102,6 +102,13 @@ def plainly(text: pa.Array, *, any_digits: bool) -> pa.Array:
             mask = to_arrow(which)
             text = pc.replace_with_mask(text, mask, rewrite(text.filter(mask)).cast(text.type))
     return text
+
+
+def _in_utc(text: pa.Array) -> pa.Array:
+    """An instant is the same in any time zone, and libraries convert to UTC unasked."""
+    instants = pc.strptime(text, "%Y-%m-%d %H:%M:%S%z", "s", error_is_null=True)
+    clocks = instants.cast(pa.timestamp("s")).cast(text.type)
+    return pc.coalesce(pc.replace_substring_regex(clocks, "^(.+)$", r"\1+00:00"), text)
 
 
 def _spell_floats(text: pa.Array) -> pa.Array:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from oocimpute._base.arrow import text_array, to_arrow
 from oocimpute._base.errors import DataError, SettingError
+from oocimpute._base.missing import is_missing
 from oocimpute._read.batches import limits
 from oocimpute._read.batches.cells import (
     IdArray,
@@ -24,15 +25,22 @@ from oocimpute._read.batches.cells import (
     narrow_ids,
     not_a_number,
     parse_numbers,
+    show,
     trim,
 )
 from oocimpute._read.batches.formula import unescape_formulas
 from oocimpute._read.batches.options import ReadOptions
 from oocimpute._read.batches.sieve import Sieve, numbered, select, to_stored
-from oocimpute._read.batches.source import Batch, Source
+from oocimpute._read.batches.source import TOTALS, Batch, Source
 from oocimpute._read.batches.typed import as_text, is_numeric, joined_ids, typed_ids, typed_values
 from oocimpute._read.detect.dialect import Line, commonest, sample_lines
-from oocimpute._read.detect.kinds import count_words, seems_a_hole, shape_of
+from oocimpute._read.detect.kinds import (
+    are_dates,
+    are_distinct,
+    count_words,
+    seems_a_hole,
+    shape_of,
+)
 from oocimpute._read.detect.names import Names, field_name, is_label_name, is_unnamed
 from oocimpute._read.detect.table_columns import Columns, choose_columns
 from oocimpute._read.detect.table_end import Rowlike, with_ends
@@ -45,6 +53,9 @@ from oocimpute._read.text.chunks import Text
 from oocimpute._read.text.doubts import find_comments, sift
 from oocimpute._read.text.quotes import whole_records
 from oocimpute._read.text.streams import Stream
+
+# A number with a currency, a unit's sign, brackets or separators of thousands.
+_DRESSED = re.compile(r"[-+(]?[$€£¥]? ?-?\d+([.,'\s]\d{3})*([.,]\d+)?\s?[-%€$£)]?|[-+]?(?i:inf)")
 
 
 class Features(NamedTuple):
@@ -134,17 +145,25 @@ def _from_text(text: Text, source: Source) -> Iterator[Features]:
     if has_header is None:
         has_header = _is_header(top, body)
     names = top.cells if has_header else None
+    if names and _is_more_header(top, body, markers):
+        top, *body = body
+        names = names if all(names[1:]) and are_distinct(names) else top.cells
     rows = [line.cells for line in (body if has_header else [top, *body])]
     columns = choose_columns(names, width, rows, source, text.name, levels=1)
     named = [at for at in columns.data if not names or names[at] or any(row[at] for row in rows)]
     columns = columns._replace(data=named)
     numeric = [at for at in named if _are_numbers([row[at] for row in rows], markers)]
+    for at in sorted({*named} - {*numeric}):
+        if not (names and is_label_name(names[at])):
+            where = f"{text.name}, {field_name(names, at)}"
+            _doubt_text([row[at] for row in rows], markers, source, where)
     decimal = decimal_mark(text_array(row[at] for row in rows for at in numeric), delimiter)
     rowlike = Rowlike(width, numeric, markers, [row[0] for row in rows[: len(rows) // 2 + 1]])
     float_ids = are_whole_floats([row[columns.labels[0]] for row in rows])
 
     first_line = sampled.line_after(top) if has_header else sampled.records.line(top.record)
     pieces = whole_records(text.chunks(first_line), delimiter)
+    last = ""
     for piece, end in with_ends(pieces, delimiter, rowlike, source, text.name):
         records, sieve = sift(piece, delimiter, width, columns.labels, None, source, text.name)
         misshapen = (records.counts <= max(named, default=0)) | (records.used > width)
@@ -158,7 +177,12 @@ def _from_text(text: Text, source: Source) -> Iterator[Features]:
             sieve.reject(bad, partial(_not_a_number, words), field_name(names, named[number]))
         ids = joined_ids([unescape_formulas(records.column(at)) for at in columns.labels])
         ids = drop_point_zero(ids) if float_ids else ids
-        yield _features(ids, cells, names, columns, sieve, source)
+        features = _features(ids, cells, names, columns, sieve, source)
+        last = str(features.ids[-1]) if len(features.ids) else last
+        yield features
+    if re.fullmatch(TOTALS, last, re.IGNORECASE):
+        problem = f"{text.name} ends with a row {show(last)}, read as an id"
+        source.report.doubt("row of totals", problem, "remove it if it is a total or a mean")
 
 
 def _is_header(top: Line, body: list[Line]) -> bool:
@@ -168,11 +192,43 @@ def _is_header(top: Line, body: list[Line]) -> bool:
     return not (is_alike and has_digits) or is_label_name(top.cells[0])
 
 
+def _is_more_header(top: Line, body: list[Line], markers: tuple[str, ...]) -> bool:
+    """Whether the next line has units, or the names below a line of groups."""
+    if len(body) < 2 or any(map(is_number, body[0].cells)):
+        return False
+    cells = body[0].cells
+    is_grouped = not (all(top.cells[1:]) and are_distinct(top.cells))
+    if is_grouped and all(cells) and is_label_name(cells[0]):
+        return True
+    below = zip(cells, *(line.cells for line in body[1:]), strict=False)
+    over_numbers = [cell for cell, *rest in below if _are_numbers(rest, markers)]
+    is_worded = count_words((cell for cell in over_numbers if not seems_a_hole(cell)), markers) > 0
+    return is_worded and (not cells[0] or (is_grouped and all(cells)))
+
+
+def _doubt_text(cells: list[str], markers: tuple[str, ...], source: Source, where: str) -> None:
+    """Warn of a column that is read as categories, but looks like amounts or dates."""
+    cells = [cell for cell in cells if not (is_missing(cell, markers) or seems_a_hole(cell))]
+    if are_dates(cells):
+        odd = [cell for cell in cells if not re.match(r"\d{4}-\d\d-\d\d", cell)]
+        remedy = "if it has dates, save them as in 2024-01-31"
+    elif sum(bool(_DRESSED.fullmatch(cell)) for cell in cells) * 2 > len(cells):
+        odd = [] if _are_padded(cells) else [cell for cell in cells if not is_number(cell)]
+        remedy = "if it has amounts, save them as in -1234.5"
+    else:
+        return
+    if odd:
+        source.report.doubt(where, f"{where} was read as text, because of {show(odd[0])}", remedy)
+
+
+def _are_padded(cells: list[str]) -> bool:
+    return any(re.fullmatch(r"0[0-9]+", cell) for cell in cells)
+
+
 def _are_numbers(cells: list[str], markers: tuple[str, ...]) -> bool:
     """A marker that nobody named is refused later. Postcodes such as 02134 are text."""
     cells = [cell for cell in cells if not seems_a_hole(cell)]
-    is_padded = any(re.fullmatch(r"0[0-9]+", cell) for cell in cells)
-    return any(map(is_number, cells)) and not count_words(cells, markers) and not is_padded
+    return any(map(is_number, cells)) and not count_words(cells, markers) and not _are_padded(cells)
 
 
 def _not_a_number(words: pa.Array, at: int) -> DataError:

@@ -6,7 +6,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from oocimpute._base.errors import DataError
+from oocimpute._base.errors import DataError, OocImputeWarning
 from oocimpute._read import read_features
 
 FILMS = pd.DataFrame(
@@ -47,6 +47,29 @@ def test_every_container_gives_the_same_features(tmp_path, kind):
 def test_a_word_among_numbers_is_refused(tmp_path):
     (tmp_path / "a.csv").write_text("user,age\n1,30\n2,?\n3,41\n")
     with pytest.raises(DataError, match=r"line 3.*'age'.*missing='\?'"):
+        collected(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("head", [",Facts,Facts\nfilm,genre,price", "film,genre,price\n,,EUR"])
+def test_a_header_of_two_lines(tmp_path, head):
+    (tmp_path / "a.csv").write_text(f"{head}\n3,War,1.5\n1,Drama,2\n")
+    assert collected(tmp_path / "a.csv") == ([3, 1], {"genre": ["War", "Drama"], "price": [1.5, 2]})
+
+
+@pytest.mark.parametrize(
+    ("lines", "doubt"),
+    [
+        ("a;$12.5\nb;$3", "amounts"),
+        ("a;12,5\nb;1.250,75", "'1.250,75'"),
+        ("a;1\nb;2\nc;about 3", "'about 3'"),
+        ("a;13/01/2020\nb;02/11/2021", "dates"),
+        ("a;13 Jan 2020\nb;2 Nov 2021", "dates"),
+        ("a;1\nb;2\nTotal;3", "'Total'"),
+    ],
+)
+def test_what_may_be_misread_draws_a_warning(tmp_path, lines, doubt):
+    (tmp_path / "a.csv").write_text(f"item;fact\n{lines}\n")
+    with pytest.warns(OocImputeWarning, match=doubt):
         collected(tmp_path / "a.csv")
 
 

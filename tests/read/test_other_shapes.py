@@ -58,6 +58,29 @@ def test_fields_of_a_table_added_to_its_store():
         oi.ingest([store, "b.csv"])
 
 
+@pytest.mark.parametrize(
+    ("text", "keywords"),
+    [
+        ("student_id,grade,course_id / 1,4,10 / 1,2,11 / 2,5,10", {}),
+        ("grade,student_id,course_id / 4,1,10 / 2,1,11 / 5,2,10", {}),
+        ("user_id,grade,course_id / 1,4,10 / 1,2,11 / 2,5,10", {}),
+        ("index,judge,skater,points / 0,1,10,4 / 1,1,11,2 / 2,2,10,5", {"format": "triples"}),
+        ('"pupil" "task" "mark" / "1" 1 10 4 / "2" 1 11 2 / "3" 2 10 5', {"format": "triples"}),
+        ("order_id,customer_id,product_id,quantity / 71,1,10,4 / 72,1,11,2 / 73,2,10,5", {}),
+    ],
+)
+def test_fields_of_ids_are_no_values(text, keywords):
+    expected = {(1, 10): 4, (1, 11): 2, (2, 10): 5}
+    assert entries(oi.ingest(put("a.csv", text), **keywords)) == expected
+
+
+def test_fields_that_leave_an_id_for_the_value():
+    with pytest.raises(DataError, match=r"'answer_id'.*holds ids"):
+        facts(put("a.csv", "user_id,question,answer_id / 1,10,4 / 1,11,2 / 2,10,5"))
+    with pytest.raises(DataError, match=r"'category_id'.*holds ids.*value=.*fit_ranking"):
+        facts(put("a.csv", "user_id,item_id,category_id / 1,10,4 / 1,11,2 / 2,10,5"))
+
+
 def test_fields_without_a_user():
     text = "reviewed_at,movieId,rating / 2021-03-04 10:00:07,7,4 / 2021-03-04 10:05:31,8,2"
     with pytest.raises(DataError, match="no field for the user"):
@@ -189,6 +212,33 @@ TABLES = {
     "ends: years again": ("geo,2019,2020 / BE,1, / geo,2019,2020 / FR,5,6", (2, 2, 12), 1),
     "ends: a named index": ("movieId,7,8 / userId,, / 11,5, / 12,4,1", (2, 2, 10), 1),
     "ends: no years": ("1955,1818,1943,NA / 2692,1381,1032,1", (2, 4, 10822), 1),
+    "ends: tagged lines": (
+        '!Series_title\t"Liver" / !Sample_title\t"ctl"\t"trt" / !Sample_channel_count\t"1"\t"1" / '
+        '!series_matrix_table_begin / "ID_REF"\t"GSM1"\t"GSM2" / "1007_s_at"\t1\t2 / '
+        '"1053_at"\t4\tnull / "117_at"\t7\t8 / !series_matrix_table_end',
+        (3, 2, 22),
+        1,
+    ),
+    "ends: both axes named": (
+        "Dataset:,Jobs,, / ,,, / TIME,2020,2021,2022 / GEO (Labels),,, / Belgium,1,2,: / "
+        "Czechia,:,3,4 / Denmark,5,1,2 / ,,, / Special value,,, / :,not available,,",
+        (3, 3, 18),
+        2,
+        {"missing": ":"},
+    ),
+    "ends: rows named": ("Year,2019,2020 / Country,, / Chad,1, / Peru,2,3", (2, 2, 6), 1),
+    "ends: an empty first row": ("Year,2019,2020 / Mali,, / Chad,1, / Peru,2,3", (3, 2, 6), 3),
+    "ends: a rule": ("site,a,b / ----,--,-- / Nord,1, / Ost,2,3", (2, 2, 6), 1),
+    "ends: a number for a unit": ("site,a,b / unit,1000,% / Nord,1, / Ost,2,3", (2, 2, 6), 1),
+    "labels: after an index": (",sample_id,a,b / 0,501,1, / 1,507,2,3", (2, 2, 6), 1),
+    "labels: words after an index": (",name,a,b / 0,Ana,1, / 1,Ben,2,3", (2, 2, 6), 1),
+    "labels: a second id": ("site,sample_id,a,b / N,501,1, / S,507,2,3", (2, 2, 6), 1),
+    "labels: an id last": ("a,b,id / 1,,501 / 2,3,507", (2, 2, 6), 1),
+    "labels: lipids are data": ("lipid,acid,b / 52,1, / 17,2,3", (2, 3, 75), 1),
+    **{
+        f"labels: {name}": (f"{name},a,b / 7157,1, / 672,2,3", (2, 2, 6), 1)
+        for name in ("GEOID", "geneid", "Order Number", "Part No.", "Artikelnummer", "EAN")
+    },
     "labels: names with brackets": (
         "Protein IDs\tScore\tLFQ [a]\tLFQ [b]\tNote / P1;P2\t31\t0\t7\tok / Q9\t12\t5\t6\t+",
         (2, 2, 18),

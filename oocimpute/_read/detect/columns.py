@@ -14,6 +14,7 @@ from oocimpute._read.detect.kinds import (
     are_dates,
     are_distinct,
     are_epochs,
+    are_whole,
     count_words,
     seems_a_hole,
 )
@@ -21,12 +22,14 @@ from oocimpute._read.detect.names import (
     ROLES,
     Names,
     field_name,
+    is_id_name,
     is_label_name,
     is_remark_name,
     is_time_name,
     is_unnamed,
     listed,
     own_markers,
+    plain,
     recognise,
     require_column,
     selected,
@@ -38,6 +41,9 @@ _SETTLE = (
     "name the columns with $row, $col and $value"
 )
 _RATING = re.compile(r"(?i)rating|overall|stars")
+_AMOUNT = re.compile(
+    r"(?i)grade|mark|points|score|rating|value|quantity|qty|count(?!r|y)|amount|price|weight|result"
+)
 _MAY_BE_TIME = re.compile(r"^$|(?i:time|date|stamp|when|epoch|_at$|_on$|ts$)|[a-z]At$")
 
 
@@ -230,6 +236,8 @@ class _Choice:
             raise self._unsettled(f"{self.where} may be a wide table: its first column has no name")
         if len(free) > len(open_roles):
             free = [at for at in free if not is_unnamed(names[at])]
+        if len(free) > len(open_roles) and self.options.format == "triples":
+            free = [at for at in free if not self._numbers_lines(at)]
         if open_roles == ["value"] or len(free) > len(open_roles):
             free = [at for at in free if not is_time_name(names[at])]
         if open_roles == ["value"] and len(free) > 1:
@@ -245,29 +253,47 @@ class _Choice:
                 f"{self.where}: cannot tell which of {listed(names)} to use for the "
                 f"{' and the '.join(open_roles)}"
             )
+        measured = [at for at in free if not is_id_name(names[at])]
+        is_exact = len(free) == len(open_roles) and "value" in open_roles
+        if is_exact and len(measured) == 1 and _AMOUNT.search(names[measured[0]]):
+            free = [
+                at for at in free if at not in measured
+            ] + measured  # student_id,grade,course_id
         self.free = free
+
+    def _numbers_lines(self, at: int) -> bool:
+        """Whether it is a database's key or a frame's index, before the entry's own fields."""
+        is_named = at == 0 and plain(self.names[at]) in ("id", "index", "rowid", "rownr", "no")
+        return is_named and are_whole(self.cells(at)) and are_distinct(self.cells(at))
 
     def _check_values(self, at: int, by_order: bool) -> None:
         cells = self.cells(at)
         is_timed = self._is_time(at) and (are_epochs(cells) or "stamp" in self.names[at].lower())
         is_worded = count_words(cells, self.options.any_marker) == len(cells) > 0
         is_worded = is_worded and not any(map(seems_a_hole, cells))
-        if not (is_worded or (is_timed and by_order and self.options.format != "triples")):
+        is_id = is_id_name(self.names[at])
+        is_guess = by_order and self.options.format != "triples"
+        if not (is_worded or (is_guess and (is_timed or is_id))):
             return
         others = [
             one for one in self.free if one not in self.chosen.values() and self._measures(one)
         ]
         varying = [one for one in others if len(set(self.cells(one))) > 1]
+        kind = "words" if is_worded else "ids" if is_id else "times"
         problem = (
             f"{self.where}: {field_name(self.names, at)}, where the values would be, holds "
-            f"{'words' if is_worded else 'times'} such as {show(cells[0] if cells else '')}"
+            f"{kind} such as {show(cells[0] if cells else '')}"
         )
         if others:
             best = (varying or others)[0]
             raise DataError(
                 problem, "name their column, as in $value", value=self.names[best] or best
             )
-        if is_timed or (len(cells) > 2 and not any(re.search(r"\d", cell) for cell in cells)):
+        if (
+            is_timed
+            or is_id
+            or (len(cells) > 2 and not any(re.search(r"\d", cell) for cell in cells))
+        ):
             raise self._for_ranking(problem, "name their column with $value")
 
     def _too_few(self, open_roles: list[str]) -> DataError:

@@ -21,6 +21,7 @@ _VOTING_RECORDS = 100
 _DELIMITER_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", " ": "space"}
 _BLANK_OR_COMMENT = re.compile(rb"(?m)^[ \t]*+(?:[#%]++(?:[ \t].*)?)?\n")
 _QUOTED = re.compile(rb'(?<![^\s,;|:])"((?:[^"\\]++|\\.|"")*+|(?:[^"]++|"")*+)"(?=[\s,;|:])', re.S)
+_GROUPED = re.compile(r"-?[0-9]{1,3}([.\s][0-9]{3})+,[0-9]+")
 _EXCEL_HINT = re.compile(rb'"?sep=([^"\n\0])"?\n')
 
 
@@ -144,6 +145,8 @@ def _guess_delimiter(text: Text, needed: int, recalled: str | None) -> str:
         width = commonest(len(cells) for cells in reversed(split))
         regular = [cells[:50] for cells in split if len(cells) == width]
         numbers = sum(is_number(cell) for cells in regular for cell in cells)
+        if delimiter == ";":  # Else the comma of 1.250,75 would seem to part two numbers.
+            numbers += sum(bool(_GROUPED.fullmatch(cell)) for cells in regular for cell in cells)
         fits = width >= needed and len(split) * 2 >= len(lines)
         # Spaces, and less often commas, also occur inside fields; tabs and :: hardly do.
         trust = {recalled: 2, "::": 2, "\t": 2, " ": 0}.get(delimiter, 1)

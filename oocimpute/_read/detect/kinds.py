@@ -10,6 +10,7 @@ Sample = Sequence[Sequence[str]]
 
 _DATE = re.compile(
     r"[0-9]{4}[-/][0-9]{1,2}[-/][0-9]{1,2}\b|([0-9]{1,2}[-/.]){2}[0-9]{4}\b|.{10}T\d\d:"
+    r"|[0-9]{1,2}[- ](Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*[- ][0-9]{4}\b"
 )
 _EPOCH = re.compile(r"([6-9]|1[0-9]|20)[0-9]{8}(000|[0-9]{3}|[0-9]{6}|[0-9]{9})?(\.[0-9]+)?")
 _HOLE = re.compile(

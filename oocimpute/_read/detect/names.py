@@ -36,19 +36,23 @@ _RANKS = {role: {name: names.index(name) for name in names} for role, names in _
 # Names that mean something only together.
 _USUAL_TRIOS = {"u i r", "i j x", "i j v", "r c v", "source target weight"}
 _LABEL_NAMES = {"id", "index", "row", "user", "userid", "customer", "name", "sample", "gene"}
-_COUNTER = "(no|nr|num|number|code|id)"
+_COUNTER = "(no|nr|num|number|nummer|code|id)"
 # What a row may be one of, and what rows may be counted in.
 _THING = re.compile(
     "(patient|subject|participant|proband|respondent|person|student|pupil|employee|household|"
     "client|animal|mouse|specimen|sample|record|well|plot|site|station|sensor|store|shop|school|"
     "country|region|state|county|district|city|product|item|sku|compound|protein|species|label|"
-    "batch|lot|serial|zip|postcode|fips|subj|usubj|teilnehmer|probe|vp|mrn|seqn|[cefgiprsu]id)"
+    "batch|lot|serial|zip|postcode|fips|subj|usubj|teilnehmer|probe|vp|mrn|seqn|[cefgiprsu]id|"
+    "order|invoice|account|ticket|part|article|artikel|kunden?|customer|member|geo|ean|upc|gtin|"
+    "isbn|barcode|zipcode|postalcode|plz)"
     f"{_COUNTER}?"
 )
 _COUNT = re.compile(
     f"(lfd|s|sr|sl|row|case|run|trial|obs|observation|visit|wave|year|month|week|day|date)?"
     f"{_COUNTER}?|jahr|année|año"
 )
+# Not any word that ends in id, as lipid and acid do.
+_JOINED_ID = re.compile(f"({_THING.pattern}|gene|entrez|hh|case|user|movie|object|row|unique)?id")
 _REMARK = re.compile("(review)?(text|comments?|notes?|remarks?|summary|body|helpful|verified)")
 _TIME_NAME = re.compile(
     r"^(time|ts|datetime)$|timestamp|(?<!candi)date$|^(created|updated|unix|reviewtime)"
@@ -64,10 +68,16 @@ def is_unnamed(name: str) -> bool:
     return not name or name.startswith(("Unnamed: ", "__index_level_"))
 
 
+def is_id_name(name: str) -> bool:
+    """Whether a column, so named, holds ids wherever it stands."""
+    return bool(
+        re.search(r"([\W_][iI][dD]|[a-z]I[dD])$", name) or _JOINED_ID.fullmatch(plain(name))
+    )
+
+
 def is_label_name(name: str) -> bool:
-    """Whether a column, so named, holds ids."""
-    ends_in_id = re.search(r"([\W_][iI][dD]|[a-z]I[dD])$", name) is not None
-    return ends_in_id or plain(name) in _LABEL_NAMES or name.startswith("Unnamed: ")
+    """Whether a column, so named, holds ids if it comes first."""
+    return is_id_name(name) or plain(name) in _LABEL_NAMES or name.startswith("Unnamed: ")
 
 
 def is_thing_name(name: str) -> bool:

@@ -1,6 +1,6 @@
 """Which columns of a table hold its labels and which its values, whatever holds the table."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from oocimpute._base.missing import is_missing
@@ -20,6 +20,7 @@ from oocimpute._read.detect.names import (
     field_name,
     find_column,
     is_count_name,
+    is_id_name,
     is_label_name,
     is_thing_name,
     is_time_name,
@@ -80,6 +81,11 @@ def choose_columns(
         labels = []
     if not labels and names and len(rows) > 1 and not has_index:
         labels = _later_labels(others, names, rows, options.any_marker)
+    if names and len(rows) > 1 and options.row is None and not (levels or kept):
+        labels, spare = _with_other_ids(labels, others, names, rows, has_index)
+        for at in spare:
+            source.report.note(f"{field_name(names, at)} numbers the rows, and was set aside")
+        skipped |= set(spare)
     data = sorted((kept or set(others)) - skipped - set(labels))
     return Columns(labels, data, own_markers(source, names, width, data))
 
@@ -115,6 +121,33 @@ def _first_labels(
         return labels[:1]
     is_numbering = _is_numbering(cells, name, may_count=not typed and len(others) > 2)
     return labels[:1] if is_numbering and (len(others) > 1 or len(names) > 1) else []
+
+
+def _with_other_ids(
+    labels: list[int], others: list[int], names: Sequence[str], rows: Sample, has_index: bool
+) -> tuple[list[int], list[int]]:
+    """The labels, and any further columns that only number the rows."""
+
+    def is_key(at: int, test: Callable[[list[str]], bool]) -> bool:
+        cells = [row[at] for row in rows]
+        return are_distinct(cells) and test(cells)
+
+    rest = [at for at in others if at not in labels]
+    ids = [at for at in rest if is_id_name(names[at]) and is_key(at, are_whole)]
+    if len(ids) * 2 > len(rest):  # Then it is just how the values are named.
+        return labels, []
+    if (
+        len(labels) == 1 < len(rest)
+        and is_unnamed(names[labels[0]])
+        and is_key(labels[0], are_whole)
+    ):
+        # pandas and R write their own row numbers before the table's labels.
+        name = names[rest[0]]
+        is_named = is_label_name(name) or is_thing_name(name) or is_time_name(name)
+        is_worded = is_key(rest[0], lambda cells: count_words(cells, ()) == len(cells))
+        if rest[0] in ids or (is_named and is_worded):
+            return rest[:1], [*labels, *(at for at in ids if at != rest[0])]
+    return (labels, ids) if labels or has_index else (ids[:1], ids[1:])
 
 
 def _are_words(cells: list[str], markers: tuple[str, ...]) -> bool:

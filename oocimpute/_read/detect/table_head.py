@@ -17,13 +17,16 @@ from oocimpute._read.detect.kinds import (
     seems_a_hole,
     shape_of,
 )
-from oocimpute._read.detect.names import find_columns, is_label_name
+from oocimpute._read.detect.names import find_columns, is_label_name, is_thing_name
 from oocimpute._read.detect.number_header import heads_numbers
 
 _MOST_LINES_ABOVE = 200
 _MOST_HEADER_LINES = 8
 _STUDIED_ROWS, _STUDIED_COLUMNS = 50, 500
 _UNITS = re.compile(r"(?i)\W*(units?|einheit|unité|unidad|label|text|question|type|description)\W*")
+_RULE = re.compile(r":?(-{2,}|={2,}):?")
+_TAG = re.compile(r"[!^][A-Za-z]")  # As in GEO's !Sample_title, which has a cell for each column.
+_PERIODS = re.compile(r"(?i)time([ _]period)?|period|year|jahr|année|año")
 
 
 class Head(NamedTuple):
@@ -37,6 +40,12 @@ class Head(NamedTuple):
 
 def find_head(sampled: Sampled, source: Source, where: str) -> Head:
     lines = [line for line in sampled.lines if not line.comment]
+    tags = next((at for at, line in enumerate(lines) if not _TAG.match(line.cells[0])), 0)
+    head = _find_head(lines[tags:], sampled, source, where)
+    return head._replace(above=lines[:tags] + head.above)
+
+
+def _find_head(lines: list[Line], sampled: Sampled, source: Source, where: str) -> Head:
     study = _Study(lines, source, where)
     start, is_header = study.find_start()
     if not is_header:
@@ -124,7 +133,8 @@ class _Study:
             stop < len(lines) - 1 and len(header) < _MOST_HEADER_LINES and self._fits(lines[stop])
         ):
             line = lines[stop]
-            if (len(header) > 1 or self._is_index_name(stop)) and self._names_labels(stop):
+            may_name = len(header) > 1 or self._is_index_name(stop)
+            if self._names_other_axis(header[-1], line) or (may_name and self._names_labels(stop)):
                 header, levels, stop = [*header, line], line.used, stop + 1
                 break
             if not self._continues(header, stop):
@@ -241,6 +251,12 @@ class _Study:
         labels = [row.cells[0] for row in self._rows_after(at)]
         return is_label_name(self.lines[at].cells[0]) or (len(labels) > 1 and are_whole(labels))
 
+    def _names_other_axis(self, upper: Line, line: Line) -> bool:
+        """Statistics offices name the columns in the corner, as `Year`, and the rows below it."""
+        names = [re.sub(r" \(\w+\)$", "", cell) for cell in line.cells[: line.used]]
+        is_cornered = _PERIODS.fullmatch(upper.cells[0]) is not None
+        return is_cornered and line.used < self.widest and all(map(is_thing_name, names))
+
     def _names_labels(self, at: int) -> bool:
         """Below a header of several lines, pandas names the index on a line of its own."""
         line = self.lines[at]
@@ -259,6 +275,13 @@ class _Study:
         line, rows = self.lines[at], self._rows_after(at)
         words, is_unlike = self._words(line), self._is_unlike_labels(at)
         numbers = sum(map(is_number, self._values(line)))
+        rules = [cell for cell in line.cells if _RULE.fullmatch(cell) and cell not in self.markers]
+        if len(rules) == line.used and not any(
+            row.cells[at] in rules for row in rows for at in self.numeric
+        ):
+            return True
+        if _UNITS.fullmatch(line.cells[0]) and words:  # A unit may be a number, such as 1000.
+            numbers = 0
         if len(words) > numbers and any(self._values(line)[0 in self.numeric :]):
             below = {cell for row in rows for cell in self._values(row)}
             if below.intersection(words) or not (
