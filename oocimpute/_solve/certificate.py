@@ -38,6 +38,12 @@ class Limits:
 
 @dataclass(frozen=True)
 class Certificate:
+    """How far a point is from optimal.
+
+    `gap` is `Objective.gap`, which only a convex penalty has. `stationarity` stands in for it
+    under a concave penalty or a rank cap. It is shown as "slope", and is not `Penalty.slope`.
+    """
+
     objective: float
     sse: float
     converged: bool
@@ -57,7 +63,10 @@ class Certificate:
 def certify(
     objective: Objective, filled: SparsePlusLowRank, step: Step, limits: Limits, is_last: bool
 ) -> Certificate:
-    """The gap is a true bound if the solver stops here; else it may be an estimate from below."""
+    """Judge the point that `filled` was made from, before `step` is taken.
+
+    The gap is a true bound if the solver stops here; else it may be an estimate from below.
+    """
     residual, krylov, tol = filled.residual, filled.krylov, limits.tol
     certificate = partial(Certificate, objective.value(residual), residual.sse)
     if not isinstance(objective.penalty, ConvexPenalty):

@@ -1,4 +1,4 @@
-"""The paper's Algorithm 1, and by another penalty its Algorithm 2."""
+"""The paper's Algorithm 1 (Soft-Impute), and by another penalty its Algorithm 2 (Hard-Impute)."""
 
 import math
 import time
