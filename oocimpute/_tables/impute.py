@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,10 +24,11 @@ from oocimpute._read.batches.formula import unescape_formulas
 from oocimpute._read.batches.sieve import select
 from oocimpute._read.detect.wide_layout import WideLayout
 from oocimpute._read.text.chunks import Text, as_written
+from oocimpute._read.text.records import Records
 from oocimpute._tables.filler import Filler, Fills
 from oocimpute._tables.report import Report
 from oocimpute._write.csv import Destination, joined, open_output
-from oocimpute._write.sheets import is_typed, open_sheet
+from oocimpute._write.sheets import Write, is_excel, is_typed, open_sheet
 
 _LEVEL = 0.9
 _INTERVAL_NAMES = "row", "col", "fill", "low", "high"
@@ -65,12 +67,19 @@ def impute_table(
         with opened.open() as (text, layout), task("Filling", filler.columns.height) as filling:
             report = Report(text.name, layout, filler)
             names = layout.names and [*layout.names, *[""] * layout.width][: layout.width]
+            head = text.lines_before(layout.first_line)
             if not is_typed(out):
-                output.write(codecs.BOM_UTF8 * text.has_mark + text.lines_before(layout.first_line))
+                output.write(codecs.BOM_UTF8 * text.has_mark + head)
+            elif is_excel(out) and layout.first_line - 1 > bool(names):  # more than the names
+                _write_head(output, head, layout)
+                names = None
             for piece in in_order(
                 partial(_filled, filler), _numbered(opened, text, layout, filler)
             ):
-                if is_typed(out):
+                if is_excel(out):
+                    for columns in _among_notes(piece.rows, _as_columns(piece, layout, filler)):
+                        output(names, columns)
+                elif is_typed(out):
                     output(names, _as_columns(piece, layout, filler))
                 else:
                     output.write(_as_text(piece, layout, opened.decimal))
@@ -78,7 +87,7 @@ def impute_table(
                     listing(_INTERVAL_NAMES, _intervals(piece, layout, filler))
                 report.add(piece.rows)
                 filling.advance(len(piece.numbers))
-        report.tell(keeps_notes=not is_typed(out))
+        report.tell(keeps_notes=is_excel(out) or not is_typed(out))
     return report.holes
 
 
@@ -145,6 +154,28 @@ def _as_columns(piece: _Piece, layout: WideLayout, filler: Filler) -> list[pa.Ar
             is_integer = are_whole[col] and sizes[col] < _EXACT and filler.keeps_range
             found[field] = to_arrow(cells[:, col].astype(np.int64 if is_integer else float))
     return [found[field] if field in found else text(field) for field in range(layout.width)]
+
+
+def _write_head(write: Write, head: bytes, layout: WideLayout) -> None:
+    """The titles and every line of the header, as text."""
+    records = Records.of(b"".join(line + b"\n" for line in head.splitlines()), layout.delimiter)
+    for cells in records.as_lists(0, len(records)):
+        if layout.names and cells == layout.names[1:]:  # R leaves the labels' name out.
+            cells = layout.names
+        write(None, [unescape_formulas(text_array([cell])) for cell in cells or [""]])
+
+
+def _among_notes(rows: Rows, columns: list[pa.Array]) -> Iterator[list[pa.Array]]:
+    """Runs of the piece's rows, and between them, as text, the lines that are no rows."""
+    records, alive, top = rows.records, rows.sieve.alive, 0
+    width = 0 if alive.all() else max(int(records.used[~alive].max()), 1)
+    notes = [unescape_formulas(records.column(field)) for field in range(width)]
+    for start, stop in pairwise(np.flatnonzero(np.diff(alive, prepend=-1, append=-1)).tolist()):
+        if alive[start]:
+            yield [column[top : top + stop - start] for column in columns]
+            top += stop - start
+        else:
+            yield [column[start:stop] for column in notes]
 
 
 def _intervals(piece: _Piece, layout: WideLayout, filler: Filler) -> list[pa.Array]:

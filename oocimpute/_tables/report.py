@@ -19,7 +19,7 @@ class Report:
     def __init__(self, title: str, layout: WideLayout, filler: Filler) -> None:
         self._title, self._layout, self._filler = title, layout, filler
         self.holes = self._empty_rows = self._first_empty_line = 0
-        self._other_lines = len(layout.above)
+        self._other_lines = len(layout.above) + max(layout.header_lines - 1, 0)
 
     def add(self, rows: Rows) -> None:
         holes, alive = np.isnan(rows.cells), rows.sieve.alive
@@ -49,9 +49,9 @@ class Report:
             )
         if self._other_lines and not keeps_notes:
             warn(
-                f"{self._title}: {self._other_lines:,} line(s) of titles, notes or bad data are "
-                "not rows of the table, and are left out",
-                "to keep them, give the output a name such as out.csv",
+                f"{self._title}: {self._other_lines:,} line(s) of titles, units, notes or bad data "
+                "are not rows of the table, and are left out",
+                "to keep them, give the output a name such as out.csv or out.xlsx",
             )
 
     def _tell_errors(self) -> None:

@@ -20,11 +20,15 @@ def is_typed(out: Destination) -> bool:
     return str(out).lower().endswith((".parquet", ".xlsx"))
 
 
+def is_excel(out: Destination) -> bool:
+    return str(out).lower().endswith(".xlsx")
+
+
 @contextmanager
 def open_sheet(out: Destination) -> Iterator[Write]:
     """Gives `write(names, columns)` for each batch. The file appears only if the block ends well.
 
-    Every batch has the same names, or None, and the same types.
+    Every batch has the same names, or None, and for Parquet the same types.
     """
     kinds = {"parquet": _parquet, "xlsx": _excel}
     kind = kinds[str(out).lower().rpartition(".")[2]] if is_typed(out) else _csv

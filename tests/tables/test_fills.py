@@ -139,7 +139,22 @@ def test_typed_outputs_keep_every_observed_cell(impute, out):
 def test_parquet_gets_distinct_names_and_a_warning_for_lost_notes(impute):
     _, messages = impute("id,a,a / x,1,2 / # a note / y,2, / z,3,6", out="out.parquet")
     assert list(pd.read_parquet("out.parquet")) == ["id", "a", "a_2"]
-    assert "1 line(s) of titles, notes" in messages
+    assert "1 line(s) of titles, units" in messages
+
+
+def test_excel_keeps_titles_units_and_notes(impute):
+    table = "Survey / site,a,b / ,kg,cm / x,1,2 / # a note / y,2, / z,3,6 / w,4,8 /  / Source: lab"
+    _, messages = impute(table, out="out.xlsx")
+    rows = list(openpyxl.load_workbook("out.xlsx").active.values)
+    firsts = ["Survey", "site", None, "x", "# a note", "y", "z", "w", None, "Source: lab"]
+    assert [row[0] for row in rows] == firsts and "left out" not in messages
+    assert (rows[2], rows[6]) == ((None, "kg", "cm"), ("z", 3, 6)) and 2 <= rows[5][2] <= 8
+    assert "4 line(s)" in impute(table, out="out.parquet")[1]
+
+
+def test_excel_puts_a_short_header_over_its_columns(impute):
+    impute("# from R / a,b / x,1,2 / y,2, / z,3,6", out="out.xlsx")
+    assert list(openpyxl.load_workbook("out.xlsx").active.values)[1][1:] == ("a", "b")
 
 
 def test_too_much_for_excel_writes_nothing(impute, monkeypatch):
