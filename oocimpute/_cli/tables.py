@@ -40,16 +40,27 @@ def listed_ids(flag: str, words: tuple[str, ...], known: Ids) -> list[str] | Non
         if known.lookup([word])[0] >= 0:
             ids.append(word)
             continue
-        own = _first_fields(word) if os.path.exists(word) else word.split(",")  # noqa: PTH110
+        is_file = os.path.exists(word)  # noqa: PTH110
+        own = _first_fields(word, known) if is_file else word.split(",")
         if own and known.lookup(own).max() < 0:
-            warn(f"{flag} {word:.80} names no column of the model, nor a file that lists any")
+            if is_file:
+                warn(
+                    f"{flag} {word:.80} lists no column of the model; it ends in {own[-1]!r:.40}",
+                    "put an id first on each line, before any comma, semicolon or tab",
+                )
+            else:
+                warn(f"{flag} {word:.80} names no column of the model, and no file")
         ids += own
     return ids if words else None
 
 
-def _first_fields(name: str) -> list[str]:
+def _first_fields(name: str, known: Ids) -> list[str]:
+    """A semicolon ends the field too, as some spreadsheets write, unless it is in a known id."""
     try:
         with Path(name).open(encoding="utf-8-sig", newline="") as file:
-            return [line[0].partition("\t")[0] for line in csv.reader(file) if line]
+            fields = [line[0].partition("\t")[0] for line in csv.reader(file) if line]
     except (UnicodeDecodeError, csv.Error) as error:
         raise DataError(f"cannot read {name}: {error}", "give UTF-8 text, one id a line") from None
+    if not fields or known.lookup(fields).max() >= 0:
+        return fields
+    return [field.partition(";")[0] for field in fields]

@@ -74,10 +74,10 @@ def evaluate(
     RUN is a run, whose best model is used, or a saved model. TEST is in any format that ingest
     reads.
 
-    With --top, an entry is relevant if it is a bare pair, or reaches the training mean. NDCG and
-    recall are means over the rows that have a relevant entry, beside those of a list of the most
-    popular columns. The ideal list is cut at N too; recall divides by all of a row's relevant
-    entries.
+    With --top, an entry is relevant if it is a bare pair, is above 0 for a ranking model of counts,
+    or else reaches the training mean. NDCG and recall are means over the rows that have a relevant
+    entry, beside those of a list of the most popular columns. The ideal list is cut at N too;
+    recall divides by all of a row's relevant entries.
     """
     from oocimpute._model.judging import evaluation
     from oocimpute._read import ReadOptions, open_source

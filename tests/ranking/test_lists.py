@@ -67,6 +67,8 @@ def test_the_flags_take_ids_or_a_file(cli):  # noqa: F811
     cli("fit ratings.csv -o run")
     Path("stock.csv").write_text("item,left\n007,3\nc,1\n")
     assert listed("--among stock.csv") == listed("--exclude b") == {"007", "c"}
+    Path("stock.txt").write_text("item;price\n007;3,50\nc;1\n")
+    assert listed("--among stock.txt") == {"007", "c"}
     assert listed("--among b,c,gone --exclude stock.csv") == {"b"}
     told = cli("recommend run bob --exclude baned.csv").stderr
     assert "baned.csv names no column" in told and "--method ranking" in told
@@ -135,3 +137,19 @@ def test_passing_over_hopeless_columns_changes_no_list(seed, rank, n, has_offset
             1,
         )
     assert top.cols.tolist() == np.argsort(-scores, kind="stable")[:, :n].ravel().tolist()
+
+
+def test_every_purchase_is_relevant_whatever_its_quantity(cli):  # noqa: F811
+    lines = [f"c{k // 3},p{k % 7},{(1, 1, 1, 2, 3)[k % 5]}\n" for k in range(60)]
+    Path("orders.csv").write_text("".join(["user,item,quantity\n", *lines]))
+    assert "taken as counts" in cli("fit orders.csv -o run --method ranking").stderr
+    Path("test.csv").write_text("user,item,quantity\nc0,p5,1\nc1,p0,3\nc2,p3,0\n")
+    assert json.loads(cli("evaluate run test.csv --json").stdout)["users"] == 2
+    assert "taken as ratings" in cli("fit ratings.csv -o lists --method ranking").stderr
+
+
+def test_a_file_with_its_ids_in_another_field_is_explained(cli):  # noqa: F811
+    cli("fit ratings.csv -o run")
+    Path("stock.csv").write_text("name,item\nSoap,b\n")
+    told = cli("recommend run bob --among stock.csv").stderr
+    assert "'Soap'" in told and "an id first on each line" in told

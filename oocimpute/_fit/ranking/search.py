@@ -8,7 +8,7 @@ from itertools import count
 from typing import NamedTuple
 
 from oocimpute._base.errors import warn
-from oocimpute._base.progress import task
+from oocimpute._base.progress import say, task
 from oocimpute._fit.job import Job
 from oocimpute._fit.ranking.judge import Judge
 from oocimpute._run import BEST
@@ -47,9 +47,18 @@ def interest_in(store: StoredMatrix) -> tuple[Interest, float]:
         return Interest(low - (abs(low) or 1), 1 / (abs(low) or 1), False), low
     floor = min(low, 0)
     is_counted = (store.axes.reading or {}).get("counted")
-    if low >= 0 and (is_counted or (mean - low) * _LONG_TAIL < high - low):
+    is_long_tailed = (mean - low) * _LONG_TAIL < high - low
+    if low >= 0 and (is_counted or is_long_tailed or _is_mostly_ones(store)):
         return Interest(floor, 1 / math.log1p(mean), True), low or math.ulp(0)
     return Interest(floor, 1 / (mean - floor), False), mean
+
+
+def _is_mostly_ones(store: StoredMatrix) -> bool:
+    """As a shop's quantities are, even with no long tail. Only 1 and 2 may be "no" and "yes"."""
+    mean, low, high, _ = store.stats
+    if low != 1 or high <= 2 or mean >= (low + high) / 2:  # The last spares ratings the pass.
+        return False
+    return 2 * sum(int((values == 1).sum()) for *_, values in store.entries()) > store.nnz
 
 
 class Search:
@@ -65,6 +74,10 @@ class Search:
     def best(self, alpha: float | None, earlier: Settings | None) -> Solution:
         """The run gets the best model for each α that is tried, and the best of all refitted."""
         job = self._job
+        if self._interest.is_logged:
+            say("The values are taken as counts: any above 0 shows interest")
+        elif job.store.stats.min < job.store.stats.max:
+            say(f"The values are taken as ratings: those from {self._least:.4g} up are relevant")
         if job.validation and self._can_judge():
             tried = map(self._tried, _ALPHAS if alpha is None else [alpha])
             _, chosen = max(tried, key=lambda pair: pair[0])

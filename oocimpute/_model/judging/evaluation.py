@@ -39,7 +39,9 @@ def evaluate(model: Fitted, source: Source, top: int | None) -> dict[str, Any]:
     lists = {}
     if top:
         store = model.store("--top needs it to leave out observed columns")
-        lists = _judged(model, store, _relevant(scored(), source, store), top)
+        interest = model.solution.interest
+        relevant = _relevant(scored(), source, store, bool(interest and interest.is_logged))
+        lists = _judged(model, store, relevant, top)
     else:
         sum(1 for _ in scored())
     scorer.finish()
@@ -50,10 +52,14 @@ def evaluate(model: Fitted, source: Source, top: int | None) -> dict[str, Any]:
 
 
 def _relevant(
-    batches: Iterator[tuple[Any, Any, np.ndarray]], source: Source, store: StoredMatrix
+    batches: Iterator[tuple[Any, Any, np.ndarray]],
+    source: Source,
+    store: StoredMatrix,
+    are_counts: bool,
 ) -> StoredMatrix:
-    """The entries from the training mean up, sorted by row in a temporary store."""
-    least = np.float64(min(store.stats.mean, store.stats.max))
+    """Counts above 0, or ratings from the training mean up, sorted by row in a temporary store."""
+    least = np.float64(math.ulp(0) if are_counts else min(store.stats.mean, store.stats.max))
+    rule = "is above 0" if are_counts else f"reaches the training mean, {least:.4g}"
 
     def pairs() -> Iterator[tuple[Any, Any]]:
         found = 0
@@ -62,7 +68,7 @@ def _relevant(
             found += len(kept)
             yield _taken(rows, kept), _taken(cols, kept)
         if not found:
-            raise DataError(f"no entry of {source.name} reaches the training mean, {least:.4g}")
+            raise DataError(f"no entry of {source.name} {rule}")
 
     return store_of(pairs(), bare_pairs=True, progress=False).__wrapped__
 
