@@ -37,10 +37,15 @@ def showing(enabled: bool | None) -> Iterator[None]:
 def say(line: str) -> None:
     """Show one line that stays, if the display is on."""
     if _is_on():
-        write_line("\n".join(piece for part in line.split("\n") for piece in _folded(part)))
+        write_line(folded(line))
 
 
-def _folded(line: str) -> Iterator[str]:
+def folded(text: str) -> str:
+    """With its long lines broken to fit `WIDTH`."""
+    return "\n".join(piece for line in text.split("\n") for piece in _pieces(line))
+
+
+def _pieces(line: str) -> Iterator[str]:
     """Break after a clause where there is one. A word that is too long, such as a path, stays."""
     while len(line) > WIDTH:
         clause = max(line.rfind(mark, WIDTH // 3, WIDTH + 1) for mark in ("; ", ", ", ": ")) + 1

@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 import click
 
 from oocimpute._base.errors import OocImputeWarning, Remediable, SettingError
-from oocimpute._base.progress import write_line
+from oocimpute._base.progress import folded, is_terminal, write_line
 
 _INTERRUPTED, _TERMINATED = 128 + signal.SIGINT, 128 + signal.SIGTERM
 _SPELLINGS = {"λ": "lambda", "γ": "gamma", "δ": "delta", "α": "alpha", "μ": "mu", "…": "..."}
@@ -68,7 +68,7 @@ def _explain(error: Exception) -> str:
 
 
 def _leave(message: str, cause: BaseException, status: int) -> NoReturn:
-    write_line("\n".join([message, *getattr(cause, "__notes__", [])]))
+    _tell("\n".join([message, *getattr(cause, "__notes__", [])]))
     sys.exit(status)
 
 
@@ -99,7 +99,12 @@ def _unwinding_on_sigterm() -> Iterator[None]:
 
 
 def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
-    write_line(f"Warning: {_for_shell(message)}")
+    _tell(f"Warning: {_for_shell(message)}")
+
+
+def _tell(message: str) -> None:
+    """A terminal would break a long line inside a word; a log keeps it whole, for grep."""
+    write_line(folded(message) if is_terminal(sys.stderr) else message)
 
 
 def _for_shell(message: Exception | str) -> str:

@@ -6,6 +6,7 @@ from html import escape
 from typing import TYPE_CHECKING, Any, overload
 from weakref import WeakValueDictionary
 
+from oocimpute._base.progress import folded
 from oocimpute._base.threads import cached_property
 from oocimpute._disk import Location, portable, replaced
 from oocimpute._model import Model, StoredSolution, StoreLink, html_table
@@ -102,7 +103,8 @@ class Run:
 
     def __repr__(self) -> str:
         table = [repr(self.summary())] if self.__wrapped__.path else []
-        return "\n".join([self.__wrapped__.title(), *table, *self.__wrapped__.footnotes()])
+        notes = map(folded, self.__wrapped__.footnotes())
+        return "\n".join([self.__wrapped__.title(), *table, *notes])
 
     def _repr_html_(self) -> str:
         lines = [self.__wrapped__.title(), *self.__wrapped__.footnotes()]

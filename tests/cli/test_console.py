@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import oocimpute as oi
+from oocimpute._cli import console
 
 COMMAND = [sys.executable, "-m", "oocimpute"]
 
@@ -53,3 +54,13 @@ def test_a_signal_unwinds_and_shows_how_to_resume(cli, monkeypatch, number, stat
 def test_a_bug_is_named_without_a_traceback(cli, monkeypatch):
     monkeypatch.setattr("oocimpute._ingest.ingest", lambda *arguments, **keywords: 1 / 0)
     assert "unexpected ZeroDivisionError" in cli("ingest ratings.csv -o store", 1).stderr
+
+
+def test_a_long_message_is_folded_on_a_terminal_only(cli, monkeypatch):
+    command = "fit ratings.csv -o run --method soft --lam 1 --no-progress"
+    cli(command)
+    whole = cli(f"{command} --tol 0.1", status=1).stderr
+    monkeypatch.setattr(console, "is_terminal", lambda stream: True)
+    lines = cli(f"{command} --tol 0.1", status=1).stderr.splitlines()
+    assert whole.count("\n") == 1 and " ".join(lines).split() == whole.split()
+    assert all(len(line) <= 80 for line in lines if os.sep not in line)
