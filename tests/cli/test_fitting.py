@@ -75,3 +75,22 @@ def test_impute_fills_holes_and_keeps_the_rest(cli):
 def test_the_demo_beats_its_baselines(cli):
     *baselines, ours = map(float, re.findall(r"(?m)^  [bo].* (\d\.\d{4})$", cli("demo").stdout))
     assert ours < 0.95 * min(baselines)
+
+
+def test_a_warm_start_does_not_change_the_kind_of_model_unnoticed(cli, tmp_path):
+    cli("fit ratings.csv -o lists --method ranking")
+    assert "add --method ranking" in cli("fit ratings.csv -o new --warm-start lists", 2).stderr
+    cli("fit ratings.csv -o new --warm-start lists --method ranking")
+    (tmp_path / "items.csv").write_text("item,year\n007,1962\nb,1990\nc,2001\n")
+    cli("fit ratings.csv -o run --col-features items.csv")
+    assert "as --col-features again" in cli("fit ratings.csv -o a --warm-start run").stderr
+    again = cli("fit ratings.csv -o b --warm-start run --col-features items.csv")
+    assert "will lack" not in again.stderr
+    assert max(len(line) for line in again.stdout.splitlines()[1:]) <= 80
+
+
+def test_a_warm_start_on_the_new_entries_alone_is_pointed_out(cli, tmp_path):
+    cli("fit ratings.csv -o run")
+    (tmp_path / "today.csv").write_text("user,item,rating\nann,c,2\nann,b,4\n")
+    assert "warm start had 4" in cli("fit today.csv -o a --warm-start run").stderr
+    assert "warm start had" not in cli("fit ratings.csv today.csv -o b --warm-start run").stderr
