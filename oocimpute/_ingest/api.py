@@ -125,8 +125,10 @@ def _tell(source: Source, store: Store, repeats: Repeats) -> None:
     say(source.report.describe())
     rows, cols = store.shape
     say(f"Stored {rows:,} rows x {cols:,} columns, {store.nnz:,} entries")
-    if repeats.entries and repeats.policy in _KEPT:
-        entries = "entry" if repeats.entries == 1 else "entries"
+    entries = "entry" if repeats.entries == 1 else "entries"
+    if repeats.entries and source.stores and repeats.policy == "last":  # That is what adding means.
+        say(f"{repeats.entries:,} earlier {entries} replaced, such as {repeats.example}")
+    elif repeats.entries and repeats.policy in _KEPT:
         warn(
             f"{source.name} has {repeats.entries:,} duplicate {entries}, such as "
             f"{repeats.example}; for a repeated pair {_KEPT[repeats.policy]} is kept",

@@ -354,3 +354,9 @@ def test_spelling_by_frame_and_by_file(labels):
             assert model.predict(asked, asked, unknown="error") == pytest.approx(
                 [0.5, 1.5, 2.5], abs=0.01
             )
+
+
+def test_every_column_of_text_is_named_at_once(tmp_path):
+    text = "id,Date,a,Notes,c / x,2025-03-01,1.5,ok,3 / y,2025-03-02,,,4 / z,2025-03-02,2,rain,5"
+    with pytest.raises(oi.DataError, match=r"line 2.*skip_cols=\['Date', 'Notes'\]"):
+        oi.ingest(put(tmp_path / "t.csv", text), format="wide")

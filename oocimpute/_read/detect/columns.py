@@ -1,6 +1,7 @@
 """Decide which fields of an entry hold the row id, the column id and the value."""
 
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -44,6 +45,9 @@ _RATING = re.compile(r"(?i)rating|overall|stars")
 _AMOUNT = re.compile(
     r"(?i)grade|mark|points|score|rating|value|quantity|qty|count(?!r|y)|amount|price|weight|result"
 )
+_QUANTITY = re.compile(r"(?i)quantity|qty|units|pieces|(?<!ac)count(?!r|y)|clicks|(?<!re)views")
+_MONEY = re.compile(r"(?i)price|cost|revenue|total$|discount|tax|shipping")
+_STOCK_CODES = {"sku", "stockcode", "productcode", "itemcode", "ean", "upc", "gtin", "barcode"}
 _MAY_BE_TIME = re.compile(r"^$|(?i:time|date|stamp|when|epoch|_at$|_on$|ts$)|[a-z]At$")
 
 
@@ -111,6 +115,8 @@ class _Choice:
         if "value" in usual and self.options.format != "triples":
             self.free = [at for at in self.free if not is_remark_name(self.names[at])]
         self._from_folders(wanted)
+        if self.has_names and "row" in self.chosen:
+            self._as_a_shops_log()
         if self.source.bare_pairs and self._has_values():
             wanted = ROLES
         open_roles = [role for role in wanted if role not in self.chosen]
@@ -223,6 +229,20 @@ class _Choice:
         text = self.source.folders[self.names[folder]]
         own = [at for at in range(self.width) if not self._is_time(at)]
         return len(own) > 2 and any({*self.cells(at)} == {text} for at in own[:2])
+
+    def _as_a_shops_log(self) -> None:
+        """Beside a customer, a stock code is the item. Money says nothing of their interest."""
+
+        def take(role: str, fits: Callable[[int], object]) -> None:
+            found = list(filter(fits, self.free))
+            if role not in self.chosen and len(found) == 1:
+                self.chosen[role] = found[0]
+                self.free.remove(found[0])
+
+        take("col", lambda at: plain(self.names[at]) in _STOCK_CODES)
+        if self.source.bare_pairs and "col" in self.chosen:
+            self.free = [at for at in self.free if not _MONEY.search(self.names[at])]
+            take("value", lambda at: _QUANTITY.search(self.names[at]) and self._measures(at))
 
     def _has_values(self) -> bool:
         open_ids = sum(role not in self.chosen for role in ROLES[:2])

@@ -26,6 +26,8 @@ from oocimpute._read.text.doubts import find_comments, sift
 from oocimpute._read.text.quotes import Piece, whole_records
 from oocimpute._read.text.records import Records
 
+_MOST_NAMED = 30  # columns in one error
+
 
 class Rows(NamedTuple):
     """A piece of the table: a line of `cells` for each record that is alive in the sieve."""
@@ -89,8 +91,16 @@ def _parse_piece(layout: WideLayout, source: Source, name: str, ended: tuple[Pie
             fault = not_finite(values[row, column])
             return DataError(f"in {field}, {fault.problem}", fault.remedy, **fault.values)
         fault = not_a_number(text[row * len(data) + column].as_py())
-        key = (layout.names and layout.names[data[column]]) or data[column]
+        worded = unparsed.any(axis=0) & (np.isnan(values) | unparsed).all(axis=0)
+        key, *keys = (
+            (layout.names and layout.names[data[at]]) or data[at]
+            for at in (column, *np.flatnonzero(worded))
+        )
         as_labels = "" if labelled or column else ", or make it the labels with $row"
+        if worded[column] and len(keys) > 1:
+            problem = f"in {field}, {fault.problem}, and {len(keys)} columns hold only text"
+            remedy = "set them aside with $skip_cols, or name the others in $keep_cols"
+            return DataError(problem, remedy, skip_cols=keys[:_MOST_NAMED])
         return DataError(
             f"in {field}, {fault.problem}",
             f"{fault.remedy}; if this is a column of text, set it aside with $skip_cols{as_labels}",
