@@ -45,6 +45,23 @@ def cmfrec_predictor(data: Batch, shape: tuple[int, int], threads: int, **settin
     return lambda rows, cols: model.predict(rows, cols).clip(data[2].min(), data[2].max())
 
 
+def cmfrec_with_genres(train: Any, films: Any, threads: int) -> Any:
+    """It takes the weight of the genres that does best on a tenth of the films, held out."""
+    import cmfrec
+
+    genres = films.genres.str.get_dummies().rename_axis("ItemId").reset_index()
+
+    def fitted(frame: Any, weight: float) -> Any:
+        model = cmfrec.CMF(w_item=weight, nthreads=threads, verbose=False, **CMFREC[2])
+        model.fit(frame, I=genres)
+        return lambda *ids: model.predict(*ids).clip(frame.Rating.min(), frame.Rating.max())
+
+    is_held = train.ItemId.isin(np.unique(train.ItemId)[::10])
+    held = tuple(train[is_held].to_dict("series").values())
+    weight = min((0.3, 1, 3, 10, 30), key=lambda w: rmse_of(fitted(train[~is_held], w), held, held))
+    return fitted(train, weight)
+
+
 def rmse_of(predict: Any, train: Batch, test: Batch) -> float:
     return float(np.sqrt(np.mean((predict(*test[:2]) - test[2]) ** 2)))
 

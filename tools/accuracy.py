@@ -2,6 +2,7 @@
 
 ratings: RMSE on every tenth line of public rating files, which the fit never sees.
 ranking: NDCG@10 on the same lines. These two cases show cmfrec and implicit where installed.
+features: ml-latest-small with its films' genres, and with noise; also for films that are new.
 ranking-cost: time and memory of the default fit_ranking, at the Netflix size or on your stores.
 warm-start: passes of a refit after 1% new ratings, warm and cold.
 """
@@ -70,6 +71,38 @@ def ratings(options: Namespace) -> None:
         table.row(name, "the mean", f"{rmse(train[2].mean() - test[2]):.4f}", None)
 
 
+def features(options: Namespace) -> None:
+    import pandas as pd
+
+    if not (path := _inputs.public_file("ml-latest-small/ratings.csv")):
+        return
+    stars = pd.read_csv(path).iloc[:, :3].set_axis(["UserId", "ItemId", "Rating"], axis=1)
+    films = pd.read_csv(path.with_name("movies.csv"), index_col=0)
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(films), 10)), films.index)
+    tests = {
+        "every tenth line": stars.index % 10 == 9,
+        "every tenth film": stars.ItemId.isin(np.unique(stars.ItemId)[9::10]),
+    }
+    fits = {
+        "no features": {},
+        "pattern=False": {"pattern": False},
+        "movies.csv": {"col_features": films},
+        "ten columns of noise": {"col_features": noise},
+    }
+    _jobs.load_kernels("fit")
+    oi.fit(stars[:2000], col_features=films, pattern=True, progress=False)  # and those of features
+    table = Table("Features, on ml-latest-small", "held out", "fit", "RMSE", "seconds")
+    for name, is_held in tests.items():
+        train, (users, items, truth) = stars[~is_held], stars[is_held].to_dict("series").values()
+        for label, keywords in fits.items():
+            seconds, run = timed(oi.fit, train, threads=options.threads, progress=False, **keywords)
+            table.row(name, label, f"{rmse(run.best.predict(users, items) - truth):.4f}", seconds)
+        if _tuned.is_installed("cmfrec"):
+            seconds, predict = timed(_tuned.cmfrec_with_genres, train, films, options.threads)
+            error = rmse(predict(users, items) - truth)
+            table.row(name, "cmfrec with the genres, tuned", f"{error:.4f}", seconds)
+
+
 def ranking(options: Namespace) -> None:
     _jobs.load_kernels("fit")
     _jobs.load_kernels("fit_ranking")
@@ -122,6 +155,7 @@ def warm_start(options: Namespace) -> None:
 
 CASES = {
     "ratings": ratings,
+    "features": features,
     "ranking": ranking,
     "warm-start": warm_start,
     "ranking-cost": ranking_cost,
