@@ -27,6 +27,7 @@ from oocimpute._engine.simd import (
 
 Pointer = Any
 
+_AHEAD = 8  # entries whose rows are on their way from memory
 _RUN = 1024  # entries in one sum of the data's precision, which a longer run would wear out
 
 
@@ -66,10 +67,15 @@ def dot(left: Pointer, right: Pointer, width: int) -> Any:
 
 
 @helper
-def _four_dots(rows: Any, own: Pointer, width: int) -> Any:
+def _four_dots(rows: Any, own: Pointer, width: int, coming: Any) -> Any:
     s0 = s1 = s2 = s3 = splat(own, 0)
     at = 0
     while True:
+        if coming is not None:
+            prefetch(coming[0], at)
+            prefetch(coming[1], at)
+            prefetch(coming[2], at)
+            prefetch(coming[3], at)
         x = load(own, at)
         s0, s1 = s0 + load(rows[0], at) * x, s1 + load(rows[1], at) * x
         s2, s3 = s2 + load(rows[2], at) * x, s3 + load(rows[3], at) * x
@@ -129,10 +135,12 @@ def visit_line(
         sums = splat(own, 0)
         for entry in range(start, min(start + _RUN, whole), 4):
             rows = _four_rows(other, indices, entry, width)
-            targets = splat(own, 0)
-            if values is not None:
+            if values is not None:  # Only a line's first visit has them, and misses the cache.
+                coming = _four_rows(other, indices, min(entry + _AHEAD, whole - 4), width)
                 targets = load_four(values, entry) - splat(own, mean)
-            four = targets - _four_dots(rows, own, width)
+                four = targets - _four_dots(rows, own, width, coming)
+            else:
+                four = splat(own, 0) - _four_dots(rows, own, width, None)
             sums = sums + four * four
             store(residuals, entry, four)
             if product is not None:
