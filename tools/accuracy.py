@@ -147,7 +147,8 @@ def warm_start(options: Namespace) -> None:
         old = oi.ingest(part(data, np.arange(len(data[0])) % 100 != 99), progress=False)
         new = oi.ingest([data], progress=False)
         earlier = oi.fit(old, **settings).best
-        cold = oi.fit(new, lams=[earlier.lam], validation=0, **settings)
+        pattern = earlier.__wrapped__.solution.problem.features is not None
+        cold = oi.fit(new, lams=[earlier.lam], validation=0, pattern=pattern, **settings)
         warm = oi.fit(new, warm_start=earlier, **settings)
         passes = [_jobs.steps_of(run)[0].passes for run in (cold, warm)]
         table.row(name, earlier.lam, *passes, passes[1] / passes[0])

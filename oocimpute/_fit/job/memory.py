@@ -21,7 +21,8 @@ _USUAL_TALL_BYTES = 230 * 10**6  # With no budget, a larger tall factor goes to 
 _USUAL_TASK_BYTES = 1000 * 10**6  # and tasks that would take more in all are not started.
 _SHORT_CELLS = 1_800_000
 _PER_LINE = 20  # their numbers, offsets and counts
-_SPARE_COLUMNS = 48  # on the short side: temporary arrays, and what the allocator keeps of them
+# On the short side: temporary arrays, and what the allocator keeps of them, in all and by thread.
+_SPARE_COLUMNS, _SPARE_OF_A_TASK = 32, 16
 _WASTE = 1.15  # what the allocator makes of the tall factor's blocks
 
 Needs = Callable[[StoredMatrix, int], tuple[int, int]]
@@ -88,6 +89,7 @@ def solver_needs(store: StoredMatrix, max_rank: int, features: int = 0) -> tuple
     rows = int(np.diff(blocks.bounds).max())
     of_block = int(blocks.sizes.max()) * 3 * (size + 4) + 3 * rows * (width + features) * size
     sums = max(min(width + block, panel_width(blocks.n_short)), width, features)
+    sums += _SPARE_OF_A_TASK
     return shared_bytes(store, columns), of_block + blocks.n_short * sums * size
 
 
