@@ -96,6 +96,8 @@ class AutoFit:
             with task("Trying features"):
                 weights = self._featured.choose(pattern, start, partial(self._probe, start))
             lam = raised_lam(start.lam, weights)
+            if weights and (tried := self._solver.latest) and tried.problem.features == weights:
+                start = tried
         weights, lam, max_rank = choice = self._choice(weights, lam)
         if weights:
             grid = descending_grid(lam or raised_lam(_UNVALIDATED * self._lam_max(), weights))

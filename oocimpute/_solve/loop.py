@@ -53,7 +53,7 @@ class Solver:
         self.point = Iterate(workspace)
         self.problem, self._unit = workspace.passes.entries.problem, workspace.passes.entries.unit
         self._steps = (FasterSteps if accelerate else PaperSteps)(self.point, seed)
-        self._latest: Solution | None = None
+        self.latest: Solution | None = None  # To start from this costs nothing.
         self._counted = 0
 
     @property
@@ -81,13 +81,13 @@ class Solver:
             *(found.capped, found.sse * self._unit**2, point.entries, passes),
             time.perf_counter() - started,
         )
-        self._latest = snapshots.view(point, penalty, self.problem, report, self._steps.residual)
-        return self._latest
+        self.latest = snapshots.view(point, penalty, self.problem, report, self._steps.residual)
+        return self.latest
 
     def set_features(self, long: LongFeatures | None, short: Features | None) -> None:
         """Earlier solutions' `long` is no longer valid."""
         self.point.set_features(long, short)
-        self._latest = None
+        self.latest = None
         self._steps.restart(math.inf, False)
 
     def probe(self, penalty: Penalty, start: Solution, passes: int) -> Solution:
@@ -97,8 +97,8 @@ class Solver:
         self._steps.restart(objective.penalty.lam, False)
         Descent(point).run(objective, Goal(passes), row_steps=1)
         residual = objective.residual(point, steps=1)
-        self._latest = snapshots.view(point, penalty, self.problem, start.report, residual)
-        return self._latest
+        self.latest = snapshots.view(point, penalty, self.problem, start.report, residual)
+        return self.latest
 
     def lam_max(self, precision: float = 1e-7) -> float:
         """The least λ at which Z = 0 is optimal."""
@@ -112,7 +112,7 @@ class Solver:
         return snapshots.view(self.point, penalty, self.problem, report, None)
 
     def _go_to(self, start: Solution | None, objective: Objective) -> None:
-        point, latest, self._latest = self.point, self._latest, None
+        point, latest, self.latest = self.point, self.latest, None
         light = self._steps.light_limit(objective)
         is_here = start.long is (latest and latest.long) if start else not point.rank
         if is_here and light == point.tall.light:

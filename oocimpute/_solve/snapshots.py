@@ -114,6 +114,18 @@ def load(point: Iterate, solution: Solution | None, problem: Problem, light: int
         return rows
 
     point.fill_tall(light, long_rows)
+    if (basis := point.long_basis) and solution.problem.features:
+        # A solution lacks G. That of the least penalty for its A is a far better start than 0.
+        blocks = map(point.passes.entries.block, range(len(point.passes.entries.blocks)))
+        pulled = sum(
+            basis.features.of(block).transposed_times(
+                long_rows(block.start, np.arange(len(block.counts))), block.weights
+            )
+            for block in blocks
+        )
+        point.loadings[:] = basis.vectors.T @ pulled / (1 + basis.sizes[:, None])
+        if point.first:
+            point.loadings[:, SHORT_OFFSETS] = 0
     point.short = point.new_factor(len(solution.short), LONG_OFFSETS)
     np.multiply(solution.short, roots, out=point.short[:, point.components], casting="same_kind")
     if problem.short_ridge is not None and solution.short_offsets is not None:

@@ -118,9 +118,13 @@ class FasterSteps(PaperSteps):
 
     @property
     def _descent_row_steps(self) -> int:
-        """Slow progress means ill-conditioned lines, which more steps in each pass repay."""
+        """Slow progress means ill-conditioned lines, which more steps in each pass repay.
+
+        So do features: a line that lags behind its prior spoils the gradient of G.
+        """
         rounds = self.history.rounds if self.history else 0
-        return min(1 + rounds // _HARD_ROUNDS, _MOST_ROW_STEPS)
+        least = 2 if self.point.long_features and rounds else 1
+        return min(least + rounds // _HARD_ROUNDS, _MOST_ROW_STEPS)
 
     def _descend(self, goal: Goal) -> None:
         self._forget()
