@@ -26,6 +26,7 @@ class Numbering:
         self._utf8: np.ndarray | None = None
         # The number plus one of each small integer that was met, which spares it the search.
         self._shortcuts = np.zeros(0, np.uint32)
+        self._is_ascending = True  # So long, as for a table's rows, integers need no table.
 
     def __len__(self) -> int:
         return self._count
@@ -62,6 +63,8 @@ class Numbering:
         most = self._count + len(ids)
         if most > _MAX_IDS:
             raise DataError(f"one side has more than {_MAX_IDS:,} distinct ids, which is the limit")
+        if self._is_ascending and self._utf8 is None and self._add_ascending(ids, numbers):
+            return
         if 3 * most > 2 * len(self._slots):
             slots = np.zeros(1 << (3 * most // 2).bit_length(), np.uint64)
             _move_slots(self._slots, slots)
@@ -80,6 +83,21 @@ class Numbering:
             self._utf8 = _with_room(self._utf8, self._keys[self._count] + len(utf8))
             table = self._slots, self._keys, self._utf8, self._count
             self._count = _number_text(*table, offsets, _read_only(utf8), True, numbers)
+
+    def _add_ascending(self, ids: IdArray, numbers: np.ndarray) -> bool:
+        """If these ids do not go on ascending, make the table for the earlier ones instead."""
+        earlier = self._keys[: self._count]
+        joined = np.concatenate([earlier[-1:], np.asarray(ids, np.int64)])
+        if (joined[1:] < joined[:-1]).any():
+            self._is_ascending, self._count = False, 0
+            self.add(earlier.copy())
+            return False
+        is_new = np.append(True, joined[1:] > joined[:-1])[-len(ids) :]
+        numbers[:] = self._count - 1 + is_new.cumsum()
+        count = int(numbers[-1]) + 1
+        self._keys = _with_room(self._keys, count + 1)
+        self._keys[self._count : count], self._count = joined[-len(ids) :][is_new], count
+        return True
 
     def _turn_to_text(self) -> None:
         integers = self._keys[: self._count]

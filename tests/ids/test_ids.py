@@ -98,6 +98,19 @@ def test_numbering_follows_first_appearance_across_kinds(batches):
     assert [str(one) for one in numbering.ids().tolist()] == list(expected)
 
 
+@given(st.lists(INT64 | st.integers(0, 9), min_size=1), st.integers(0, 9), st.integers(0, 9))
+def test_ascending_ids_need_no_table_until_one_goes_back(ids, cut, extra):
+    numbering, ids = Numbering(), np.sort(ids)
+    distinct, expected = np.unique(ids, return_inverse=True)
+    assert [*numbering.add(ids[:cut]), *numbering.add(ids[cut:])] == expected.tolist()
+    assert numbering.nbytes == Numbering().nbytes + 8 * len(distinct)
+    known = {one: number for number, one in enumerate(distinct.tolist())}
+    later = [extra, *ids.tolist()]
+    assert numbering.add(np.array(later)).tolist() == [
+        known.setdefault(x, len(known)) for x in later
+    ]
+
+
 @pytest.mark.parametrize("as_text", [False, True])
 def test_numbering_tells_apart_ids_whose_hashes_collide(as_text):
     # Among this many, some pairs share all 32 bits that a slot keeps.
