@@ -65,8 +65,7 @@ class Passes:
         check = partial(_check, self._stop)
         check()
         self.before_each()
-        if self.entries.blocks.n_short > _MANY_LINES:
-            release_freed_memory()
+        self.tidy()
         may_stop = self._scheduler.is_local and visit.can_be_abandoned
         job = _Job(self.entries, visit, self._stop if may_stop else None)
         shares = self._deal(self._most_tasks or self._scheduler.slots(check))
@@ -74,6 +73,10 @@ class Passes:
             sums = self._scheduler.map_reduce(_visit_share, job, shares, _merged, check)
         self.count += 1
         return _realigned(sums)
+
+    def tidy(self) -> None:
+        if self.entries.blocks.n_short > _MANY_LINES:
+            release_freed_memory()
 
 
 def _check(stop: threading.Event | None) -> None:

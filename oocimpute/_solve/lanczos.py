@@ -60,8 +60,12 @@ class Krylov:
         self.size, self.depth = self.rank, 0
         self._append(start.T)
         del v, start
-        escaped = self._outside(self._multiply(0)[: self.rank])
-        self._escaped, self._first_size = (escaped @ escaped.T).astype(np.float64), self.size
+        image, self._first_size = self._multiply(0)[: self.rank], self.size
+        inside = self.gram[: self.rank].astype(image.dtype)
+        self._escaped, step = np.zeros((self.rank,) * 2), _PANEL_CELLS // room + 1
+        for part in (slice(at, at + step) for at in range(0, lines, step)):  # Memory peaks here.
+            escaped = image[:, part] - inside @ self._basis[: self.size, part]
+            self._escaped += escaped @ escaped.T
         self.inner_values = _roots(self.gram[: self.rank, : self.rank])
 
     @property

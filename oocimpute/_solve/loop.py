@@ -75,6 +75,7 @@ class Solver:
         objective = Objective(penalty.in_units_of(self._unit), self.problem)
         self._go_to(start, objective)
         found = minimise(objective, limits, self._steps)
+        point.passes.tidy()
         passes, self._counted = point.passes.count - self._counted, point.passes.count
         report = Report(
             *(found.objective * self._unit**2, found.gap, found.stationarity, found.converged),

@@ -37,6 +37,7 @@ class PaperSteps:
     def fill_in(self) -> SparsePlusLowRank:
         if self._filled is None:
             residual = self._measured(self._objective)
+            self.point.passes.tidy()
             self._filled = SparsePlusLowRank(residual, self._search.begin(residual, self.refines_v))
         room = self._limits.max_rank - self.point.rank
         explore(self._filled.krylov, self._objective.penalty.threshold, room)

@@ -22,7 +22,7 @@ _USUAL_TASK_BYTES = 1000 * 10**6  # and tasks that would take more in all are no
 _SHORT_CELLS = 1_800_000
 _PER_LINE = 20  # their numbers, offsets and counts
 # On the short side: temporary arrays, and what the allocator keeps of them, in all and by thread.
-_SPARE_COLUMNS, _SPARE_OF_A_TASK = 32, 16
+_SPARE_COLUMNS, _SPARE_OF_A_TASK = 56, 16
 _WASTE = 1.15  # what the allocator makes of the tall factor's blocks
 
 Needs = Callable[[StoredMatrix, int], tuple[int, int]]

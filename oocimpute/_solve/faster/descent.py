@@ -90,7 +90,8 @@ class _Variable:
     def turn(self, values: np.ndarray, own: np.ndarray, other: np.ndarray) -> None:
         """To `values`, which the rotation `own` gave. A gradient turns with the `other` side."""
         self.values, self._seen = values, ()
-        self.step, self._gradient = product(self.step, own), product(self._gradient, other)
+        self.step = product(self.step, own)
+        self._gradient = product(self._gradient, other)
 
 
 class Descent:
