@@ -47,8 +47,8 @@ def rmse(errors: np.ndarray) -> float:
 
 def splits() -> Iterator[tuple[str, Batch, Batch, tuple[int, int]]]:
     """Each public file with its ids numbered, as the peers need: name, training, test, shape."""
-    for name, (rows, cols, values) in public_ratings().items():
-        rows, cols = (np.unique(ids, return_inverse=True)[1] for ids in (rows, cols))
+    for name, data in public_ratings().items():
+        rows, cols, values = _inputs.renumbered(*data)
         held = np.arange(len(rows)) % 10 == 9
         [train], [test] = (part((rows, cols, values), chosen) for chosen in (~held, held))
         yield name, train, test, (int(rows.max()) + 1, int(cols.max()) + 1)

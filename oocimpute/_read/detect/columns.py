@@ -276,9 +276,8 @@ class _Choice:
         measured = [at for at in free if not is_id_name(names[at])]
         is_exact = len(free) == len(open_roles) and "value" in open_roles
         if is_exact and len(measured) == 1 and _AMOUNT.search(names[measured[0]]):
-            free = [
-                at for at in free if at not in measured
-            ] + measured  # student_id,grade,course_id
+            # As in student_id,grade,course_id: the value goes after the ids.
+            free = sorted(free, key=lambda at: at in measured)
         self.free = free
 
     def _numbers_lines(self, at: int) -> bool:
