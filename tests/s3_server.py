@@ -4,7 +4,7 @@ import pytest
 
 
 def serving():
-    return pytest.importorskip("tools._object_store").serving()
+    return pytest.importorskip("tests.object_store").serving()
 
 
 @pytest.fixture(scope="module")

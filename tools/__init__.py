@@ -1,1 +1,1 @@
-"""Benchmarks and experiments. Run each from the repository's root as `python -m tools.NAME`."""
+"""Run each tool from the repository's root, as in `python -m tools.benchmarks.scale`."""

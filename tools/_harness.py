@@ -65,20 +65,14 @@ def measure_command(command: Sequence[object], threads: int, limit: float = _DAY
     return Measured(seconds, peak, disk_read, done.stdout)
 
 
-def measure(
-    job: Callable[..., Any],
-    *args: Any,
-    threads: int,
-    limit: float = _DAY,
-    python: str = sys.executable,
-) -> Measured:
+def measure(job: Callable[..., Any], *args: Any, threads: int, limit: float = _DAY) -> Measured:
     """Call a module-level function in a new process; its return value is the `result`."""
     spec = sys.modules[job.__module__].__spec__  # has the true name even of `__main__`
     assert spec is not None
     with tempfile.TemporaryDirectory() as folder:
         message = Path(folder, "message")
         message.write_bytes(pickle.dumps((spec.name, job.__name__, args)))
-        cost = measure_command([python, "-m", "tools._harness", message], threads, limit)
+        cost = measure_command([sys.executable, "-m", "tools._harness", message], threads, limit)
         return replace(cost, result=pickle.loads(message.read_bytes()))
 
 

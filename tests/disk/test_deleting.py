@@ -21,8 +21,8 @@ import oocimpute as oi
 from oocimpute._disk import Location, lease
 from tests.dense import T
 from tests.handmade import as_dense, write_run
+from tests.object_store import refusal
 from tests.s3_server import s3, s3_server  # noqa: F401
-from tools._object_store import refusal
 
 # ruff: noqa: F811 (the fixtures are imported)
 

@@ -22,8 +22,8 @@ from oocimpute._engine.visits import Count
 from oocimpute._run import RunWriter
 from oocimpute._solution import Problem
 from oocimpute._store import layout
+from tests.dask_cluster import local_cluster, receiving
 from tests.fit.test_resume import PassCounter, X
-from tools._cluster import local_cluster, receiving
 
 
 def test_the_bytes_that_reach_the_caller_do_not_grow_with_the_workers(monkeypatch):

@@ -15,9 +15,9 @@ from oocimpute._engine import passes, visits
 from oocimpute._engine.cluster import Cluster
 from oocimpute._store import layout
 from tests import dense
+from tests.dask_cluster import local_cluster
 from tests.fit.test_resume import KILLED_FIT, LAMS, X
 from tests.s3_server import s3, s3_server  # noqa: F401
-from tools._cluster import local_cluster
 
 
 @pytest.fixture(scope="module")

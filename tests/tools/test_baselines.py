@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tools import baselines
+from tools.paper import baselines
 
 
 def holed(shape, rank, missing, noise=0.0):

@@ -9,13 +9,13 @@ import pytest
 if sys.platform != "linux":
     pytest.skip("the drill forks a process that has threads", allow_module_level=True)
 
-from tools import _faults
 from tools._harness import ROOT
+from tools.drills import _harm
 
 
 def drill(*options, prelude=""):
     # Not in this process, where other tests' threads would make forking unsafe.
-    code = f"{prelude}\nfrom tools.fault_drill import main; main()"
+    code = f"{prelude}\nfrom tools.drills.faults import main; main()"
     command = [sys.executable, "-c", code, "--races=0", "--s3-races=0", *options]
     return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
 
@@ -46,11 +46,11 @@ oi.ingest = ingest"""
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_crash_is_a_failure():
-    with pytest.raises(_faults.DrillError, match="crashed"):
-        _faults.isolated(lambda: os.kill(os.getpid(), signal.SIGKILL))
+    with pytest.raises(_harm.DrillError, match="crashed"):
+        _harm.isolated(lambda: os.kill(os.getpid(), signal.SIGKILL))
 
 
-@pytest.mark.parametrize("how", _faults.DAMAGES)
+@pytest.mark.parametrize("how", _harm.DAMAGES)
 def test_every_damage_changes_the_file_that_it_names(tmp_path, how):
     for seed in range(10):
         originals = {}
@@ -59,5 +59,5 @@ def test_every_damage_changes_the_file_that_it_names(tmp_path, how):
             path.parent.mkdir(exist_ok=True)
             originals[path] = bytes([number]) * 8
             path.write_bytes(originals[path])
-        path = _faults.damage(tmp_path, how, random.Random(seed))
+        path = _harm.damage(tmp_path, how, random.Random(seed))
         assert not path.exists() or path.read_bytes() != originals[path]

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from tools import _harness
-from tools._referee import Referee
-from tools._triples import Triples, read_factors, write_factors
-from tools.bench_peers import Trial, crossing
+from tools.benchmarks._referee import Referee
+from tools.benchmarks._triples import Triples, read_factors, write_factors
+from tools.benchmarks.peers import Trial, crossing
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs the resource module")
 

@@ -13,8 +13,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import oocimpute as oi
-from tools import baselines
 from tools._harness import ROOT, Table
+from tools.paper import baselines
 
 SIDE = 100
 RANKS = [*range(1, 13), 15, 20]

@@ -18,9 +18,9 @@ from werkzeug import Request, Response
 
 import oocimpute as oi
 from oocimpute._disk import lease
-from tools._faults import PATIENCE, isolated, require, start
+from tests.object_store import ObjectStore, refusal
 from tools._harness import timed
-from tools._object_store import ObjectStore, refusal
+from tools.drills._harm import PATIENCE, isolated, require, start
 
 JOBS = ("ingest", "save", "soft_impute")
 _VERSIONS = ("old", "first", "second", "last")

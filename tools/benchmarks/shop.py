@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 
 import oocimpute as oi
-from tools import _jobs, _shop, generate
+from tools import _shop, generate
 from tools._harness import Table, measure, megabytes, parser_of, run_cases, timed
-from tools._inputs import cleared, disk_bytes
+from tools.benchmarks import _jobs
+from tools.benchmarks._inputs import cleared, disk_bytes
 
 HEADINGS = ("fit", "seconds", "times cmfrec's", "RMSE", "peak RSS", "most disk")
 

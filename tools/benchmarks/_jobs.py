@@ -81,18 +81,6 @@ def verify(store: Path) -> float:
     return timed(oi.open_store(store).__wrapped__.verify)[0]
 
 
-def pandas_to_csr(source: Path) -> float:
-    import pandas as pd
-    import scipy.sparse
-
-    def load() -> scipy.sparse.csr_array:
-        frame = pd.read_csv(source, dtype={"user": "int32", "item": "int32", "rating": "float32"})
-        numbers = (pd.factorize(frame["user"])[0], pd.factorize(frame["item"])[0])
-        return scipy.sparse.coo_array((frame["rating"].to_numpy(), numbers)).tocsr()
-
-    return timed(load)[0]
-
-
 def sgemm() -> float:
     """GFlop/s of a dense float32 product, the best of five."""
     square = np.ones((2500, 2500), np.float32)

@@ -1,4 +1,4 @@
-"""Ingest of clean CSV against an earlier checkout, and adding 1% to a store against ingesting all.
+"""Adding 1% to a store, against ingesting all of it again.
 
 The contenders take turns, each in a process of its own, and the best of --repeats is shown.
 """
@@ -10,27 +10,25 @@ from pathlib import Path
 from typing import Any
 
 import oocimpute as oi
-from tools._harness import ROOT, ChildError, Table, measure_command, megabytes, parser_of, run_cases
-from tools._inputs import NETFLIX, cleared, text_file
+from tools._harness import ChildError, Table, measure_command, megabytes, parser_of, run_cases
+from tools.benchmarks._inputs import NETFLIX, cleared, text_file
 
 ADDED_SHARE = 0.01
 HEADINGS = ("work", "seconds", "CPU seconds", "peak RSS", "seconds over the first", "CPU likewise")
-# Imports the package from the checkout that is given, which need not have this tool.
-_INGEST = "import sys; sys.path[0] = sys.argv.pop(1); from oocimpute._cli import main; main()"
 
 
 def _children_cpu() -> float:
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
-def race(options: Namespace, title: str, contenders: dict[str, tuple[Path, list[Path]]]) -> None:
-    """Each contender is a checkout and its sources. All must give the same entries."""
+def race(options: Namespace, title: str, contenders: dict[str, list[Path]]) -> None:
+    """Each contender is a list of sources. All must give the same entries."""
     costs: dict[str, list[Any]] = {name: [] for name in contenders}
     fingerprints = set()
     for _ in range(options.repeats):
-        for name, (checkout, sources) in contenders.items():
+        for name, sources in contenders.items():
             store = options.work / "ingested.zarr"
-            costs[name].append(ingest(options, checkout, sources, store))
+            costs[name].append(ingest(options, sources, store))
             fingerprints.add(oi.open_store(store).__wrapped__.fingerprint)
     table, first = Table(title, *HEADINGS), None
     for name, turns in costs.items():
@@ -42,22 +40,11 @@ def race(options: Namespace, title: str, contenders: dict[str, tuple[Path, list[
     print("\nThe stores hold the same ids and entries.")
 
 
-def ingest(
-    options: Namespace, checkout: Path, sources: list[Path], store: Path
-) -> tuple[float, float, int]:
-    command = [sys.executable, "-c", _INGEST, checkout, "ingest", *sources, "-o", cleared(store)]
+def ingest(options: Namespace, sources: list[Path], store: Path) -> tuple[float, float, int]:
+    command = [sys.executable, "-m", "oocimpute", "ingest", *sources, "-o", cleared(store)]
     before = _children_cpu()
     cost = measure_command(command, options.threads)
     return cost.seconds, _children_cpu() - before, cost.peak
-
-
-def clean(options: Namespace) -> None:
-    if not (options.against and (options.against / "oocimpute").is_dir()):
-        raise ChildError("name a checkout of the package with --against")
-    size = NETFLIX.scaled(options.scale)
-    source = [text_file(options.work, size, shuffle=True)]
-    contenders = {"the earlier one": (options.against.resolve(), source), "this": (ROOT, source)}
-    race(options, f"Ingest of shuffled CSV, by checkout: {size}", contenders)
 
 
 def add(options: Namespace) -> None:
@@ -65,9 +52,9 @@ def add(options: Namespace) -> None:
     whole, store = text_file(options.work, size, shuffle=True), options.work / "yesterday.zarr"
     old, new = options.work / "yesterday.csv", options.work / "today.csv"
     _split(whole, old, new)
-    ingest(options, ROOT, [old], store)
+    ingest(options, [old], store)
     old.unlink()
-    contenders = {"the whole CSV": (ROOT, [whole]), "the store and 1% more": (ROOT, [store, new])}
+    contenders = {"the whole CSV": [whole], "the store and 1% more": [store, new]}
     race(options, f"Adding to a store: {size}", contenders)
 
 
@@ -83,12 +70,11 @@ def _split(whole: Path, old: Path, new: Path) -> None:
         new.write_bytes(header + source.read())
 
 
-CASES = {"clean": clean, "add": add}
+CASES = {"add": add}
 
 
 def main() -> None:
     parser = parser_of(__doc__, CASES)
-    parser.add_argument("--against", type=Path, help="a checkout of another version")
     parser.add_argument("--repeats", type=int, default=3)
     run_cases(CASES, parser.parse_args())
 

@@ -5,7 +5,7 @@ dependencies alone, and run the three jobs. The wheel runs them again from a rea
 no writable cache; root, whom permissions do not bind, does so as the user `nobody`, and so must
 name an interpreter that this user may run. POSIX only.
 
-    python -m tools.check_package [--python INTERPRETER]
+    python -m tools.drills.package [--python INTERPRETER]
 """
 
 import argparse
@@ -20,7 +20,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-CHECKOUT = Path(__file__).resolve().parents[1]
+CHECKOUT = Path(__file__).resolve().parents[2]
 NOBODY = 65534
 NEEDING_AN_EXTRA = {
     "plot": ["oocimpute", "plot", "run.zarr", "-o", "path.png"],

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from tools._inputs import Batch
+from tools.benchmarks._inputs import Batch
 
 TOP = 10
 # Each grid holds the best settings of wider trials. cmfrec's first two ridges are on its offsets.

@@ -1,4 +1,4 @@
-"""Time oocimpute against cmfrec, R softImpute and fancyimpute, to the same optimum.
+"""Time oocimpute against cmfrec and R softImpute, to the same optimum.
 
 million, movielens: seconds to come within 1e-4 and 1e-6 of the optimal objective, which the
 benchmark evaluates and certifies itself. A peer is run afresh with twice the iterations until it
@@ -11,7 +11,6 @@ default-fit: `fit` with no settings, ingest included, against five λs of R soft
 import argparse
 import json
 import math
-import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -20,15 +19,15 @@ import numpy as np
 import scipy.sparse.linalg
 
 import oocimpute as oi
-from tools import _inputs, _jobs
 from tools._harness import Table, measure, megabytes, parser_of, run_cases
-from tools._peers import Cmfrec, Fancyimpute, Peer, RSoftImpute
-from tools._referee import Referee
-from tools._triples import Triples, read_factors
+from tools.benchmarks import _inputs, _jobs
+from tools.benchmarks._referee import Referee
+from tools.benchmarks._solvers import Cmfrec, Peer, RSoftImpute
+from tools.benchmarks._triples import Triples, read_factors
 
 ACCURACIES = (1e-4, 1e-6)
 TOLS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5)
-SOLVERS = ("ours", "cmfrec", "r", "fancyimpute")
+SOLVERS = ("ours", "cmfrec", "r")
 
 
 @dataclass(frozen=True)
@@ -164,8 +163,7 @@ def generated_race(options: argparse.Namespace) -> None:
 
 def movielens_race(options: argparse.Namespace) -> None:
     peers = {"cmfrec": Cmfrec(options.threads), "r": RSoftImpute(options.threads)}
-    fancy = Fancyimpute(options.threads, options.fancy_python)
-    race(movielens(options), peers | {"fancyimpute": fancy}, options)
+    race(movielens(options), peers, options)
 
 
 def path(options: argparse.Namespace) -> None:
@@ -216,7 +214,6 @@ def main() -> None:
     parser = parser_of(__doc__, CASES)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
     parser.add_argument("--limit", type=float, default=40, help="seconds for one run of a peer")
-    parser.add_argument("--fancy-python", default=sys.executable, help="has fancyimpute")
     run_cases(CASES, parser.parse_args())
 
 

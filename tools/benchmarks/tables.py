@@ -23,8 +23,8 @@ from threadpoolctl import threadpool_limits
 
 from oocimpute._write.csv import write_csv
 from oocimpute.sklearn import SoftImputer
-from tools import _public_tables as public
 from tools._harness import Table, measure_command, megabytes, parser_of, run_cases
+from tools.benchmarks import _public_tables as public
 
 PEERS = SimpleImputer, KNNImputer, IterativeImputer
 WIDTH, RANK, NOISE = 50, 5, 0.5

@@ -11,9 +11,10 @@ import numpy as np
 
 import oocimpute as oi
 from oocimpute._cli.synthetic import ratings
-from tools import _jobs, generate
+from tools import generate
 from tools._harness import measure
-from tools._triples import Triples
+from tools.benchmarks import _jobs
+from tools.benchmarks._triples import Triples
 
 Batch = tuple[np.ndarray, np.ndarray, np.ndarray]
 

@@ -19,11 +19,11 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import oocimpute as oi
-from tools import _inputs, _jobs
 from tools._harness import OverLimitError, Table, measure, megabytes, parser_of, run_cases
-from tools._peers import RSoftImpute
-from tools._referee import Referee, singular_values
-from tools._triples import read_factors
+from tools.benchmarks import _inputs, _jobs
+from tools.benchmarks._referee import Referee, singular_values
+from tools.benchmarks._solvers import RSoftImpute
+from tools.benchmarks._triples import read_factors
 
 TRUE_RANK, TOL = 15, 1e-3
 _SEARCH_ROUNDS = 12

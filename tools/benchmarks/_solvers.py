@@ -1,7 +1,4 @@
-"""Other solvers of the plain problem, each run in a process of its own.
-
-This module is also imported by the interpreter that has fancyimpute, which may lack oocimpute.
-"""
+"""Other solvers of the plain problem, each run in a process of its own."""
 
 import sys
 from collections.abc import Sequence
@@ -9,10 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
 
-import numpy as np
-
 from tools._harness import ROOT, ChildError, Measured, measure, measure_command, timed
-from tools._triples import Triples, write_factors
+from tools.benchmarks._triples import Triples, write_factors
 
 
 class Peer(Protocol):
@@ -103,45 +98,7 @@ class RSoftImpute:
     ) -> Measured:
         """Seconds for each λ, whose factors go to `out` + its position. The defaults are R's."""
         lists = [",".join(map(str, numbers)) for numbers in (lams, caps)]
-        script = ROOT / "tools" / "softimpute.R"
+        script = ROOT / "tools" / "benchmarks" / "softimpute.R"
         command = ["Rscript", script, triples.folder, out, *lists, iterations, thresh]
         cost = measure_command(command, self.threads, limit)
         return replace(cost, result=[float(word) for word in cost.result.split()])
-
-
-@dataclass
-class Fancyimpute:
-    """The paper's iteration on a dense matrix, with a randomized SVD."""
-
-    threads: int
-    python: str
-    name: str = "fancyimpute"
-    passes_an_iteration: int = 1
-
-    def is_installed(self) -> bool:
-        return _succeeds(self.python, "-c", "import fancyimpute")
-
-    def rank_cap(self, rank: int) -> int:
-        return rank * 3 // 2
-
-    def solve(self, triples: Triples, lam: float, cap: int, iterations: int, out: Path) -> Measured:
-        arguments = (triples, lam, cap, iterations, out)
-        return measure(_fancyimpute, *arguments, threads=self.threads, python=self.python)
-
-
-def _fancyimpute(triples: Triples, lam: float, cap: int, iterations: int, out: Path) -> float:
-    import fancyimpute
-
-    rows, cols, values = triples.read()
-    matrix = np.full((rows.max() + 1, cols.max() + 1), np.nan)
-    matrix[rows, cols] = values
-    np.random.seed(0)
-    solver = fancyimpute.SoftImpute(
-        lam, convergence_threshold=0, max_iters=iterations, max_rank=cap, verbose=False
-    )
-    seconds, filled = timed(solver.fit_transform, matrix)
-    # It returns the filled matrix and not Z, so it is given one exact step for free.
-    u, d, vt = np.linalg.svd(filled, full_matrices=False)
-    kept = d > lam
-    write_factors(out, u[:, kept] * (d[kept] - lam), vt[kept].T)
-    return seconds

@@ -17,9 +17,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import oocimpute as oi
-from tools import _inputs, _jobs, _tuned
 from tools._harness import Table, measure, megabytes, parser_of, run_cases, timed
-from tools._inputs import Batch
+from tools.benchmarks import _inputs, _jobs, _tuned
+from tools.benchmarks._inputs import Batch
 
 RATING_FILES = {
     "ml-latest-small": ("ml-latest-small/ratings.csv", ",", 1),

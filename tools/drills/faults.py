@@ -24,11 +24,11 @@ from typing import Any
 import numpy as np
 
 import oocimpute as oi
+from tests.object_store import serving
 from tools import generate
-from tools._faults import DAMAGES, DrillError, damage, isolated, kill_after, listing, require
 from tools._harness import Table, timed
-from tools._object_store import serving
-from tools._races import JOBS, Disk, Race
+from tools.drills._harm import DAMAGES, DrillError, damage, isolated, kill_after, listing, require
+from tools.drills._races import JOBS, Disk, Race
 
 TOL = 1e-4
 KILLED = ("ingest", "overwriting ingest", "soft_impute", "fit")

@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 
-from tools import _inputs, _jobs
 from tools._harness import (
     Measured,
     Table,
@@ -28,15 +27,23 @@ from tools._harness import (
     run_cases,
     timed,
 )
-from tools._inputs import NETFLIX, TEN_MILLION, Size, cleared, disk_bytes, stored, text_file
-from tools._peers import Cmfrec
-from tools._referee import Referee
-from tools._triples import read_factors
+from tools.benchmarks import _inputs, _jobs
+from tools.benchmarks._inputs import (
+    NETFLIX,
+    TEN_MILLION,
+    Size,
+    cleared,
+    disk_bytes,
+    stored,
+    text_file,
+)
+from tools.benchmarks._referee import Referee
+from tools.benchmarks._solvers import Cmfrec
+from tools.benchmarks._triples import read_factors
 
 RANK = 100
 INGESTED = "ingested.zarr"
 FIT_HEADINGS = ("rank", "passes", "seconds", "seconds a pass", "peak RSS")
-INGEST_HEADINGS = ("seconds", "million entries a second", "peak RSS")
 
 
 def fit(options: Namespace, size: Size, method: str = "soft_impute", **changes: Any) -> Measured:
@@ -57,10 +64,6 @@ def fit_cells(cost: Measured) -> tuple[object, ...]:
 def ingest(options: Namespace, source: Any, **keywords: Any) -> Measured:
     store = cleared(options.work / INGESTED)
     return measure(_jobs.ingest, source, store, keywords, threads=options.threads)
-
-
-def ingest_cells(cost: Measured, size: Size) -> tuple[object, ...]:
-    return cost.result, size.entries / 1e6 / cost.result, megabytes(cost.peak)
 
 
 def start_up(options: Namespace) -> None:
@@ -106,26 +109,6 @@ def compressed(options: Namespace) -> None:
         store = stored(options.work, size, compress)
         cells = fit_cells(fit(options, size, store=store))
         table.row(name, disk_bytes(store) / size.entries, *cells)
-
-
-def layouts(options: Namespace) -> None:
-    size = Size(1_000_000, 17_770, 20_000_000).scaled(options.scale)
-    table = Table(f"Ingest by layout: {size}", "layout", *INGEST_HEADINGS, "times CSV's time")
-    seconds = {}
-    for layout in ("csv", "colons", "netflix", "text-ids"):
-        cost = ingest(options, text_file(options.work, size, layout))
-        seconds[layout] = cost.result
-        table.row(layout, *ingest_cells(cost, size), cost.result / seconds["csv"])
-
-
-def ingest_netflix(options: Namespace) -> None:
-    size = NETFLIX.scaled(options.scale)
-    table = Table(f"Ingest of shuffled CSV: {size}", "reader", *INGEST_HEADINGS)
-    source = text_file(options.work, size, shuffle=True)
-    cost = ingest(options, source)
-    table.row("oocimpute.ingest, to disk", *ingest_cells(cost, size))
-    cost = measure(_jobs.pandas_to_csr, source, threads=options.threads)
-    table.row("read_csv, factorize and tocsr, in memory", *ingest_cells(cost, size))
 
 
 def netflix(options: Namespace) -> None:
@@ -258,8 +241,6 @@ CASES = {
     "ten-million": ten_million,
     "threads": threads,
     "compressed": compressed,
-    "layouts": layouts,
-    "ingest": ingest_netflix,
     "netflix": netflix,
     "netflix-default": netflix_default,
     "netflix-cmfrec": netflix_cmfrec,

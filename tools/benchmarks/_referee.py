@@ -8,7 +8,7 @@ import scipy.sparse
 
 import oocimpute as oi
 from oocimpute._base.jit import kernel
-from tools._triples import Triples
+from tools.benchmarks._triples import Triples
 
 
 class Referee:

@@ -14,9 +14,9 @@ from oocimpute._engine import products, rows
 from oocimpute._engine.entries import Entries
 from oocimpute._engine.simd import LANES, aligned, aligned_zeros
 from oocimpute._solution import Problem
-from tools import _jobs
 from tools._harness import Table, measure, parser_of, run_cases, timed
-from tools._inputs import NETFLIX, Size
+from tools.benchmarks import _jobs
+from tools.benchmarks._inputs import NETFLIX, Size
 
 FLOAT = np.dtype(np.float32)
 SLICE = Size(NETFLIX.rows // 20, NETFLIX.cols, NETFLIX.entries // 20)

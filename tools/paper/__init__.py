@@ -1,0 +1,1 @@
+"""The paper's experiments, as `docs/paper.md` reports them."""
