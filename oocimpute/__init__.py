@@ -17,9 +17,10 @@ from oocimpute._base.errors import (
 )
 
 if TYPE_CHECKING:
-    from oocimpute._fit import fit, fit_ranking, hard_impute, soft_impute
     from oocimpute._ingest import ingest
     from oocimpute._model import Model, load_model
+    from oocimpute._ranking import fit_ranking
+    from oocimpute._ratings import fit, hard_impute, soft_impute
     from oocimpute._run import Run, open_run
     from oocimpute._store import Store, open_store
 
@@ -54,14 +55,14 @@ _HOMES = {
     "Model": "_model",
     "Run": "_run",
     "Store": "_store",
-    "fit": "_fit",
-    "fit_ranking": "_fit",
-    "hard_impute": "_fit",
+    "fit": "_ratings",
+    "fit_ranking": "_ranking",
+    "hard_impute": "_ratings",
     "ingest": "_ingest",
     "load_model": "_model",
     "open_run": "_run",
     "open_store": "_store",
-    "soft_impute": "_fit",
+    "soft_impute": "_ratings",
 }
 
 

@@ -17,7 +17,7 @@ import_extra("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-from oocimpute._fit.job.options import number  # noqa: E402
+from oocimpute._job.options import number  # noqa: E402
 from oocimpute._model import spans  # noqa: E402
 from oocimpute._tables.filler import ByLowRank, Fills  # noqa: E402
 from oocimpute._tables.fitting import fit_table  # noqa: E402

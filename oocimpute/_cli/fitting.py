@@ -82,7 +82,7 @@ def impute(table: str, output: str, intervals: str | None, method: str, **flags:
     from functools import partial
 
     from oocimpute._base.budget import limited_to
-    from oocimpute._fit.job.options import whole
+    from oocimpute._job.options import whole
     from oocimpute._read import ReadOptions
     from oocimpute._tables.fitting import fit_low_rank, fit_table, keeps_range
     from oocimpute._tables.impute import impute_table

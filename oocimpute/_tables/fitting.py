@@ -13,12 +13,12 @@ from oocimpute._base.progress import showing, task
 from oocimpute._engine.entries import Entries
 from oocimpute._engine.passes import Passes
 from oocimpute._engine.schedulers import Scheduler, open_scheduler
-from oocimpute._fit import fit
-from oocimpute._fit.job.options import whole
-from oocimpute._fit.job.scaling import column_units
-from oocimpute._fit.job.validation import Validation
 from oocimpute._ingest import ingest
+from oocimpute._job.options import whole
+from oocimpute._job.scaling import column_units
+from oocimpute._job.validation import Validation
 from oocimpute._model import Fitted
+from oocimpute._ratings import fit
 from oocimpute._run import Run
 from oocimpute._solution import Problem
 from oocimpute._store import Store, StoredMatrix

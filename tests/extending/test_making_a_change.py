@@ -10,7 +10,7 @@ import pytest
 
 import oocimpute as oi
 from oocimpute._engine.passes import Visit
-from oocimpute._fit.job import Options, open_job
+from oocimpute._job import Options, open_job
 from oocimpute._read import files
 from oocimpute._read.batches.source import Batch, Part
 from oocimpute._solution import Problem

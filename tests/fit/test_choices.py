@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import oocimpute as oi
 from oocimpute._base.budget import parse_memory
 from oocimpute._engine import passes, schedulers, shelves
-from oocimpute._fit.job import memory
+from oocimpute._job import memory
 from oocimpute._store import layout
 from tests import dense
 from tests.dense import T, completed

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import oocimpute as oi
 from oocimpute._base.errors import ConflictError, DataError
 from oocimpute._cli import main
-from oocimpute._fit.job.encoding import MOST_FEATURES
-from oocimpute._fit.job.features import matched, read_tables
+from oocimpute._job.encoding import MOST_FEATURES
+from oocimpute._job.features import matched, read_tables
 
 pytestmark = pytest.mark.filterwarnings("error::oocimpute.OocImputeWarning")
 

@@ -10,7 +10,7 @@ import pytest
 
 import oocimpute as oi
 from oocimpute._engine.passes import Passes
-from oocimpute._fit.job import checkpoints
+from oocimpute._job import checkpoints
 from tests import dense
 from tests.dense import completed
 

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import oocimpute as oi
-from oocimpute._fit.job.features import matched, read_tables
-from oocimpute._fit.job.validation import Validation
-from oocimpute._fit.job.warm import carried_over
+from oocimpute._job.features import matched, read_tables
+from oocimpute._job.validation import Validation
+from oocimpute._job.warm import carried_over
 from oocimpute._model import stored
 from oocimpute._solution import ColdLines, Prior
 from tests import handmade

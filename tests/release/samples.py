@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import oocimpute as oi
-from oocimpute._fit.job import checkpoints
+from oocimpute._job import checkpoints
 from oocimpute._model import stored
 from oocimpute._run import RunWriter
 from oocimpute._store import layout

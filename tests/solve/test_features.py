@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import oocimpute as oi
-from oocimpute._fit.job.validation import Validation
+from oocimpute._job.validation import Validation
 from oocimpute._run import RunWriter
 from oocimpute._store import layout
 from tests.solve.test_full_problem import row_and_col_ridges, skewed_ratings

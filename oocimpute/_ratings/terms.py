@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from oocimpute._engine.simd import LANES
-from oocimpute._fit.job import Job, memory
-from oocimpute._fit.job.scaling import column_units
+from oocimpute._job import Job, memory
+from oocimpute._job.scaling import column_units
 from oocimpute._model import Fitted
 from oocimpute._solution import FeatureWeights, Problem
 

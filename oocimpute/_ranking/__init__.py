@@ -1,5 +1,5 @@
 """A model for top-N lists, with its settings chosen by validation NDCG."""
 
-from oocimpute._fit.ranking.api import fit_ranking
+from oocimpute._ranking.api import fit_ranking
 
 __all__ = ["fit_ranking"]

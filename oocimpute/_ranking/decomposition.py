@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from oocimpute._engine.simd import LANES, padded
+from oocimpute._ranking.matrix import Filled
 from oocimpute._solution import Report, Solution
 from oocimpute._solve.certificate import Limits
-from oocimpute._solve.filled.matrix import Filled
 from oocimpute._solve.lanczos import Krylov
 
 _LEAST_LAM = 0.01  # of the largest singular value; rounding in SᵀS blurs those below

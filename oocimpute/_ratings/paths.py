@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from oocimpute._fit.grid import RATIO
-from oocimpute._fit.job import Job
+from oocimpute._job import Job
+from oocimpute._ratings.grid import RATIO
 from oocimpute._run import lam_key
 from oocimpute._solution import Solution
 from oocimpute._solve import Limits, Nuclear, Penalty, Rank, Solver, solve_path, unshrink

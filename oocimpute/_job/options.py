@@ -14,8 +14,8 @@ import numpy as np
 from oocimpute._base.budget import parse_memory, usable_cores
 from oocimpute._base.errors import SettingError
 from oocimpute._disk import Location, kind_of
-from oocimpute._fit.job.features import KEYWORDS
 from oocimpute._ingest import ingest
+from oocimpute._job.features import KEYWORDS
 from oocimpute._model import Fitted, Model, load_model
 from oocimpute._run import Run, open_run
 

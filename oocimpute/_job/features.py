@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 from oocimpute._base.arrow import matches, to_arrow
 from oocimpute._base.errors import DataError, warn
 from oocimpute._base.progress import say, task
-from oocimpute._fit.job.encoding import CROWDED_OUT, Encoded, encode
 from oocimpute._ids import IdArray, Ids, as_text, text_buffers
 from oocimpute._ids.convert import parse_integers
+from oocimpute._job.encoding import CROWDED_OUT, Encoded, encode
 from oocimpute._model.predictor import slots_of
 from oocimpute._model.scoring import spell_id
 from oocimpute._read import ReadOptions, read_features

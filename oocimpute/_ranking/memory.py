@@ -1,7 +1,7 @@
 """What a ranking fit takes of memory, and so how high its rank goes and how many tasks it runs."""
 
 from oocimpute._engine.simd import LANES, padded
-from oocimpute._fit.job import memory
+from oocimpute._job import memory
 from oocimpute._solve.lanczos import outer_room, panel_width
 from oocimpute._store import StoredMatrix
 

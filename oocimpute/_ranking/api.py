@@ -4,14 +4,14 @@ import os
 from typing import Any
 
 from oocimpute._base.errors import SettingError
-from oocimpute._fit.job import memory as planning
-from oocimpute._fit.job import open_job
-from oocimpute._fit.job import options as check
-from oocimpute._fit.job.options import DEFAULT_MAX_PASSES, Options
-from oocimpute._fit.job.shortfalls import reports_of, warn_of_shortfalls
-from oocimpute._fit.ranking.memory import default_max_rank, needs
-from oocimpute._fit.ranking.search import Search, settings_of
+from oocimpute._job import memory as planning
+from oocimpute._job import open_job
+from oocimpute._job import options as check
+from oocimpute._job.options import DEFAULT_MAX_PASSES, Options
+from oocimpute._job.shortfalls import reports_of, warn_of_shortfalls
 from oocimpute._model import Model
+from oocimpute._ranking.memory import default_max_rank, needs
+from oocimpute._ranking.search import Search, settings_of
 from oocimpute._run import Run
 from oocimpute._solve import Limits
 

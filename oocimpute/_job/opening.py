@@ -18,15 +18,15 @@ from oocimpute._engine.entries import Entries
 from oocimpute._engine.passes import Passes
 from oocimpute._engine.schedulers import Scheduler, open_scheduler
 from oocimpute._engine.shelves import InMemory, OnDisk, Shelf
-from oocimpute._fit.job import memory
-from oocimpute._fit.job.checkpoints import Checkpoints
-from oocimpute._fit.job.features import KEYWORDS, SideFeatures, matched, read_tables
-from oocimpute._fit.job.options import DEFAULT_MAX_PASSES, Options
-from oocimpute._fit.job.scaling import unit_of
-from oocimpute._fit.job.signals import deferred_signals, telling_what_is_saved
-from oocimpute._fit.job.validation import Validation, default_fraction
-from oocimpute._fit.job.warm import carried_over
 from oocimpute._ingest import store_of
+from oocimpute._job import memory
+from oocimpute._job.checkpoints import Checkpoints
+from oocimpute._job.features import KEYWORDS, SideFeatures, matched, read_tables
+from oocimpute._job.options import DEFAULT_MAX_PASSES, Options
+from oocimpute._job.scaling import unit_of
+from oocimpute._job.signals import deferred_signals, telling_what_is_saved
+from oocimpute._job.validation import Validation, default_fraction
+from oocimpute._job.warm import carried_over
 from oocimpute._read import origin_of
 from oocimpute._run import RunWriter
 from oocimpute._solution import Holdout, LineFeatures, Problem, Solution

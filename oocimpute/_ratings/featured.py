@@ -8,7 +8,7 @@ import numpy as np
 from oocimpute._base.progress import say
 from oocimpute._engine.features import Features, LongFeatures, pattern_sums
 from oocimpute._engine.simd import realigned
-from oocimpute._fit.job import Job
+from oocimpute._job import Job
 from oocimpute._solution import (
     ColdLines,
     FeatureWeights,

@@ -6,12 +6,12 @@ from functools import partial
 from typing import NamedTuple
 
 from oocimpute._base.progress import say, task
-from oocimpute._fit.featured import Featured, default_weights, feature_count, raised_lam
-from oocimpute._fit.grid import descending_grid, while_gaining, while_worthwhile
-from oocimpute._fit.job import Job, memory
-from oocimpute._fit.job.shortfalls import Reports, reports_of
-from oocimpute._fit.terms import Caps, Terms, first_problem
+from oocimpute._job import Job, memory
+from oocimpute._job.shortfalls import Reports, reports_of
 from oocimpute._model import StoredSolution
+from oocimpute._ratings.featured import Featured, default_weights, feature_count, raised_lam
+from oocimpute._ratings.grid import descending_grid, while_gaining, while_worthwhile
+from oocimpute._ratings.terms import Caps, Terms, first_problem
 from oocimpute._run import BEST, lam_key, read_run
 from oocimpute._solution import FeatureWeights, Problem, Solution
 from oocimpute._solve import Limits, Nuclear, solve_path, tune_ridges

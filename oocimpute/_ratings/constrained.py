@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from oocimpute._base.errors import ConflictError
-from oocimpute._fit.paths import PlainPaths
+from oocimpute._ratings.paths import PlainPaths
 from oocimpute._solution import Solution
 from oocimpute._solve import Nuclear
 

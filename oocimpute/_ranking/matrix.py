@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._engine import filled, visits
+from oocimpute._engine import visits
 from oocimpute._engine.entries import Block, count_weights
 from oocimpute._engine.passes import Passes
 from oocimpute._engine.simd import aligned, aligned_zeros
+from oocimpute._ranking import filled
 from oocimpute._solution import STORED, Interest, LazyRows, SparseRows
 
 

@@ -7,16 +7,16 @@ from dataclasses import asdict
 from typing import Any
 
 from oocimpute._base.errors import SettingError
-from oocimpute._fit.auto import AutoFit
-from oocimpute._fit.constrained import constrained
-from oocimpute._fit.grid import descending_grid, while_worthwhile
-from oocimpute._fit.job import Job, open_job
-from oocimpute._fit.job import options as check
-from oocimpute._fit.job.options import Options
-from oocimpute._fit.job.shortfalls import Reports, reports_of, warn_of_shortfalls
-from oocimpute._fit.paths import PlainPaths
-from oocimpute._fit.terms import Terms, rank_caps
+from oocimpute._job import Job, open_job
+from oocimpute._job import options as check
+from oocimpute._job.options import Options
+from oocimpute._job.shortfalls import Reports, reports_of, warn_of_shortfalls
 from oocimpute._model import Model
+from oocimpute._ratings.auto import AutoFit
+from oocimpute._ratings.constrained import constrained
+from oocimpute._ratings.grid import descending_grid, while_worthwhile
+from oocimpute._ratings.paths import PlainPaths
+from oocimpute._ratings.terms import Terms, rank_caps
 from oocimpute._run import Run
 from oocimpute._solution import Problem
 from oocimpute._solve import Limits, MinimaxConcave, Rank

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 from oocimpute._base.errors import warn
 from oocimpute._base.progress import say, task
-from oocimpute._fit.job import Job
-from oocimpute._fit.ranking.judge import Judge
+from oocimpute._job import Job
+from oocimpute._ranking.decomposition import Decomposition
+from oocimpute._ranking.judge import Judge
+from oocimpute._ranking.matrix import Filled
 from oocimpute._run import BEST
 from oocimpute._solution import Holdout, Interest, Problem, Solution
 from oocimpute._solve import Limits
-from oocimpute._solve.filled import Decomposition, Filled
 from oocimpute._store import StoredMatrix
 
 _ALPHAS = 0.5, 0.25  # On public ratings, 0 and 0.75 never beat both by more than the noise.

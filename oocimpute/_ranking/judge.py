@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from oocimpute._fit.job import Job
+from oocimpute._job import Job
 from oocimpute._model.judging.relevance import Panel, cells, observed_cells
 from oocimpute._model.predictor import Predictor, Side, gather, slots_of
-from oocimpute._solve.filled.decomposition import Thresholded
-from oocimpute._solve.filled.matrix import Filled
+from oocimpute._ranking.decomposition import Thresholded
+from oocimpute._ranking.matrix import Filled
 from oocimpute._store import Axes
 
 _TOP = 10

@@ -1,0 +1,7 @@
+"""What every fit needs around its solver: checked options, data, memory, and checkpoints."""
+
+from oocimpute._job.checkpoints import Checkpoints
+from oocimpute._job.opening import Job, open_job
+from oocimpute._job.options import Options
+
+__all__ = ["Checkpoints", "Job", "Options", "open_job"]
