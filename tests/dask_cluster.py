@@ -11,19 +11,21 @@ from tornado.iostream import IOStream
 
 
 @contextmanager
-def local_cluster(workers: int, processes: bool = True) -> Iterator[Client]:
+def local_cluster(workers: int, processes: bool = True, adaptive: bool = False) -> Iterator[Client]:
     """The client connects as a stranger would, so it has sockets and a thread of its own."""
     cluster = LocalCluster(
         host="127.0.0.1",
         protocol="tcp",
         processes=processes,
-        n_workers=workers,
+        n_workers=0 if adaptive else workers,
         threads_per_worker=1,
         memory_limit=None,
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         silence_logs="CRITICAL",
     )
+    if adaptive:
+        cluster.adapt(minimum=0, maximum=workers, interval="100ms")
     with cluster, Client(cluster.scheduler_address, set_as_default=False) as client:
         yield client
 

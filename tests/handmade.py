@@ -1,10 +1,13 @@
 """Solutions and runs made without the solver, so that models and runs are tested on their own."""
 
+from contextlib import contextmanager
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 
 import oocimpute as oi
+from oocimpute._disk import Location
 from oocimpute._run import RunWriter, lam_key
 from oocimpute._solution import Problem, Report, Solution
 from tests import dense
@@ -70,3 +73,16 @@ def write_run(store, path, lams, settings=None, overwrite=False):
 def everything(model):
     rows, cols = np.meshgrid(model.row_ids, model.col_ids, indexing="ij")
     return model.predict(rows.ravel(), cols.ravel()).reshape(rows.shape)
+
+
+@contextmanager
+def no_storage():
+    """Fail at any attempt to read or write a file of ours."""
+    refuse = mock.Mock(side_effect=AssertionError("the storage was touched"))
+    methods = ("open", "read_bytes", "write_bytes", "entries", "filesystem", "_test")
+    with (
+        mock.patch.multiple(Location, **dict.fromkeys(methods, refuse)),
+        mock.patch("oocimpute._disk.group._map", refuse),
+        mock.patch("tempfile.mkdtemp", refuse),
+    ):
+        yield

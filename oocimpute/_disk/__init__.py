@@ -2,7 +2,7 @@
 
 from oocimpute._disk.copies import copies_of
 from oocimpute._disk.draft import Draft, commit, generations
-from oocimpute._disk.group import Group, StoredRows, open_group, reopen, replaced
+from oocimpute._disk.group import Group, StoredRows, open_group, replaced
 from oocimpute._disk.location import Location, storage_errors
 from oocimpute._disk.locks import reserve
 from oocimpute._disk.root import is_bookkeeping, kind_of
@@ -20,7 +20,6 @@ __all__ = [
     "kind_of",
     "open_group",
     "portable",
-    "reopen",
     "replaced",
     "reserve",
     "storage_errors",

@@ -4,9 +4,9 @@ import mmap
 import os
 import sys
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakSet
 
 import numpy as np
@@ -25,28 +25,80 @@ _MOST_OPEN_MAPS = 32
 _open_maps: WeakSet[mmap.mmap] = WeakSet()
 
 
+class _Manifest(NamedTuple):
+    """What the root says of its generation."""
+
+    generation: str
+    attrs: dict[str, Any]
+    format_version: int
+    arrays: dict[str, ArrayRecord]
+    documents: dict[str, int]  # the checksum of each `zarr.json` in the generation
+
+
+def _read_manifest(location: Location, kind: str) -> _Manifest:
+    header, attrs = read_root(location, kind)
+    with _parsing(location):
+        arrays = {name: ArrayRecord(*line) for name, line in header["arrays"].items()}
+        documents = dict(header["documents"])
+        nodes = [key.removesuffix(f"/{METADATA}") for key in documents if key != METADATA]
+        if not all(map(NAME.fullmatch, [*arrays, *nodes])):
+            raise ValueError("an array's name is not allowed")
+        if not all(record.is_sound() for record in arrays.values()):
+            raise ValueError("an array's type or shape is not allowed")
+        version = int(header["format_version"])
+    return _Manifest(header["generation"], attrs, version, arrays, documents)
+
+
+@contextmanager
+def _parsing(location: Location) -> Iterator[None]:
+    try:
+        yield
+    except OocImputeError:
+        raise
+    except (AttributeError, LookupError, OverflowError, TypeError, ValueError) as error:
+        raise damage(location, METADATA, f"is malformed ({error})") from error
+
+
 def open_group(location: Location, kind: str) -> "Group":
-    return Group(location, kind)
+    """The generation that is current now."""
+    manifest = _read_manifest(location, kind)
+    return Group(location, kind, manifest.generation, manifest)
 
 
 class Group:
-    """One generation of a store, run or model. Safe to share between threads, small to pickle."""
+    """One generation of a store, run or model. Safe to share between threads, small to pickle.
 
-    def __init__(self, location: Location, kind: str) -> None:
-        self.location = location
-        self.kind = kind
-        header, self.attrs = read_root(location, kind)
-        self.generation: str = header["generation"]
+    Without a `manifest` it reads one at its first use. So unpickling touches no storage, which
+    matters on a cluster: an error while a task is unpickled kills the worker.
+    """
+
+    def __init__(
+        self, location: Location, kind: str, generation: str, manifest: _Manifest | None = None
+    ) -> None:
+        self.location, self.kind, self.generation = location, kind, generation
+        self._known = manifest
         self._checked: dict[tuple[str, int, bool], Hashable] = {}
-        with self.parsing():
-            self.format_version = int(header["format_version"])
-            self._arrays = {name: ArrayRecord(*line) for name, line in header["arrays"].items()}
-            self._documents: dict[str, int] = dict(header["documents"])
-            nodes = [key.removesuffix(f"/{METADATA}") for key in self._documents if key != METADATA]
-            if not all(map(NAME.fullmatch, [*self._arrays, *nodes])):
-                raise ValueError("an array's name is not allowed")
-            if not all(record.is_sound() for record in self._arrays.values()):
-                raise ValueError("an array's type or shape is not allowed")
+
+    @property
+    def _manifest(self) -> _Manifest:
+        if self._known is None:
+            manifest = _read_manifest(self.location, self.kind)
+            if manifest.generation != self.generation:
+                raise replaced(self.location)
+            self._known = manifest
+        return self._known
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return self._manifest.attrs
+
+    @property
+    def format_version(self) -> int:
+        return self._manifest.format_version
+
+    @property
+    def _arrays(self) -> dict[str, ArrayRecord]:
+        return self._manifest.arrays
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _reopen, (self.location, self.kind, self.generation)
@@ -54,15 +106,9 @@ class Group:
     def __contains__(self, name: str) -> bool:
         return name in self._arrays
 
-    @contextmanager
-    def parsing(self) -> Iterator[None]:
+    def parsing(self) -> AbstractContextManager[None]:
         """Report metadata that has the right checksum but makes no sense as damage."""
-        try:
-            yield
-        except OocImputeError:
-            raise
-        except (AttributeError, LookupError, OverflowError, TypeError, ValueError) as error:
-            raise damage(self.location, METADATA, f"is malformed ({error})") from error
+        return _parsing(self.location)
 
     def record(self, name: str) -> ArrayRecord:
         if name not in self._arrays:
@@ -127,7 +173,7 @@ class Group:
             raise replaced(self.location)
         if read_first:
             read_first()
-        for key, expected in self._documents.items():
+        for key, expected in self._manifest.documents.items():
             if checksum(self._load(key, None)[0]) != expected:
                 raise self.damage(key, "fails its checksum")
         for name, record in self._arrays.items():
@@ -228,17 +274,10 @@ def _map(path: str) -> tuple[Any, Hashable]:
         return content, (status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
 
 
-def reopen(location: Location, kind: str, generation: str) -> Group:
-    group = Group(location, kind)
-    if group.generation != generation:
-        raise replaced(location)
-    return group
-
-
 @lru_cache(maxsize=16)
 def _reopen(location: Location, kind: str, generation: str) -> Group:
     """Cached, so that a worker checks each chunk once and not in every task."""
-    return reopen(location, kind, generation)
+    return Group(location, kind, generation)
 
 
 def replaced(location: Location) -> ConflictError:

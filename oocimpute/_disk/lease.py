@@ -15,7 +15,7 @@ from typing import Any
 from oocimpute._base.errors import ConflictError, NotFoundError, OocImputeError
 from oocimpute._disk.location import Location, storage_errors
 from oocimpute._disk.names import LOCK
-from oocimpute._disk.objects import Seen
+from oocimpute._disk.objects import Seen, warn_if_conditions_are_dropped
 
 LEASE_SECONDS = 60.0
 _RENEWALS_PER_LEASE = 6
@@ -47,6 +47,7 @@ def lease(location: Location) -> Iterator[Callable[[], bool]]:
             if_held(lambda seen: seen.replace(stamped()))
 
     with storage_errors("write", file):
+        warn_if_conditions_are_dropped(file.filesystem()[0])
         found = Seen(*file.filesystem())
     if (other := _holder(found.content)) and _is_alive(other):
         raise ConflictError(

@@ -20,6 +20,7 @@ from oocimpute._base.errors import (
     import_extra,
 )
 from oocimpute._disk.address import parse, split_chain
+from oocimpute._disk.names import METADATA
 from oocimpute._disk.objects import delete_tree, put_object
 
 _WEB_PATIENCE = 120  # seconds for which a web server may send nothing
@@ -176,20 +177,17 @@ class Location:
             put_object(*self.filesystem(), b"".join(parts))
 
     def exists(self) -> bool:
-        return self._test(Path.exists, "exists")
+        return self._test(Path.exists, _exists)
 
     def is_file(self) -> bool:
-        return self._test(Path.is_file, "isfile")
+        return self._test(Path.is_file, lambda filesystem, path: filesystem.isfile(path))
 
     def is_folder(self) -> bool:
-        return self._test(Path.is_dir, "isdir")
+        return self._test(Path.is_dir, _is_folder)
 
-    def _test(self, on_disk: Callable[[Path], bool], at_url: str) -> bool:
+    def _test(self, on_disk: Callable[[Path], bool], at_url: Callable[[Any, str], bool]) -> bool:
         with storage_errors("read", self):
-            if self.is_local:
-                return on_disk(self.path)
-            filesystem, path = self.filesystem()
-            return getattr(filesystem, at_url)(path)
+            return on_disk(self.path) if self.is_local else at_url(*self.filesystem())
 
     def entries(self) -> list[tuple[str, bool]]:
         """The names in this folder, if it is one, and whether each is a folder."""
@@ -252,6 +250,29 @@ class Location:
                 shutil.rmtree(self.path)
             else:
                 self.path.unlink()
+
+
+def _exists(filesystem: Any, path: str) -> bool:
+    try:
+        return filesystem.exists(path)
+    except PermissionError:
+        return _is_folder(filesystem, path)
+
+
+def _is_folder(filesystem: Any, path: str) -> bool:
+    """One who may read objects but not list them can still name a file, or a Zarr group.
+
+    S3 tells them "forbidden", and not "not found", of every name that is no object.
+    """
+    try:
+        # An empty object may be the marker of a folder.
+        if filesystem.isfile(path) and filesystem.size(path):
+            return False
+        return filesystem.isdir(path)
+    except PermissionError:
+        if filesystem.isfile(f"{path.rstrip('/')}/{METADATA}"):
+            return True
+        raise
 
 
 def _streaming() -> dict[str, Any]:

@@ -4,15 +4,19 @@ A name that is used again, a root's or a lease's, is changed only on the conditi
 saw it. A request that comes too late then does nothing.
 """
 
-import errno
+import time
 from collections.abc import Callable
 from contextlib import suppress
+from errno import ENOSYS
 from functools import partial
+from http import HTTPStatus
 from typing import Any
 
+from oocimpute._base.errors import warn
 from oocimpute._disk.names import is_root
 
 _KEYS_A_REQUEST = 1000
+_CONFLICT_WAITS = (0.05, 0.2, 0.5, 1.0, 2.0)  # seconds
 
 
 class Seen:
@@ -30,8 +34,9 @@ class Seen:
     def replace(self, content: bytes) -> bool:
         """False if another writer came first. If it raises, the outcome is unknown."""
         put = partial(put_object, self._filesystem, self._path, content)
+        condition = {"mode": "create"} if self.content is None else _matching(self.etag)
         try:
-            _if_match(partial(put, mode="create") if self.content is None else put, self.etag)
+            _conditionally(put, condition, self._is_unchanged)
         except Exception:
             # The client retries, so even a refusal may be of a second try after the first landed.
             now = Seen(self._filesystem, self._path)
@@ -42,6 +47,10 @@ class Seen:
 
     def delete(self) -> None:
         _delete_one(self._filesystem, self._path, self.etag)
+
+    def _is_unchanged(self) -> bool:
+        now = Seen(self._filesystem, self._path)
+        return (now.etag, now.content) == (self.etag, self.content)
 
 
 def put_object(filesystem: Any, path: str, content: bytes, **conditions: Any) -> None:
@@ -87,18 +96,59 @@ def _delete_one(filesystem: Any, path: str, etag: str | None) -> None:
             filesystem.rm_file(path)
         else:
             bucket, key, _ = filesystem.split_path(path)
-            _if_match(partial(filesystem.call_s3, "delete_object", Bucket=bucket, Key=key), etag)
+            delete = partial(filesystem.call_s3, "delete_object", Bucket=bucket, Key=key)
+            _conditionally(delete, _matching(etag), lambda: filesystem.info(path)["ETag"] == etag)
 
 
-def _if_match(request: Callable[..., Any], etag: str | None) -> None:
-    if etag is not None:
+def _matching(etag: str | None) -> dict[str, str]:
+    return {} if etag is None else {"IfMatch": etag}
+
+
+def _conditionally(
+    request: Callable[..., Any], condition: dict[str, str], is_unchanged: Callable[[], bool]
+) -> None:
+    """Make the request on this condition, in whatever form the server takes it.
+
+    A refusal stands if the object has changed. If it has not, the server is at fault or busy.
+    """
+    waits = list(_CONFLICT_WAITS)
+    while True:
         try:
-            request(IfMatch=etag)
+            request(**condition)
             return
         except OSError as error:
-            if error.errno != errno.ENOSYS:  # Some servers that speak S3 have no conditions.
+            status, etag = _http_status(error), condition.get("IfMatch", "")
+            if status == HTTPStatus.CONFLICT and waits:  # It overlapped with another request.
+                time.sleep(waits.pop(0))
+            elif status == HTTPStatus.PRECONDITION_FAILED and etag.startswith('"'):
+                condition = _matching(etag.strip('"'))  # Ceph matches only a tag without quotes.
+            elif condition and (status == HTTPStatus.NOT_IMPLEMENTED or error.errno == ENOSYS):
+                condition = {}  # Backblaze B2, among others, has no conditions.
+            else:
                 raise
-    request()
+            if not is_unchanged():
+                raise
+
+
+def _http_status(error: OSError) -> int | None:
+    """s3fs raises a built-in error, with botocore's as its cause."""
+    response = getattr(error.__cause__, "response", None)
+    if not isinstance(response, dict):
+        return None
+    return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+
+
+def warn_if_conditions_are_dropped(filesystem: Any) -> None:
+    """s3fs leaves out, without a word, the parameters that its botocore does not know."""
+    if _is_s3(filesystem):
+        from aiobotocore import __version__ as version
+
+        if tuple(map(int, version.split(".")[:2])) < (2, 20):
+            warn(
+                f"aiobotocore {version} cannot make conditional writes, so a late request may undo "
+                "another writer's work",
+                "run: pip install 'aiobotocore>=2.20'",
+            )
 
 
 def _is_s3(filesystem: Any) -> bool:

@@ -161,6 +161,10 @@ def _read(location: Location) -> bytes | None:
         return (location / METADATA).read_bytes()
     except NotFoundError:
         return None
+    except StorageError:
+        if location.is_file():  # Without the right to list, S3 forbids all that is not there.
+            return None
+        raise
 
 
 def _our_attributes(raw: bytes | None) -> dict[str, Any] | None:

@@ -3,9 +3,9 @@
 import os
 import shutil
 import tempfile
+import threading
 import weakref
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -19,6 +19,7 @@ MOST_PICKLED_BYTES = 10**9
 
 _PREFIX = "oocimpute-tmp-"
 _OWNER = ".oocimpute-owner"
+_UNPACKING = threading.Lock()
 
 
 class _Folder:
@@ -53,8 +54,10 @@ def temporary_location() -> Location:
     return Location(str(folder.path / "data.zarr"), True, folder)
 
 
-def portable(location: Location) -> "Location | _Parcel":
+def portable(location: Location) -> Location:
     """What to pickle for a folder: its address, or its content if that ends with this process."""
+    if isinstance(location, _Parcel) and location.packed is not None:
+        return location
     if location.keepalive is None and not location.url.startswith("memory://"):
         return location
     names = location.files()
@@ -68,17 +71,35 @@ def portable(location: Location) -> "Location | _Parcel":
     return _Parcel({name: (location / name).read_bytes() for name in names})
 
 
-@dataclass
-class _Parcel:
-    """Comes out of a pickle as a temporary Location."""
+class _Parcel(Location):
+    """A temporary folder in a pickle. Its files are written out when it is first asked for its
+    address, and not as it is unpickled, when a full disk would kill a Dask worker."""
 
-    files: dict[str, bytes]
+    is_local = True
+
+    def __init__(self, files: dict[str, bytes]) -> None:
+        self.packed: dict[str, bytes] | None = files
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpack, (self.files,)
+        return super().__reduce__() if (files := self.packed) is None else (_Parcel, (files,))
+
+    @property
+    def url(self) -> str:  # type: ignore[override]
+        return self._unpacked().url
+
+    @property
+    def keepalive(self) -> object:  # type: ignore[override]
+        return self._unpacked().keepalive
+
+    def _unpacked(self) -> Location:
+        with _UNPACKING:
+            if self.packed is not None:
+                self._folder, self.packed = _unpack(self.packed), None
+        return self._folder
 
 
 def _unpack(files: dict[str, bytes]) -> Location:
+    """The pickles of releases 1 and 2 call this by name."""
     location = temporary_location()
     for name, content in files.items():
         (location / name).write_bytes(content)

@@ -13,7 +13,13 @@ from itertools import cycle
 from typing import Any
 
 from oocimpute._base.blas import ONE_BLAS_THREAD
-from oocimpute._base.errors import OocImputeError, SettingError, import_extra
+from oocimpute._base.errors import (
+    NotFoundError,
+    OocImputeError,
+    SettingError,
+    StorageError,
+    import_extra,
+)
 
 _PATIENCE = 60  # seconds to wait for a cluster to have a worker, or for its scheduler's answer
 _GLANCE = 0.5  # seconds between two looks at the signals and the workers, while waiting
@@ -103,9 +109,12 @@ class Cluster:
         unanswered = partial(watch, "the Dask scheduler has not answered", "check it")
         with self._own_errors():
             unanswered()
-            while not (threads := _watched(self._client.nthreads, unanswered)):
-                time.sleep(_GLANCE)
-                watch("the cluster has had no workers", "start some")
+            if not (threads := _watched(self._client.nthreads, unanswered)):
+                # An adaptive cluster starts a worker only when a task is waiting for one.
+                self._kept["any worker"] = self._client.submit(int, pure=False)
+                while not (threads := _watched(self._client.nthreads, unanswered)):
+                    time.sleep(_GLANCE)
+                    watch("the cluster has had no workers", "start some")
         return [worker for worker in sorted(threads) for _ in range(threads[worker])]
 
     @contextmanager
@@ -177,8 +186,14 @@ def _watched(call: Callable[[], Any], watch: Callable[[], Any]) -> Any:
 
 
 def _work_on(work: Work, job: Any, share: Any, kept: Any) -> Any:
-    with ONE_BLAS_THREAD:
-        return work(job, share)
+    try:
+        with ONE_BLAS_THREAD:
+            return work(job, share)
+    except (NotFoundError, StorageError) as error:
+        # The caller can reach the same place, so the bare message would puzzle them.
+        needs = "every worker must reach the store and the run as the caller does"
+        remedy = f"{needs}: {error.remedy}" if error.remedy else needs
+        raise type(error)(f"on a Dask worker, {error.problem}", remedy, **error.values) from error
 
 
 def _merge(merge: Work, first: Any, *others: Any) -> Any:

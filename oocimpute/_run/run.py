@@ -97,6 +97,8 @@ class Run:
     if not TYPE_CHECKING:  # A type checker would take it that a run has every attribute.
 
         def __getattr__(self, name: str) -> Any:
+            if name == "__wrapped__":  # A run that came out of a pickle is opened at its first use.
+                return vars(self).setdefault(name, _reopened(*self._pickled))
             is_of_models = not name.startswith("_") and hasattr(Model, name)
             hint = f"; a run holds several models, so use run.best.{name}" if is_of_models else ""
             raise AttributeError(f"'Run' object has no attribute {name!r}{hint}")
@@ -112,6 +114,8 @@ class Run:
         return "".join([title, html_table(self.summary()), *notes])
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if "__wrapped__" not in vars(self):
+            return _unpickled, vars(self)["_pickled"]
         run = self.__wrapped__
         link = run.link if run.fit and not run.has_own_store else None
         return _unpickled, (portable(run.location), run.generations, link)
@@ -123,13 +127,18 @@ class Run:
         return self.__copy__()  # The files never change, so copies share them.
 
     def _model(self, stored: StoredSolution) -> Model:
-        return self._in_use.setdefault(
-            stored, Model(stored, self.__wrapped__.axes, self.__wrapped__.link)
-        )
+        model = Model(stored, self.__wrapped__.axes, self.__wrapped__.link)
+        return self._in_use.setdefault(stored, model)
 
 
 def _unpickled(location: Location, generations: set[str], link: StoreLink | None) -> Run:
+    run = Run.__new__(Run)
+    vars(run).update(_pickled=(location, generations, link), _in_use=WeakValueDictionary())
+    return run
+
+
+def _reopened(location: Location, generations: set[str], link: StoreLink | None) -> StoredRun:
     run = read_run(location, link)
     if not generations <= run.generations:  # A resume may have added models.
         raise replaced(location)
-    return Run(run)
+    return run

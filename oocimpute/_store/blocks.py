@@ -22,9 +22,6 @@ class Blocks:
             self.nnz = int(group.attrs["nnz"])
             self.dtype = np.dtype({"float32": "f4", "float64": "f8"}[group.attrs["dtype"]])
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Blocks, (self._group,)
-
     def __len__(self) -> int:
         return self._group.record("bounds").shape[0] - 1
 

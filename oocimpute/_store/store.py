@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from oocimpute._disk import Group, Location, open_group, portable, reopen
+from oocimpute._disk import Group, Location, open_group, portable
 from oocimpute._store.matrix import StoredMatrix
 
 if TYPE_CHECKING:
@@ -34,11 +34,19 @@ class Store:
     """The observed entries of a matrix, on disk. Made by `ingest` and `open_store`."""
 
     def __init__(self, group: Group) -> None:
+        self._group = group
         self.__wrapped__ = StoredMatrix(group)
 
+    if not TYPE_CHECKING:  # A type checker would take it that a store has every attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            """A store that came out of a pickle is opened at its first use."""
+            if name != "__wrapped__":
+                raise AttributeError(f"'Store' object has no attribute {name!r}")
+            return vars(self).setdefault(name, StoredMatrix(self._group))
+
     def __reduce__(self) -> tuple[Any, ...]:
-        group = self.__wrapped__.group
-        return _unpickled, (portable(group.location), group.generation)
+        return _unpickled, (portable(self._group.location), self._group.generation)
 
     def __copy__(self) -> "Store":
         return Store(self.__wrapped__.group)
@@ -105,4 +113,6 @@ class Store:
 
 
 def _unpickled(location: Location, generation: str) -> Store:
-    return Store(reopen(location, "store", generation))
+    store = Store.__new__(Store)
+    vars(store)["_group"] = Group(location, "store", generation)
+    return store

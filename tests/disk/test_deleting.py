@@ -220,15 +220,6 @@ def test_a_container_with_our_host_name_keeps_its_lease(s3):
         oi.ingest(T, f"{s3.url}/s")
 
 
-def test_a_server_without_conditions_still_serves(s3):
-    s3.meddle = lambda request, carry_out: (
-        refusal(501, "NotImplemented") if "If-Match" in request.headers else carry_out()
-    )
-    oi.ingest(T, f"{s3.url}/s")
-    assert is_whole(oi.ingest(T + 1, f"{s3.url}/s", overwrite=True).path, T + 1)
-    assert not s3.objects(f"s/{LOCK}")
-
-
 def test_a_key_that_a_bulk_delete_refuses_is_an_error(s3):
     write_run(store := oi.ingest(T), f"{s3.url}/r", [1])
     s3.put({"r/scratch/left": b"by a killed fit"})

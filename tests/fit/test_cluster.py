@@ -2,28 +2,33 @@
 
 import json
 import os
+import pickle
 import signal
 import sys
 import threading
 import time
+from contextlib import closing
 from subprocess import DEVNULL, Popen
 from types import SimpleNamespace
 
+import cloudpickle
 import numpy as np
 import pytest
 from distributed import Client
 
 import oocimpute as oi
-from oocimpute._engine import cluster
+from oocimpute._disk import group
+from oocimpute._engine import cluster, schedulers
 from oocimpute._engine.entries import Entries
 from oocimpute._engine.passes import Passes
-from oocimpute._engine.schedulers import open_scheduler
+from oocimpute._engine.schedulers import Threads, open_scheduler
 from oocimpute._engine.visits import Count
 from oocimpute._run import RunWriter
 from oocimpute._solution import Problem
 from oocimpute._store import layout
 from tests.dask_cluster import local_cluster, receiving
 from tests.fit.test_resume import PassCounter, X
+from tests.handmade import no_storage
 
 
 def test_the_bytes_that_reach_the_caller_do_not_grow_with_the_workers(monkeypatch):
@@ -54,6 +59,37 @@ def test_the_tree_has_one_shape_however_many_workers_there_are():
         with local_cluster(workers, processes=False) as client, open_scheduler(client, 1) as tree:
             found = tree.map_reduce(lambda job, share: share, None, list("abcdefghi"), bracket)
         assert found == "(((((ab)c)d)(((ef)g)h))i)"
+
+
+def test_an_adaptive_cluster_with_no_workers_starts_one(monkeypatch):
+    monkeypatch.setattr(cluster, "_PATIENCE", 20)
+    with local_cluster(2, processes=False, adaptive=True) as client:
+        assert not client.nthreads()
+        remote = oi.soft_impute(X, lams=[20], scheduler=client).best
+    assert remote.objective == pytest.approx(oi.soft_impute(X, lams=[20]).best.objective, rel=2e-4)
+
+
+@pytest.mark.filterwarnings("ignore:max_rank")
+@pytest.mark.parametrize("fit", [oi.fit, oi.hard_impute, oi.fit_ranking])
+def test_no_task_touches_storage_as_it_is_unpickled(fit, monkeypatch):
+    class OneProcess(Threads):
+        is_local = False
+
+        def keep(self, make):
+            self.map_reduce(lambda job, share: None, make, [None], None)
+
+        def map_reduce(self, work, job, shares, merge, check=None):
+            content = cloudpickle.dumps((work, job, shares))
+            group._reopen.cache_clear()
+            with no_storage():
+                work, job, shares = pickle.loads(cloudpickle.dumps(pickle.loads(content)))
+            sent.append(job)
+            return super().map_reduce(work, job, shares, merge)
+
+    sent = []
+    monkeypatch.setattr(schedulers, "open_cluster", lambda _: closing(OneProcess(1)))
+    fit(X, max_rank=4, scheduler="a cluster")
+    assert len(sent) > 5
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ from oocimpute._store import layout
 from tests import dense
 from tests.dask_cluster import local_cluster
 from tests.fit.test_resume import KILLED_FIT, LAMS, X
+from tests.object_store import refusal
 from tests.s3_server import s3, s3_server  # noqa: F401
 
 
@@ -83,6 +84,23 @@ def test_damage_that_a_worker_finds_comes_back_as_our_error(client, store):
     chunk.write_bytes(chunk.read_bytes()[:-5])
     with pytest.raises(oi.OocImputeError, match="block"):
         oi.soft_impute(oi.open_store(store.path), lams=[8], scheduler=client)
+
+
+def test_workers_that_may_not_read_the_store_say_so_and_live(s3):  # noqa: F811
+    def forbid_workers(request, carry_out):
+        is_worker = "Credential=worker/" in request.headers["Authorization"]
+        return refusal(403, "AccessDenied") if is_worker else carry_out()
+
+    store = oi.ingest(X, f"{s3.url}/store")
+    s3.meddle = forbid_workers
+    with local_cluster(1) as client:
+        client.run(lambda: os.environ.update(AWS_ACCESS_KEY_ID="worker"))
+        before = client.run(os.getpid)
+        with pytest.raises(oi.OocImputeError, match=f"on a Dask worker, cannot read {store.path}"):
+            oi.soft_impute(store, lams=[20], scheduler=client)
+        with pytest.raises(oi.OocImputeError, match=f"cannot read {store.path}"):
+            client.submit(lambda sent: sent.nnz, store).result(60)  # a task of the user's own
+        assert client.run(os.getpid) == before
 
 
 def test_ingest_fit_kill_resume_and_predict_on_s3(s3, tmp_path):  # noqa: F811

@@ -13,7 +13,7 @@ import pytest
 
 import oocimpute as oi
 from tests.dense import T
-from tests.handmade import as_dense, write_run
+from tests.handmade import as_dense, no_storage, write_run
 
 MAKERS = {
     "store": lambda: oi.ingest(T),
@@ -80,7 +80,22 @@ def test_a_pickle_of_what_has_been_replaced_is_an_error(tmp_path):
     write_run(other, tmp_path / "run", [1], overwrite=True)
     for content in pickles:
         with pytest.raises(oi.OocImputeError, match="replaced"):
-            pickle.loads(content)
+            repr(pickle.loads(content))
+
+
+@pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+@pytest.mark.parametrize("is_temporary", [True, False])
+def test_a_pickle_is_loaded_and_passed_on_without_touching_storage(make, is_temporary, tmp_path):
+    """A Dask scheduler does both, and an error there or on a worker is fatal to the process."""
+    thing = make()
+    if not is_temporary:
+        store = oi.ingest(T, tmp_path / "store")
+        run = oi.soft_impute(store, tmp_path / "run", lams=[1], tol=1e-8)
+        thing = {oi.Store: store, oi.Run: run, oi.Model: run.best}[type(thing)]
+    content = pickle.dumps(thing)
+    with no_storage():
+        found = pickled(pickle.loads(content))
+    check(found)
 
 
 def test_too_large_a_pickle_is_refused_when_it_is_made(monkeypatch):
