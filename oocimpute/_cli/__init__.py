@@ -12,6 +12,8 @@ from oocimpute._cli.console import plain_reporting, tolerate_any_encoding
 class _Commands(click.Group):
     def main(self, *args: Any, **kwargs: Any) -> Any:
         tolerate_any_encoding()
+        # On Windows, click would turn a pattern of columns into file names. We expand globs.
+        kwargs["windows_expand_args"] = False
         return super().main(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:

@@ -1,6 +1,7 @@
 """How errors, warnings and signals reach a person at a shell."""
 
 import codecs
+import errno
 import io
 import os
 import signal
@@ -50,8 +51,7 @@ def plain_reporting() -> Iterator[None]:
     except Exception as error:
         if sys.flags.dev_mode:
             raise
-        _settle_stdout()
-        if isinstance(error, BrokenPipeError) or isinstance(error.__cause__, BrokenPipeError):
+        if _is_closed_pipe(error, unflushed=_settle_stdout()):
             sys.exit(0)  # The reader, `head` say, has all that it wants.
         _leave(f"Error: {_explain(error)}", error, 2 if isinstance(error, SettingError) else 1)
 
@@ -72,13 +72,23 @@ def _leave(message: str, cause: BaseException, status: int) -> NoReturn:
     sys.exit(status)
 
 
-def _settle_stdout() -> None:
-    """Drop output that cannot be written, or Python would complain of it at exit."""
+def _is_closed_pipe(error: Exception, unflushed: OSError | None) -> bool:
+    """Windows reports it as EINVAL, which counts only if standard output gives that too."""
+    codes = {getattr(one, "errno", None) for one in (error, unflushed)}
+    if sys.platform == "win32" and codes == {errno.EINVAL}:
+        return True
+    return isinstance(error, BrokenPipeError) or isinstance(error.__cause__, BrokenPipeError)
+
+
+def _settle_stdout() -> OSError | None:
+    """Drop output that cannot be written, or Python would complain of it at exit. Says why."""
     try:
         sys.stdout.flush()
-    except OSError:
+    except OSError as error:
         with suppress(OSError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return error
+    return None
 
 
 @contextmanager

@@ -1,6 +1,8 @@
 """Write columns of ids and numbers as CSV that our readers take back unchanged."""
 
+import errno
 import os
+import re
 import secrets
 import stat
 import sys
@@ -9,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -28,7 +30,10 @@ Destination = str | os.PathLike[str] | None
 
 # Beyond what CSV demands: whatever a reader might take for a delimiter, padding or a comment.
 _NEEDS_QUOTES = r'[",\n\r\t;|]|::|^[ #%\x{a0}\x{feff}]|[ \x{a0}]$'
-_NOT_PLAIN_TEXT = (".xlsx", ".parquet", ".npy", ".npz", ".zip", ".gz", ".bz2", ".xz", ".zst")
+_NOT_PLAIN_TEXT = re.compile(
+    r"(?i)\.(xl[st][xmb]?|f?ods|numbers|parquet|pq|feather|arrow|orc|avro|np[yz]|zarr|h5|hdf5?|nc|mat"
+    r"|pkl|pickle|rds|rdata|sav|dta|sqlite|zip|gz|bz2|xz|zst|lz4|7z|rar|tar|tgz)$"
+)
 
 
 def write_csv(out: Destination, header: Sequence[str], batches: Iterable[Sequence[Any]]) -> int:
@@ -85,10 +90,9 @@ def open_output(out: Destination, is_text: bool = True) -> Iterator[IO[bytes]]:
     """Standard output, or a file that replaces `out` only if the block ends well."""
     if out is None or os.fspath(out) == "-":
         sys.stdout.flush()
-        yield _guarded(sys.stdout.buffer)
-        sys.stdout.buffer.flush()
+        yield cast("IO[bytes]", SimpleNamespace(write=_write_to_stdout))
         return
-    if is_text and str(out).lower().endswith(_NOT_PLAIN_TEXT):
+    if is_text and _NOT_PLAIN_TEXT.search(str(out)):
         raise SettingError(
             f"{out} would hold plain delimited text", "give it a name such as out.csv"
         )
@@ -103,6 +107,16 @@ def open_output(out: Destination, is_text: bool = True) -> Iterator[IO[bytes]]:
             f"cannot write {out}: {error.strerror or error}",
             "check that its folder exists, is writable and has room",
         ) from error
+
+
+def _write_to_stdout(lines: bytes) -> None:
+    try:
+        _guarded(sys.stdout.buffer).write(lines)
+        sys.stdout.buffer.flush()
+    except OSError as error:
+        if sys.platform == "win32" and error.errno == errno.EINVAL:  # Its word for a closed pipe.
+            raise BrokenPipeError from error
+        raise
 
 
 def _guarded(file: IO[bytes]) -> Any:

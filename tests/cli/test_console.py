@@ -1,13 +1,19 @@
+import errno
+import io
 import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
+import click
 import numpy as np
 import pytest
 
 import oocimpute as oi
-from oocimpute._cli import console
+from oocimpute._cli import console, main
+from oocimpute._cli.console import plain_reporting
+from oocimpute._write.csv import write_csv
 
 COMMAND = [sys.executable, "-m", "oocimpute"]
 
@@ -64,3 +70,36 @@ def test_a_long_message_is_folded_on_a_terminal_only(cli, monkeypatch):
     lines = cli(f"{command} --tol 0.1", status=1).stderr.splitlines()
     assert whole.count("\n") == 1 and " ".join(lines).split() == whole.split()
     assert all(len(line) <= 80 for line in lines if os.sep not in line)
+
+
+@pytest.mark.parametrize("name", ["x.xls", "x.XLSM", "x.ods", "x.feather"])
+def test_text_is_not_written_under_the_name_of_another_format(cli, name):
+    cli("ingest ratings.csv -o store")
+    Path("t.csv").write_text("id,a,b\np,1,2\nq,3,\n")
+    for command in "export store", "impute t.csv", "impute t.csv -o out.csv --intervals":
+        line = f"{command} {name}" if "-o" in command else f"{command} -o {name}"
+        assert "would hold plain delimited text" in cli(line, status=2).stderr
+    assert not Path(name).exists()
+
+
+def test_click_is_told_not_to_expand_patterns_on_windows(monkeypatch):
+    monkeypatch.setattr("click.Command.main", lambda *_, **keywords: keywords)
+    assert main.main(["--help"])["windows_expand_args"] is False
+
+
+@pytest.mark.parametrize(("platform", "status"), [("win32", 0), ("linux", 1)])
+@pytest.mark.parametrize("write", [lambda: click.echo("x"), lambda: write_csv(None, ["x"], [])])
+def test_a_closed_pipe_is_an_invalid_argument_on_windows(monkeypatch, platform, status, write):
+    class Closed(io.RawIOBase):
+        def writable(self):
+            return True
+
+        def write(self, data):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit) as stop:
+        patch.setattr("sys.stdout", io.TextIOWrapper(io.BufferedWriter(Closed()), "utf-8"))
+        patch.setattr("sys.platform", platform)
+        with plain_reporting():
+            write()
+    assert stop.value.code == status
