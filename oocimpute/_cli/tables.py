@@ -50,7 +50,8 @@ def listed_ids(flag: str, words: tuple[str, ...], known: Ids) -> list[str] | Non
                 )
             else:
                 warn(f"{flag} {word:.80} names no column of the model, and no file")
-        ids += own
+        else:
+            ids += own
     return ids if words else None
 
 

@@ -1,5 +1,6 @@
 """A solution with the ids of its lines, and the way back to its store."""
 
+import os
 from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
@@ -69,13 +70,23 @@ class Fitted:
 
     def _allowed(self, n: int, among: Any, exclude: Any) -> np.ndarray:
         """The numbers of the columns that may be listed, ascending."""
-        cols = self.axes.cols
-        banned = np.empty(0, np.int64) if exclude is None else cols.lookup(cols.asked(exclude)[0])
+        banned = np.empty(0, np.int64) if exclude is None else self._listed("exclude", exclude)
         if among is None:
             allowed = worth_ranking(self.predictor.cols, n + len(banned))
         else:
-            allowed = np.unique(cols.lookup(cols.asked(among)[0]))
+            allowed = np.unique(self._listed("among", among))
         return allowed[(allowed >= 0) & ~np.isin(allowed, banned)]
+
+    def _listed(self, keyword: str, ids: Any) -> np.ndarray:
+        """The numbers of a filter's ids, with -1 for those that are unknown."""
+        asked = self.axes.cols.asked(os.fspath(ids) if isinstance(ids, os.PathLike) else ids)[0]
+        numbers = self.axes.cols.lookup(asked)
+        if len(numbers) and numbers.max() < 0:
+            warn(
+                f"{keyword} names no column of the model; it begins with {str(asked[0])!r:.80}",
+                "pass a list of the ids themselves, and not a file's name or a table",
+            )
+        return numbers
 
     def store(self, need: str, otherwise: str = "") -> StoredMatrix:
         """`need` says what it is for, and `otherwise` how to do without it."""

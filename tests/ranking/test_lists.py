@@ -153,3 +153,19 @@ def test_a_file_with_its_ids_in_another_field_is_explained(cli):  # noqa: F811
     Path("stock.csv").write_text("name,item\nSoap,b\n")
     told = cli("recommend run bob --among stock.csv").stderr
     assert "'Soap'" in told and "an id first on each line" in told
+
+
+@pytest.mark.parametrize("keyword", ["among", "exclude"])
+def test_a_filter_of_nothing_known_draws_a_warning(model, keyword, recwarn):
+    for ids in "banned.csv", Path("banned.csv"), [98, 99]:
+        with pytest.warns(oi.OocImputeWarning, match=f"{keyword} names no column"):
+            model.recommend(0, **{keyword: ids})
+    for ids in [], [11, 99]:
+        model.recommend(0, **{keyword: ids})
+    assert not recwarn
+
+
+def test_the_command_warns_once_of_such_a_filter(cli):  # noqa: F811
+    cli("fit ratings.csv -o run --lam 1")
+    result = cli("recommend run bob --among gone")
+    assert result.stderr.count("names no column") == 1 and result.stdout == "row,col,score\n"
