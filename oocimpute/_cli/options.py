@@ -75,6 +75,7 @@ reading = _together(
         metavar="NAME",
         help="triples, wide, netflix, mtx, jsonl, parquet, npy, npz, zarr or xlsx.",
     ),
+    _option("--sheet", metavar="NAME", help="Of a workbook: a name or 0-based position."),
     _option("--delimiter", metavar="TEXT", help="Such as ';', tab or space."),
     _option("--encoding", metavar="NAME", help="Such as latin-1."),
     _option(

@@ -10,6 +10,7 @@ from oocimpute._base.errors import SettingError
 
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)(://|::|:/)")
 _LINKS = re.compile(r"(.*?://.*?|.*)(::.*)?", re.DOTALL)
+_LITTER = re.compile(r"(?i)(^|[/\\])(~\$[^/\\]*|desktop\.ini|(eh)?thumbs\.db|\.DS_Store|Icon\r)$")
 
 
 def parse(where: Any) -> tuple[str, bool]:
@@ -28,6 +29,11 @@ def parse(where: Any) -> tuple[str, bool]:
             f"{text} is a URL that has lost a slash", "give it as a string, not a Path, with ://"
         )
     return os.path.expanduser(text), True  # noqa: PTH111 (a Path refuses a file called ~name)
+
+
+def is_litter(path: str) -> bool:
+    """Whether it is a file that Office, Windows or macOS leaves in folders unasked."""
+    return _LITTER.search(path) is not None
 
 
 def split_chain(url: str) -> tuple[str, str]:

@@ -19,7 +19,7 @@ from oocimpute._base.errors import (
     StorageError,
     import_extra,
 )
-from oocimpute._disk.address import parse, split_chain
+from oocimpute._disk.address import is_litter, parse, split_chain
 from oocimpute._disk.names import METADATA
 from oocimpute._disk.objects import delete_tree, put_object
 
@@ -204,7 +204,7 @@ class Location:
         return sorted(found)
 
     def children(self) -> list["Location"]:
-        return [self / name for name in dict(self.entries())]
+        return [self / name for name in dict(self.entries()) if not is_litter(name)]
 
     def files(self) -> list[str]:
         """The paths of the files below, outside hidden folders. A link is followed once.

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -58,7 +59,7 @@ def as_id_array(ids: Any) -> IdArray:
     dtype = getattr(ids, "dtype", None)
     if dtype is not None and not isinstance(dtype, np.dtype):
         # NumPy would turn the large integers of a nullable column into floats.
-        if hasattr(ids, "to_arrow"):
+        if hasattr(type(ids), "to_arrow"):
             return as_id_array(ids.to_arrow())
         if "pandas" in sys.modules and isinstance(
             dtype, sys.modules["pandas"].api.extensions.ExtensionDtype
@@ -114,6 +115,13 @@ def _from_arrow(ids: pa.Array) -> IdArray:
         return spell_each(distinct).take(to_arrow(places))
     if types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
         return spell_each(ids.to_pylist())
+    if types.is_decimal(kind):
+        text = pc.replace_substring_regex(as_text(ids), r"\.0*$|(\.[0-9]*[1-9])0+$", r"\1")
+        # Zero and very small numbers come with an exponent, or need one.
+        unusual = pc.match_substring_regex(text, r"E|^-?0\.0000")
+        coded = text.filter(unusual).dictionary_encode()
+        spelt = spell_each(map(Decimal, coded.dictionary.to_pylist())).take(coded.indices)
+        return pc.replace_with_mask(text, unusual, spelt)
     if types.is_boolean(kind) or types.is_temporal(kind):
         coded = ids.dictionary_encode()
         if types.is_timestamp(kind) or types.is_time(kind):

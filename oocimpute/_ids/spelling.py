@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from decimal import Decimal
 from functools import partial
 from typing import Any
 
@@ -54,6 +55,8 @@ def spell(one: Any) -> str | None:
         return one.decode(errors="backslashreplace")
     if isinstance(one, float | np.floating) and one.is_integer():
         return str(int(one))
+    if isinstance(one, Decimal) and one.is_finite():
+        return _spell_decimal(one)
     if isinstance(one, tuple):
         parts = (spell(part) or "" for part in one)
         return str(tuple(int(part) if re.match(INTEGER, part) else str(part) for part in parts))
@@ -67,6 +70,14 @@ def spell(one: Any) -> str | None:
         for pattern, replacement in _MOMENT_RULES:
             text = re.sub(pattern, replacement, text)
     return text
+
+
+def _spell_decimal(number: Decimal) -> str:
+    """As the float of that value is spelt, but with no digit lost."""
+    if number == int(number):
+        return str(int(number))
+    short = str(float(number))
+    return short if Decimal(short) == number else f"{number:f}".rstrip("0")
 
 
 def spell_moments(text: pa.Array) -> pa.Array:
@@ -84,10 +95,15 @@ def may_vary(text: pa.Array) -> np.ndarray:
     return matches(text, _MAY_VARY)
 
 
+def are_decimals(text: pa.Array) -> bool:
+    """Whether ids were written to a fixed number of places, as 2.00 shows and 1.10 does not."""
+    return bool(matches(text, r"^-?[0-9]+\.[0-9]*00$").any())
+
+
 def plainly(text: pa.Array, *, any_digits: bool) -> pa.Array:
     """What is left of ids without the habits of the library or file that they came through.
 
-    No library pads a fraction, so "1.10" is taken for a name unless `any_digits`.
+    A float is never padded with zeros, so "1.10" is taken for a name unless `any_digits`.
     """
     text = pc.replace_substring_regex(pc.utf8_trim(text, SPACES), _WHOLE_FLOAT, r"\1\2")
     floats = matches(text, _FLOAT) & (any_digits | ~matches(text, _PADDED_FRACTION))

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from oocimpute._base.arrow import to_arrow, to_mask, to_numpy
 from oocimpute._base.threads import cached_property
 from oocimpute._ids.convert import IdArray, as_counts, as_id_array, as_text, parse_integers
-from oocimpute._ids.spelling import may_vary, plainly
+from oocimpute._ids.spelling import are_decimals, may_vary, plainly
 
 if TYPE_CHECKING:
     from oocimpute._ids.numbering import Numbering
@@ -116,7 +116,7 @@ class Ids:
 
     def _lookup_loosely(self, wanted: pa.Array) -> np.ndarray:
         varying = to_arrow(may_vary(wanted))
-        plain = plainly(wanted.filter(varying), any_digits=False)
+        plain = plainly(wanted.filter(varying), any_digits=are_decimals(wanted))
         wanted = pc.replace_with_mask(wanted, varying, plain)
         numbers = self.lookup_exactly(wanted)
         if self.is_text:

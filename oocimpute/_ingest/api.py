@@ -27,6 +27,7 @@ def ingest(
     col: str | int | None = None,
     value: str | int | None = None,
     format: str | None = None,
+    sheet: str | int | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
@@ -56,6 +57,9 @@ def ingest(
         The columns that hold the triples, by name or by position from 0.
     format : str, optional
         The layout of the source, where it is not to be detected.
+    sheet : str or int, optional
+        That of an Excel workbook, by name or by position from 0. By default, the one with the
+        most numbers.
     delimiter, encoding : str, optional
         Those of a text file, where they are not to be detected.
     missing : str, float or a list of them, optional
@@ -128,6 +132,13 @@ def _tell(source: Source, store: Store, repeats: Repeats) -> None:
     entries = "entry" if repeats.entries == 1 else "entries"
     if repeats.entries and source.stores and repeats.policy == "last":  # That is what adding means.
         say(f"{repeats.entries:,} earlier {entries} replaced, such as {repeats.example}")
+    elif repeats.entries and source.stores and repeats.policy == "mean":
+        warn(
+            f"{source.name} has {repeats.entries:,} duplicate {entries}, such as "
+            f"{repeats.example}; in their mean a store's value counts once, even if it was "
+            "itself the mean of several",
+            "for the mean of all the values, ingest the original files together",
+        )
     elif repeats.entries and repeats.policy in _KEPT:
         warn(
             f"{source.name} has {repeats.entries:,} duplicate {entries}, such as "

@@ -39,7 +39,7 @@ def _low_estimate(source: Any, fitting: int) -> int:
     """0 where there is no telling, or where the source is surely below `fitting` entries."""
     names = source if isinstance(source, list | tuple) else [source]
     if not all(isinstance(name, str | os.PathLike) for name in names):
-        return source.nnz if hasattr(source, "tocoo") else 0
+        return source.nnz if hasattr(type(source), "tocoo") else 0
     local = [name for name in map(os.fsdecode, names) if Location.as_given(name).is_local]
     paths = [Path(file.name) for name in local for file in list_files(name)[0]]
     sizes = {path: path.stat().st_size for path in paths if path.is_file()}

@@ -51,6 +51,7 @@ def read_tables(tables: dict[str, Any], reading: dict[str, Any]) -> list[Feature
     options = ReadOptions(
         encoding=reading.get("encoding"),
         on_bad=reading.get("on_bad"),
+        sheet=reading.get("sheet"),
         missing=[word for word in markers if not is_number(word)],
     )
     found = []

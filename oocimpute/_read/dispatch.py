@@ -10,13 +10,14 @@ import numpy as np
 
 from oocimpute._base.errors import SettingError, warn
 from oocimpute._disk import Location, kind_of
+from oocimpute._disk.address import is_litter
 from oocimpute._read.batches.options import ReadOptions
 from oocimpute._read.batches.source import Batch, Part, Source
 from oocimpute._read.batches.typed import is_scalar
 from oocimpute._read.files import read_file
 from oocimpute._read.formats.store import as_stored, read_store
 from oocimpute._read.memory.objects import read_object
-from oocimpute._read.paths import File, list_files
+from oocimpute._read.paths import File, list_files, partition_fields
 from oocimpute._store import Axes, Store, StoredMatrix, open_matrix
 
 
@@ -37,6 +38,8 @@ def open_source(
         return data
     options = options or ReadOptions()
     given = list(data) if _is_several(data) else [data]
+    # A shell's * takes in litter too.
+    given = [one for one in given if not (isinstance(one, str) and is_litter(one))] or given
     items: list[Any] = []
     passed_over: list[str] = []
     for item in given:
@@ -55,6 +58,7 @@ def open_source(
     read = partial(_read_items, items, stores[0].axes if stores else None)
     source = Source(title, options, read, pairs=pairs, bare_pairs=bare_pairs)
     source.report.pass_over(passed_over)
+    source.common_folders = _common_folders(given)
     source.stored_entries = sum(store.nnz for store in stores)
     if earlier := like or (stores and stores[0].axes):
         source.recall(earlier)
@@ -69,6 +73,12 @@ def _is_several(data: Any) -> bool:
     return any(are_named) and all(
         is_named or not is_scalar(item) for is_named, item in zip(are_named, data, strict=True)
     )
+
+
+def _common_folders(given: list[Any]) -> dict[str, str]:
+    paths = (os.fsdecode(item) for item in given if isinstance(item, str | os.PathLike))
+    fields = [set(partition_fields(f"{path}/").items()) for path in paths]
+    return dict(set.intersection(*fields)) if fields else {}
 
 
 def _title(item: Any) -> str:

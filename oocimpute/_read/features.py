@@ -48,7 +48,7 @@ from oocimpute._read.files import has_magic, open_text, unpack
 from oocimpute._read.formats.parquet import open_parquet
 from oocimpute._read.memory.frames import Frame
 from oocimpute._read.memory.objects import as_frame
-from oocimpute._read.paths import list_files
+from oocimpute._read.paths import list_files, partition_fields
 from oocimpute._read.text.chunks import Text
 from oocimpute._read.text.doubts import find_comments, sift
 from oocimpute._read.text.quotes import whole_records
@@ -73,11 +73,14 @@ def read_features(table: Any, options: ReadOptions | None = None) -> Iterator[Fe
     is_path = isinstance(table, str | os.PathLike)
     name = os.fsdecode(table) if is_path else f"the {type(table).__name__}"
     source = Source(name, options or ReadOptions(), lambda _: iter(()))
+    source.is_features = True
     if is_path:
         yield from _from_file(name, source)
     elif frame := as_frame(table, name):
         is_pandas = hasattr(table, "iloc")
-        kinds = [table.dtype] if hasattr(table, "dtype") else table.dtypes if is_pandas else []
+        kinds = (
+            [table.dtype] if hasattr(type(table), "dtype") else table.dtypes if is_pandas else []
+        )
         coded = {at for at, kind in enumerate(kinds) if str(kind) == "category"}
         yield from _from_frame(frame, source, is_pandas, coded)
     else:
@@ -88,17 +91,25 @@ def read_features(table: Any, options: ReadOptions | None = None) -> Iterator[Fe
 def _from_file(name: str, source: Source) -> Iterator[Features]:
     files, _ = list_files(name)
     problem = f"{name} must be one table: delimited text, an Excel sheet or Parquet"
-    if len(files) > 1 or files[0].is_zarr:
-        raise DataError(problem)
-    with closing(unpack(files[0], source)) as contents:
-        content, several = next(contents)
-        if several or not isinstance(content, Stream):
+    source.common_folders, names = partition_fields(f"{name}/"), None
+    for file in files:
+        if file.is_zarr:
             raise DataError(problem)
-        if has_magic(content, "parquet"):
-            with open_parquet(content, source) as frame:
-                yield from _from_frame(frame, source)
-        else:
-            yield from _from_text(open_text(content, source), source)
+        source.folders = partition_fields(file.name)
+        with closing(unpack(file, source)) as contents:
+            content, several = next(contents)
+            if several or not isinstance(content, Stream):
+                raise DataError(problem)
+            if has_magic(content, "parquet"):
+                with open_parquet(content, source) as part:
+                    frame = part.with_constants(source.partitions(part.names))
+                    if (names := names or frame.names) != frame.names:
+                        raise DataError(f"{problem}, but {file.title} has other columns")
+                    yield from _from_frame(frame, source)
+            elif len(files) > 1:
+                raise DataError(problem)
+            else:
+                yield from _from_text(open_text(content, source), source)
 
 
 def _from_frame(

@@ -4,7 +4,6 @@ import re
 import zipfile
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
-from urllib.parse import unquote
 
 from oocimpute._base.errors import DataError, warn
 from oocimpute._read.batches.source import Part, Source
@@ -15,19 +14,18 @@ from oocimpute._read.formats.binary import (
     read_zarr,
     refusing_damage,
 )
-from oocimpute._read.formats.excel import is_workbook, sheet_as_csv
+from oocimpute._read.formats.excel import IsLabel, is_workbook, sheet_as_csv
 from oocimpute._read.formats.json_lines import is_json, read_json_lines
 from oocimpute._read.formats.matrix_market import is_matrix_market, read_matrix_market
 from oocimpute._read.formats.netflix import is_netflix, read_netflix
 from oocimpute._read.formats.parquet import read_parquet
 from oocimpute._read.formats.triples import read_triples
 from oocimpute._read.formats.wide import read_wide
-from oocimpute._read.paths import File, choose_members
+from oocimpute._read.paths import File, choose_members, partition_fields
 from oocimpute._read.text.chunks import Text
 from oocimpute._read.text.streams import Stream, decompressed
 
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
-_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 BINARY_FORMATS = {"parquet": (b"PAR1", read_parquet), "npy": (b"\x93NUMPY", read_npy)}
 MARKED_FORMATS = {
     "mtx": (is_matrix_market, read_matrix_market),
@@ -59,15 +57,8 @@ def read_file(file: File, source: Source, alone: bool) -> Iterator[Part]:
         if isinstance(content, zipfile.ZipFile):
             yield from read_sparse_npz(content, file.title, source)
         else:
-            source.folders = _partition_fields(content.name)
+            source.folders = partition_fields(content.name)
             yield from _read_stream(content, source, alone and not siblings)
-
-
-def _partition_fields(path: str) -> dict[str, str]:
-    """Spark, Arrow and others leave a field out of the files, and write it as in userId=1/."""
-    folders = re.split(r"[/\\]", path.partition("?")[0] if "://" in path else path)[:-1]
-    fields = (folder.partition("=") for folder in folders if "=" in folder[1:])
-    return {unquote(key): unquote(text).replace(_NO_PARTITION, "") for key, _, text in fields}
 
 
 def has_magic(stream: Stream, kind: str) -> bool:
@@ -75,7 +66,9 @@ def has_magic(stream: Stream, kind: str) -> bool:
     return head.startswith(BINARY_FORMATS[kind][0]) and not head.decode("latin-1").isprintable()
 
 
-def unpack(file: File, source: Source) -> Generator[tuple[Content, bool]]:
+def unpack(
+    file: File, source: Source, is_label: IsLabel | None = None
+) -> Generator[tuple[Content, bool]]:
     """What a file holds, each open until the next is asked for, and whether there are several."""
     with file.open() as raw, decompressed(Stream(raw, file.title)) as stream:
         if not stream.peek(4).startswith(_ZIP):
@@ -87,28 +80,32 @@ def unpack(file: File, source: Source) -> Generator[tuple[Content, bool]]:
             if is_sparse_npz(archive):
                 yield archive, False
             elif is_workbook(archive):
-                with sheet_as_csv(handle, file.title, source) as sheet:
+                with sheet_as_csv(handle, file.title, source, is_label) as sheet:
                     yield sheet, False
             else:
                 names = [name for name in archive.namelist() if not name.endswith("/")]
                 members, others = choose_members(names, file.title)
                 source.report.pass_over(others)
                 for member in members:
-                    with _open_member(archive, member, f"{file.title}/{member}", source) as inner:
+                    name = f"{file.title}/{member}"
+                    with _open_member(archive, member, name, source, is_label) as inner:
                         yield inner, len(members) > 1
 
 
 @contextmanager
 def _open_member(
-    archive: zipfile.ZipFile, member: str, name: str, source: Source
+    archive: zipfile.ZipFile, member: str, name: str, source: Source, is_label: IsLabel | None
 ) -> Iterator[Stream]:
     with refusing_damage(name, "a member of a zip archive"):
         raw = archive.open(member)
     with raw, decompressed(Stream(raw, name, "zip")) as stream:
-        if not member.lower().endswith(".xlsx"):
+        if not member.lower().endswith((".xlsx", ".xlsm")):
             yield stream
             return
-        with stream.random_access() as handle, sheet_as_csv(handle, name, source) as sheet:
+        with (
+            stream.random_access() as handle,
+            sheet_as_csv(handle, name, source, is_label) as sheet,
+        ):
             yield sheet
 
 

@@ -3,22 +3,30 @@
 import os
 import re
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from fnmatch import fnmatch
 from pathlib import PurePosixPath
 from typing import IO, Any
+from urllib.parse import unquote
 
-from oocimpute._base.errors import DataError, NotFoundError
+from oocimpute._base.errors import DataError, NotFoundError, StorageError
 from oocimpute._disk import Location
-from oocimpute._disk.address import split_chain
+from oocimpute._disk.address import is_litter, split_chain
 
 STDIN = "-"
 
 _ZARR_FILES = ("zarr.json", ".zarray", ".zgroup")
 _NOT_DATA = re.compile(r"(readme|licen[cs]e|copyright|copying)\b|.*\.(md|crc|md5|sha256|pdf)$")
 _MAIN_FILE = re.compile(r"ratings?\.|u\.data|mv_[0-9]+\.txt|combined_data_[0-9]|.*\.inter\b")
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+# These keep their deleted rows in Parquet files, and a log of which files count.
+_TABLE_LOGS = {
+    "Delta Lake": ("_delta_log", ""),
+    "Hudi": (".hoodie", ""),
+    "Iceberg": ("metadata", r"[^/]*\.metadata\.json"),
+}
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,44 @@ def list_files(name: str) -> tuple[list[File], list[str]]:
             members = [place / member for member in chosen]
             others += left
         files += [File(member.url, is_zarr, is_local=member.is_local) for member in members]
+    if [file.name for file in files] != [given.url]:
+        _refuse_logged_tables_above(files)
     return list(dict.fromkeys(files)), others
+
+
+def partition_fields(path: str) -> dict[str, str]:
+    """Spark, Arrow and others leave a field out of the files, and write it as in userId=1/."""
+    folders = re.split(r"[/\\]", path.partition("?")[0] if "://" in path else path)[:-1]
+    fields = (folder.partition("=") for folder in folders if "=" in folder[1:])
+    return {unquote(key): unquote(text).replace(_NO_PARTITION, "") for key, _, text in fields}
+
+
+def _refuse_logged_tables(members: Iterable[str], where: str) -> None:
+    paths = "\n".join(members)
+    for kind, (folder, inside) in _TABLE_LOGS.items():
+        if re.search(rf"(?m)(^|/){re.escape(folder)}/{inside}", paths):
+            raise DataError(
+                f"{where} holds a table of {kind}, whose files may have rows that were deleted",
+                f"read it with a library for {kind}, or Spark, Polars or DuckDB, and export it as "
+                "plain Parquet or CSV",
+            )
+
+
+def _refuse_logged_tables_above(files: list[File]) -> None:
+    """A glob, or the folder of one partition, leaves out the log that is at the table's root."""
+    roots = set()
+    for file in files:
+        if file.name.endswith(".parquet") and "::" not in file.name:
+            parts = file.name.replace(os.sep, "/").split("/")[:-1]
+            while parts and "=" in parts[-1]:
+                parts.pop()
+            ends = (len(parts), len(parts) - (parts[-1:] == ["data"]))  # as in Iceberg
+            roots |= {Location("/".join(parts[:end]) or ".", file.is_local) for end in ends}
+    for root in roots:
+        for folder, _ in _TABLE_LOGS.values():
+            with suppress(StorageError, NotFoundError):  # The user may have no right to look.
+                if (log := root / folder).is_folder():
+                    _refuse_logged_tables((f"{folder}/{one}" for one, _ in log.entries()), root.url)
 
 
 def choose_members(members: list[str], where: str) -> tuple[list[str], list[str]]:
@@ -69,12 +114,14 @@ def choose_members(members: list[str], where: str) -> tuple[list[str], list[str]
     def base(member: str) -> str:
         return PurePosixPath(member).name.lower()
 
+    _refuse_logged_tables(members, where)
     stores = tuple(name[: -len("zarr.json")] for name in members if name.endswith("/zarr.json"))
     data = [
         member
         for member in sorted(members, key=_natural_order)
         if not any(part.startswith((".", "_")) for part in PurePosixPath(member).parts)
         and not _NOT_DATA.match(base(member))
+        and not is_litter(member)
         and not member.startswith(stores)
     ]
     if not data:
@@ -115,5 +162,10 @@ def _matches(folder: Location, part: str) -> list[tuple[Location, bool]]:
     return [
         (folder / name, is_folder)
         for name, is_folder in folder.entries()
-        if name == part or (fnmatch(name, part) and (part[0] == "." or not name.startswith(".")))
+        if name == part
+        or (
+            fnmatch(name, part)
+            and (part[0] == "." or not name.startswith("."))
+            and not is_litter(name)
+        )
     ]

@@ -10,6 +10,7 @@ from oocimpute._base.errors import DataError
 from oocimpute._read.batches.grid import Grid
 from oocimpute._read.batches.options import ReadOptions
 from oocimpute._read.batches.source import Part, Source
+from oocimpute._read.detect.names import field_name
 from oocimpute._read.detect.wide_layout import WideLayout, find_wide_layout
 from oocimpute._read.files import open_text, unpack
 from oocimpute._read.formats.wide import parse_rows
@@ -24,17 +25,30 @@ class Table:
     def __init__(self, file: File, options: ReadOptions) -> None:
         self._file = file
         self.source = Source(file.title, replace(options, format="wide"), self._read_entries)
+        self.source.name_cell = self._name_cell
         self.decimal = "."
+        self._layout: WideLayout | None = None
 
     @contextmanager
     def open(self) -> Iterator[tuple[Text, WideLayout]]:
         name = self._file.title
-        with closing(unpack(self._file, self.source)) as contents:
+        with closing(unpack(self._file, self.source, self._is_label)) as contents:
             content, several = next(contents)
             if several or not isinstance(content, Stream):
                 raise DataError(f"{name} must hold one table, as delimited text or an Excel sheet")
             text = open_text(content, self.source)
-            yield text, find_wide_layout(text, self.source)
+            self._layout = self._layout or find_wide_layout(text, self.source)
+            yield text, self._layout
+
+    def _is_label(self, line: int, field: int) -> bool:
+        """Known once the table has been read. A workbook's labels are then kept as text."""
+        layout = self._layout
+        return layout is not None and (line < layout.first_line or field not in layout.value_fields)
+
+    def _name_cell(self, row: int, col: int) -> str:
+        assert self._layout is not None
+        field = field_name(self._layout.names, self._layout.columns.data[col])
+        return f"row {row + 1:,} of the table, {field}"
 
     def _read_entries(self, source: Source) -> Iterator[Part]:
         with self.open() as (text, layout):

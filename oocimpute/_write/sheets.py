@@ -1,5 +1,6 @@
 """Write named columns as Parquet, Excel or CSV, whichever the file's name asks for."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
@@ -14,6 +15,9 @@ Write = Callable[[Sequence[str] | None, Sequence[pa.Array]], None]
 
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT = 1_048_576, 16_384, 32_767
 _ROW_GROUP_BYTES = 16 * 10**6
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+# XML turns a carriage return into a line feed, and Excel reads _x000D_ as a carriage return.
+_NEEDS_ESCAPE = re.compile(r"\r|_(?=x[0-9a-fA-F]{4}[_\r])")
 
 
 def is_typed(out: Destination) -> bool:
@@ -99,8 +103,9 @@ def _excel(file: IO[bytes], title: str) -> Iterator[Write]:
         is_text = isinstance(value, str)
         if value is None or (not is_text and float(f"{value:.16g}") == value):
             return value
-        if len(text := str(value)) > _EXCEL_TEXT or illegal.search(text):
+        if len(text := str(value)) > _EXCEL_TEXT or _NOT_IN_XML.search(text):
             raise refusal(f"the text {text!r:.40} of row {height:,}")
+        text = _NEEDS_ESCAPE.sub(lambda found: f"_x{ord(found[0]):04X}_", text)
         made = openpyxl.cell.WriteOnlyCell(sheet, text)
         made.data_type = "s" if is_text else "n"
         return made
@@ -115,7 +120,6 @@ def _excel(file: IO[bytes], title: str) -> Iterator[Write]:
             height += 1
             sheet.append([cell(None if value == "" else value) for value in row])
 
-    illegal = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE
     try:
         yield write
     finally:

@@ -13,17 +13,19 @@ import pyarrow.compute as pc
 from oocimpute._base.arrow import matches, starts_with_any, to_arrow
 
 _TRIGGER = r"[=+\-@\t\r]"
+_NEGATIVE_INTEGER = r"^-[1-9][0-9]*$"
 
 
 def escape_formula(text: str) -> str:
-    return f"'{text}" if re.match(rf"'*{_TRIGGER}", text) else text
+    is_risky = re.match(rf"'*{_TRIGGER}", text) and not re.fullmatch(_NEGATIVE_INTEGER, text)
+    return f"'{text}" if is_risky else text
 
 
 def escape_formulas(ids: pa.Array) -> pa.Array:
     if not starts_with_any(ids, b"'=+-@\t\r").any():
         return ids
     escaped = pc.replace_substring_regex(ids, rf"^('*{_TRIGGER})", r"'\1")
-    return pc.if_else(to_arrow(matches(ids, r"^-[1-9][0-9]*$")), ids, escaped)
+    return pc.if_else(to_arrow(matches(ids, _NEGATIVE_INTEGER)), ids, escaped)
 
 
 def unescape_formulas(ids: pa.Array) -> pa.Array:

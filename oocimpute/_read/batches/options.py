@@ -36,6 +36,7 @@ class ReadOptions:
     col: str | int | None = None
     value: str | int | None = None
     format: str | None = None
+    sheet: str | int | None = None
     delimiter: str | None = None
     encoding: str | None = None
     missing: Any = None
@@ -47,15 +48,20 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         settled = {
-            "row": _column("row", self.row),
-            "col": _column("col", self.col),
-            "value": _column("value", self.value),
+            "row": _name_or_position("row", self.row),
+            "col": _name_or_position("col", self.col),
+            "value": _name_or_position("value", self.value),
+            "sheet": _name_or_position("sheet", self.sheet),
             "format": _format(self.format),
             "delimiter": _delimiter(self.delimiter),
             "encoding": _encoding(self.encoding),
             "missing": tuple(str(marker).strip() for marker in _markers(self.missing)),
-            "skip_cols": tuple(_column("skip_cols", key) for key in _items(self.skip_cols)),
-            "keep_cols": tuple(_column("keep_cols", key) for key in _items(self.keep_cols)),
+            "skip_cols": tuple(
+                _name_or_position("skip_cols", key) for key in _items(self.skip_cols)
+            ),
+            "keep_cols": tuple(
+                _name_or_position("keep_cols", key) for key in _items(self.keep_cols)
+            ),
             "on_bad": self.on_bad or "error",
             "dtype": _dtype(self.dtype),
         }
@@ -101,12 +107,12 @@ def _items(setting: Any) -> list[Any]:
     return list(setting) if isinstance(setting, Iterable) else [setting]
 
 
-def _column(keyword: str, key: Any) -> str | int | None:
+def _name_or_position(keyword: str, key: Any) -> str | int | None:
     if key is None or isinstance(key, str):
         return key
     if isinstance(key, Integral) and int(key) >= 0:
         return int(key)
-    raise SettingError(f"{keyword} takes a column's name or its position from 0, not {key!r}")
+    raise SettingError(f"{keyword} takes a name or a position from 0, not {key!r}")
 
 
 def _format(name: str | None) -> str | None:

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,6 +15,7 @@ from oocimpute._base.budget import format_bytes
 from oocimpute._base.errors import ConflictError, DataError, OocImputeWarning, warn
 from oocimpute._read.batches.cells import IdArray, ids_as_text, narrow_ids
 from oocimpute._read.batches.options import ReadOptions
+from oocimpute._read.batches.outliers import Outlier, Outliers
 from oocimpute._read.batches.reading import Reading
 from oocimpute._store import Axes
 
@@ -114,6 +116,10 @@ class Source:
         self.markers = options.missing  # For the values of the file being read.
         self.unmatched = {column for column, _ in options.column_markers}
         self.folders: dict[str, str] = {}  # The fields in that file's path, as in userId=1/.
+        self.common_folders: dict[str, str] = {}  # Those that are part of what the user named.
+        self.continued_lines: list[int] = []  # Of a sheet as CSV: the lines that begin no row.
+        self.name_cell: Callable[[Any, Any], str] = "row {!r}, column {!r}".format
+        self.is_features = False
         self.header: list[str] | None = None  # For later parts of a file that was split.
         self.in_memory = False
         self._read = read
@@ -131,18 +137,48 @@ class Source:
                 missing=self.markers,
             )
 
+    def partitions(self, names: Sequence[str] | None) -> dict[str, str]:
+        """The columns that the file lacks because its table was split into folders by them."""
+        return {
+            name: text
+            for name, text in self.folders.items()
+            if self.common_folders.get(name) != text and name not in (names or ())
+        }
+
+    def place(self, name: str, line: int) -> str:
+        """For a message. In a workbook, the number is that of the sheet's row."""
+        return f"{name}, line {line - bisect_right(self.continued_lines, line)}"
+
     def batches(self) -> Iterator[Batch]:
-        last_row = ""
+        last_row, outliers = "", Outliers()
         for part in self._read(self):
             self.account(part)
             if len(part.batch.rows):
                 self._has_entries = True
                 last_row = str(part.batch.rows[-1])
+                if part.batch.values is not None:
+                    outliers.add(part.batch.rows, part.batch.cols, part.batch.values)
                 yield part.batch
+        if outlier := outliers.find():
+            self._doubt_outlier(outlier)
         if re.fullmatch(TOTALS, last_row, re.IGNORECASE):
             problem = f"{self.name} ends with a row {last_row!r}, read as data"
             self.report.doubt("row of totals", problem, "remove it if it is a sum")
         self.finish()
+
+    def _doubt_outlier(self, outlier: Outlier) -> None:
+        row, col, value, others = outlier
+        # A marker such as 999999999 was rounded as it was stored, and would not match.
+        is_rounded = value.itemsize == 4 and 2**24 < abs(value) < 1e20
+        shown = str(value).removesuffix(".0")
+        self.report.doubt(
+            "outlier",
+            f"{self.name}, {self.name_cell(row, col)}: the value {shown}"
+            f"{f' (and {others:,} more)' if others else ''} is hundreds of times any other, "
+            "which can spoil every prediction",
+            "correct it, or if it marks a missing value, use $missing",
+            missing=None if is_rounded else shown,
+        )
 
     def account(self, part: Part) -> None:
         report = self.report

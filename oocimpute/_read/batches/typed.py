@@ -27,7 +27,7 @@ def as_column(column: Any) -> pa.Array:
     """Anything one-dimensional as an Arrow array. Mixed Python objects become text."""
     if isinstance(column, pa.Array | pa.ChunkedArray):
         array = whole(column)
-    elif hasattr(column, "to_arrow"):
+    elif hasattr(type(column), "to_arrow"):
         array = whole(column.to_arrow())
     elif type(column) in (np.ndarray, np.memmap) and column.dtype.kind in "biuf":
         array = to_arrow(column.astype(np.float64) if column.dtype.itemsize > 8 else column)

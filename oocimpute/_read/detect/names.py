@@ -36,6 +36,7 @@ _RANKS = {role: {name: names.index(name) for name in names} for role, names in _
 # Names that mean something only together.
 _USUAL_TRIOS = {"u i r", "i j x", "i j v", "r c v", "source target weight"}
 _LABEL_NAMES = {"id", "index", "row", "user", "userid", "customer", "name", "sample", "gene"}
+_LABEL_PREFIX = re.compile(r"Unnamed: |(?i:id[ _.][a-z])")  # as in GEO's ID_REF
 _COUNTER = "(no|nr|num|number|nummer|code|id)"
 # What a row may be one of, and what rows may be counted in.
 _THING = re.compile(
@@ -46,6 +47,12 @@ _THING = re.compile(
     "order|invoice|account|ticket|part|article|artikel|kunden?|customer|member|geo|ean|upc|gtin|"
     "isbn|barcode|zipcode|postalcode|plz)"
     f"{_COUNTER}?"
+)
+# What else a corner may say that the rows, or the columns, are.
+_KIND = re.compile(
+    "(drug|dose|conc|concentration|treatment|condition|strain|cellline|genotype|variety|group|"
+    "category|material|substance|chemical|analyte|variable|parameter|model|method|location|"
+    "wavelength|frequency)s?"
 )
 _COUNT = re.compile(
     f"(lfd|s|sr|sl|row|case|run|trial|obs|observation|visit|wave|year|month|week|day|date)?"
@@ -77,7 +84,12 @@ def is_id_name(name: str) -> bool:
 
 def is_label_name(name: str) -> bool:
     """Whether a column, so named, holds ids if it comes first."""
-    return is_id_name(name) or plain(name) in _LABEL_NAMES or name.startswith("Unnamed: ")
+    return is_id_name(name) or plain(name) in _LABEL_NAMES or bool(_LABEL_PREFIX.match(name))
+
+
+def is_heading_word(name: str) -> bool:
+    """Whether a word, in a table's corner, is more likely a heading than the label of a row."""
+    return is_thing_name(name) or is_count_name(name) or bool(_KIND.fullmatch(plain(name)))
 
 
 def is_thing_name(name: str) -> bool:

@@ -16,7 +16,7 @@ from oocimpute._read.detect.kinds import (
     seems_a_hole,
     shape_of,
 )
-from oocimpute._read.detect.names import is_count_name, is_label_name, is_thing_name
+from oocimpute._read.detect.names import is_heading_word, is_label_name
 
 _LONG_RUN = 8  # So many numbers in order are no accident.
 _YEAR = re.compile(r"(1[89]|20)[0-9]{2}|2100")
@@ -74,6 +74,8 @@ def heads_numbers(
     ):
         return True
     points += _size_points(numbers, cells) + stands_out
+    if count_words([corner], markers) and _is_dilution_series(numbers):
+        points += 2 * (sum(map(_is_dilution_series, below)) * 2 < len(below))
     points += are_whole(numbers) and sum(not are_whole([c]) for c in cells) > max(
         3, 0.8 * len(cells)
     )
@@ -96,6 +98,16 @@ def _is_ordered(numbers: list[str]) -> bool:
     return len(numbers) > 2 and (ascend(numbers) or ascend(numbers[::-1]))
 
 
+def _is_dilution_series(numbers: list[str]) -> bool:
+    """Whether round numbers run in order over more than a factor of ten, as doses do."""
+    if not _is_ordered(numbers):
+        return False
+    sizes = [size for size in map(as_float, numbers) if size > 0]
+    ratios = {f"{after / before:.2g}" for before, after in pairwise(sizes)}
+    are_round = all(re.match(r"(.\.0|[127]\.5)00", f"{size:e}") for size in sizes)
+    return len(sizes) > 2 and max(sizes) > _FAR * min(sizes) and (are_round or len(ratios) == 1)
+
+
 def _corner_points(corner: str, labels: list[str], markers: tuple[str, ...]) -> int:
     if not count_words([corner], markers):
         return 0
@@ -105,7 +117,7 @@ def _corner_points(corner: str, labels: list[str], markers: tuple[str, ...]) -> 
     is_odd: int = len(shapes) * 2 <= len(labels) and shape_of(corner) not in shapes
     # Above P1, P2 and P3, a plain word is hardly one more of them.
     is_odd += is_odd and all("0" in shape for shape in shapes) and "0" not in shape_of(corner)
-    return is_odd + 2 * (is_thing_name(corner) or is_count_name(corner))
+    return is_odd + 2 * is_heading_word(corner)
 
 
 def _size_points(numbers: list[str], cells: list[str]) -> int:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
+from oocimpute._base.errors import DataError
 from oocimpute._base.missing import is_missing
 from oocimpute._read.batches.cells import is_number, is_value
 from oocimpute._read.batches.source import Source
@@ -62,12 +63,15 @@ def choose_columns(
     where: str,
     levels: int = 0,
     typed: Typed | None = None,
+    partitions: int = 0,
 ) -> Columns:
-    """`levels` is the number of columns that the header marks as labels."""
+    """The header marks the first `levels` columns as labels. The last `partitions` are folders."""
     options = source.options
     skipped = selected("skip_cols", options, names, width, where)
     kept = selected("keep_cols", options, names, width, where)
     others = [at for at in range(width) if at not in skipped and at not in kept]
+    folders = [at for at in others if at >= width - partitions]
+    others = others[: len(others) - len(folders)]
     has_index = typed is not None and typed.has_index
     if options.row is not None:
         is_one = find_column(options.row, names, width) is not None
@@ -86,6 +90,15 @@ def choose_columns(
         for at in spare:
             source.report.note(f"{field_name(names, at)} numbers the rows, and was set aside")
         skipped |= set(spare)
+    if folders and options.row is None:
+        if not (labels or has_index) and len(rows) > 1:
+            raise DataError(
+                f"{where} has no row labels, other than the name of its folder",
+                "save the table with a column of labels, or name that column with $row",
+            )
+        labels = folders + labels  # Labels may repeat from one folder to the next.
+    elif rows:
+        others += [at for at in folders if is_value(rows[0][at], options.any_marker)]
     data = sorted((kept or set(others)) - skipped - set(labels))
     return Columns(labels, data, own_markers(source, names, width, data))
 
@@ -117,6 +130,12 @@ def _first_labels(
     over_numbers = not is_number(name) and all(
         is_number(names[at]) for at in others[1:] if names[at]
     )
+    are_codes = all(
+        cell
+        and (cell.lstrip("+-").isdigit() or not (is_value(cell, markers) or seems_a_hole(cell)))
+        for cell in cells
+    )
+    is_worded |= is_label_name(name) and are_codes and are_distinct(cells) and len(others) > 1
     if is_worded or (over_numbers and len(others) > 2 and are_distinct(cells)):
         return labels[:1]
     is_numbering = _is_numbering(cells, name, may_count=not typed and len(others) > 2)

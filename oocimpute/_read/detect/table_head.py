@@ -126,7 +126,17 @@ class _Study:
         lines = self.lines
         stop = start + 1
         header = [self._aligned(start)]
-        if start and self._is_grouped(header[0]) and self._spans(lines[start - 1], lines[start]):
+        is_pivot = (
+            0 < start < len(lines) - 1
+            and not lines[start - 1].cells[0]
+            and lines[stop].used > 1
+            and self._names_labels(stop)
+        )
+        if (
+            start
+            and (self._is_grouped(header[0]) or is_pivot)
+            and self._spans(lines[start - 1], lines[start])
+        ):
             start, header = start - 1, [lines[start - 1], *header]
         levels = 0
         while (

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 from oocimpute._base.arrow import text_array
+from oocimpute._base.errors import DataError
+from oocimpute._base.threads import cached_property
 from oocimpute._read.batches.cells import is_number, show
 from oocimpute._read.batches.formula import unescape_formulas
 from oocimpute._read.batches.source import Source
@@ -25,13 +27,18 @@ class WideLayout:
     names: list[str] | None
     columns: Columns
     rowlike: Rowlike
+    partitions: dict[str, str]  # Columns in the names of folders, which come after `width`.
+
+    @cached_property
+    def value_fields(self) -> frozenset[int]:
+        return frozenset(self.columns.data)
 
     def describe(self, source: Source) -> None:
         report = source.report
         report.format = describe_dialect(
             self.delimiter, "wide table", self.header_lines, self.decimal
         )
-        report.columns = self.columns.describe(self.names)
+        report.columns = self.columns.describe(_all_names(self.names, self.width, self.partitions))
         report.ignored += max(0, self.first_line - 1 - self.header_lines)
         if self.above:
             report.note(f"lines above the table: {len(self.above):,}, from {show(self.above[0])}")
@@ -56,7 +63,22 @@ def find_wide_layout(text: Text, source: Source) -> WideLayout:
     rowlike = Rowlike(width, list(range(width)), source.options.any_marker, labels)
     rows = [cells for cells in lines[: rowlike.count_rows(lines)] if width <= len(cells)]
 
-    columns = choose_columns(names, width, rows, source, text.name, head.levels)
+    partitions = source.partitions(names)
+    whole_rows = [[*row[:width], *partitions.values()] for row in rows] if partitions else rows
+    columns = choose_columns(
+        names and _all_names(names, width, partitions),
+        width + len(partitions),
+        whole_rows,
+        source,
+        text.name,
+        head.levels,
+        partitions=len(partitions),
+    )
+    if columns.data and columns.data[-1] >= width:
+        raise DataError(
+            f"{text.name}: the name of a folder cannot be a column of values",
+            "name it in $row, or in $skip_cols",
+        )
     cells = text_array(row[at] for row in rows for at in columns.data[:1000])
     first_line = sampled.line_after(head.header[-1]) if head.header else sampled.first_line
     if head.above and not head.header:
@@ -72,4 +94,9 @@ def find_wide_layout(text: Text, source: Source) -> WideLayout:
         names,
         columns,
         Rowlike(width, columns.data, rowlike.markers, [row[0] for row in rows if row[0]]),
+        partitions,
     )
+
+
+def _all_names(names: list[str] | None, width: int, partitions: dict[str, str]) -> list[str] | None:
+    return [*[*(names or ()), *[""] * width][:width], *partitions] if partitions else names

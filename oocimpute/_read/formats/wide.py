@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._base.arrow import matches, text_array, to_arrow, to_mask
+from oocimpute._base.arrow import matches, repeated, text_array, to_arrow, to_mask
 from oocimpute._base.errors import DataError
 from oocimpute._base.threads import in_order
 from oocimpute._read.batches.cells import IdArray, decimal_mark, not_a_number, parse_numbers
@@ -111,7 +111,13 @@ def _parse_piece(layout: WideLayout, source: Source, name: str, ended: tuple[Pie
 
     # Skipping lines would drop every row that has a remark.
     sieve.reject(has_bad, explain, offer_skipping=False)
-    labels = [unescape_formulas(records.column(at)) for at in labelled]
+    folders = dict(enumerate(layout.partitions.values(), layout.width))
+    labels = [
+        repeated(folders[at], len(records))
+        if at in folders
+        else unescape_formulas(records.column(at))
+        for at in labelled
+    ]
     cells = stored[sieve.alive[whole_rows]]
     return Rows(records, sieve, joined_ids(labels) if labels else None, cells, decimal)
 
@@ -138,7 +144,7 @@ def _sift_headers(records: Records, sieve: Sieve, layout: WideLayout, worded: np
     def repeats(at: int) -> np.ndarray:
         return to_mask(pc.is_in(records.column(at), text_array(names[at : at + 1])))
 
-    labelled, data, _ = layout.columns
+    labelled, data = [at for at in layout.columns.labels if at < layout.width], layout.columns.data
     cornered = repeats(labelled[0]) if labelled else np.zeros_like(worded)
     if (cornered | worded).any():
         sieve.ignore((cornered | worded) & np.all(list(map(repeats, data[:3])), axis=0))

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from oocimpute._base.arrow import to_arrow, to_floats
+from oocimpute._base.arrow import repeated, to_arrow, to_floats
 from oocimpute._base.errors import DataError
+from oocimpute._ids import as_id_array
 from oocimpute._ids.spelling import spell
 from oocimpute._read.batches import limits
 from oocimpute._read.batches.cells import IdArray
@@ -55,6 +56,21 @@ class Frame:
 
     def labels(self, columns: Sequence[pa.Array]) -> IdArray:
         return joined_ids([typed_ids(column, f"{self.where}: the index") for column in columns])
+
+    def with_constants(self, constants: dict[str, str]) -> "Frame":
+        """With more columns, after its own and before the index, that each repeat one text."""
+        if not constants:
+            return self
+        places = [*range(self.width), *constants.values(), *self.index]
+
+        def slices(positions: Sequence[int], height: int) -> Iterator[list[pa.Array]]:
+            wanted = [places[at] for at in positions]
+            for columns in self.slices([at for at in wanted if isinstance(at, int)] or [0], height):
+                read, size = iter(columns), len(columns[0])
+                yield [repeated(at, size) if isinstance(at, str) else next(read) for at in wanted]
+
+        names = [*self.names[: self.width], *constants, *self.names[self.width :]]
+        return Frame(self.where, names, slices, self.levels)
 
 
 def frame_of_columns(names: Sequence[Any], columns: Sequence[Any], where: str) -> Frame:
@@ -120,6 +136,8 @@ def _read_triples(frame: Frame, source: Source) -> Iterator[Part]:
 def _sample_cells(column: pa.Array) -> list[str]:
     if pa.types.is_boolean(column.type):
         column = to_arrow(to_floats(column))
+    if pa.types.is_decimal(column.type):
+        column = as_id_array(column)  # 12, as for a float, and not 12.000
     if isinstance(column.type, pa.BaseExtensionType) or pa.types.is_duration(column.type):
         return [f"{column.type} {item}" for item in column.to_pylist()]
     try:
@@ -129,14 +147,20 @@ def _sample_cells(column: pa.Array) -> list[str]:
 
 
 def _read_wide(frame: Frame, source: Source) -> Iterator[Part]:
+    own, partitions = frame.width, source.partitions(frame.names)
+    frame = frame.with_constants(partitions)
     names, width = frame.names[: frame.width], frame.width
     head, sample = frame.head(width)
     if not head:
         return
-    text = [at for at, column in enumerate(head) if is_text(column.type)]
+    text = [at for at, column in enumerate(head[:own]) if is_text(column.type)]
     typed = Typed(text, has_index=frame.levels > 0)
-    columns = choose_columns(names, width, sample, source, frame.where, typed=typed)
-    data, labelled = columns.data, columns.labels or frame.index
+    columns = choose_columns(
+        names, width, sample, source, frame.where, typed=typed, partitions=len(partitions)
+    )
+    data, labelled = columns.data, columns.labels
+    if source.options.row is None and all(at >= own for at in labelled):
+        labelled = labelled + frame.index
     source.report.columns = columns._replace(labels=labelled).describe(
         [*names, *(name or "index" for name in frame.names[width:])]
     )

@@ -24,7 +24,7 @@ _FORMATS = {"format": "triples", "wide": Either("format='wide'", "--format wide"
 
 def read_object(data: Any, source: Source) -> Iterator[Part]:
     where, report = source.name, source.report
-    if hasattr(data, "tocoo"):
+    if hasattr(type(data), "tocoo"):
         report.format = "sparse matrix"
         source.keep_precision(data.dtype)
         return read_sparse(data, source, where)
@@ -48,10 +48,11 @@ def read_object(data: Any, source: Source) -> Iterator[Part]:
 
 
 def as_frame(data: Any, where: str) -> Frame | None:
-    if hasattr(data, "iloc") and hasattr(data, "compute"):
+    # Ask the class: pandas offers each column, or label of a series, as an attribute.
+    if hasattr(data, "iloc") and hasattr(type(data), "compute"):
         raise SettingError("pass a Dask frame by its parts: (p.compute() for p in df.partitions)")
     if hasattr(data, "iloc"):
-        table = data if hasattr(data, "columns") else data.to_frame(data.name or "value")
+        table = data if data.ndim == 2 else data.to_frame(data.name or "value")
         return frame_of_pandas(table, where)
     if hasattr(data, "get_columns"):
         return frame_of_columns(data.columns, data.get_columns(), where)

@@ -33,7 +33,7 @@ def sift(
             starts = records.line_starts[refused]
             records = Records(_without_long_quotes(piece, records, freed), delimiter)
             refused = np.isin(records.line_starts, starts)
-    sieve = Sieve(source, len(records), lambda at: f"{name}, line {records.line(at)}")
+    sieve = Sieve(source, len(records), lambda at: source.place(name, records.line(at)))
     if len(records) < len(piece.breaks):
         sieve.lines = records.heights
     sieve.reject(refused, lambda _: _STRAY_QUOTE)
