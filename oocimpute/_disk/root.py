@@ -18,7 +18,7 @@ from oocimpute._base.errors import (
 from oocimpute._disk.location import Location, storage_errors
 from oocimpute._disk.names import LOCK, METADATA, generation_kind
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _CHECKSUM = re.compile(rb'"checksum":"([0-9a-f]{8})"')
 _BLANK = b"00000000"

@@ -7,45 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._base.jit import kernel
+from oocimpute._base.jit import helper, kernel
+from oocimpute._engine.blocks import Block, DenseBlock, read_only
 from oocimpute._solution import Holdout, Problem, standardised
 from oocimpute._store import Blocks, Sparse
+from oocimpute._store.layout import sparse_of, turned_sparse_of
 
 KEPT_BYTES = 48_000_000  # a store smaller than this stays mapped between passes
-_CACHE_BYTES = 500_000  # a core's own cache
-_DENSE = 4  # entries of a block for each short line, from which a line's loop repays its start
 _LONG_KEY, _SHORT_KEY = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xC2B2AE3D27D4EB4F)
 _MIXER = np.uint64(0xD6E8FEB86659FD93)
-
-Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # indptr, indices and values
-
-
-@dataclass(frozen=True)
-class Block:
-    """The long lines from `start` on, in CSR form."""
-
-    number: int
-    start: int
-    indptr: np.ndarray
-    indices: np.ndarray
-    values: np.ndarray
-    counts: np.ndarray
-    weights: np.ndarray  # of each line in the penalty
-    is_weighted: bool
-    by_short: Callable[[], Sparse]  # the same entries by short line, read at the first call
-
-    def is_dense_in(self, short: np.ndarray) -> bool:
-        """Whether a product is quicker by short line: adding into a factor that is out of the
-        cache at every entry costs more than reading the other order."""
-        return short.nbytes > _CACHE_BYTES and len(self.values) > _DENSE * len(short)
-
-    @property
-    def sparse(self) -> Rows:
-        return self.indptr, self.indices, self.values
-
-    @property
-    def span(self) -> slice:
-        return slice(self.start, self.start + len(self.counts))
 
 
 @dataclass
@@ -59,6 +29,7 @@ class Entries:
 
     def __post_init__(self) -> None:
         self._kept: dict[int, Block] = {}
+        self._dense_counts: dict[int, np.ndarray] = {}  # With these, most passes read no cells.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Entries, tuple(getattr(self, part.name) for part in fields(self))
@@ -77,17 +48,53 @@ class Entries:
     def held_out(self, number: int, holdout: Holdout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The long numbers, short numbers and stored values of a block's hidden entries."""
         start = int(self.blocks.bounds[number])
+        if self.blocks.is_dense(number):
+            cells = self.blocks.cells(number)
+            places = np.flatnonzero(_held_cells(cells, *_hash_of(holdout, start)))
+            long, short = np.divmod(places, cells.shape[1])
+            return start + long, short, cells.take(places)
         held = _split(self.blocks.by_long(number), start, holdout, keep_held=True)
         return (*_cells(held, start), held.values)
 
     def _block(self, number: int) -> Block:
-        _, indptr, indices, values = _prepared(self, number, self.blocks.by_long)
-        counts, alpha = np.diff(indptr), self.problem.alpha
-        weights = count_weights(counts.astype(values.dtype), self.mean_count, alpha)
-        # Of a copy without the kept blocks: a cycle would delay the unmapping.
-        by_short = cache(partial(_prepared, replace(self), number, self.blocks.by_short))
-        start = int(self.blocks.bounds[number])
-        return Block(number, start, indptr, indices, values, counts, weights, alpha != 0, by_short)
+        # Readers get a copy without the kept blocks: a cycle would delay the unmapping.
+        blocks, alpha, bare = self.blocks, self.problem.alpha, replace(self)
+        kind: Callable[..., Block] = Block
+        if blocks.is_dense(number):
+            cells = cache(partial(_prepared_cells, bare, number))
+            if number not in self._dense_counts:
+                self._dense_counts[number] = _count_by_line(cells())
+            counts, kind = (
+                self._dense_counts[number],
+                partial(DenseBlock, width=blocks.n_short, cells=cells),
+            )
+            by_long = cache(lambda: _frozen(sparse_of(cells())))
+            by_short = cache(lambda: _frozen(turned_sparse_of(cells())))
+        else:
+            by_long = cache(partial(_prepared, bare, number, blocks.by_long))
+            by_short = cache(partial(_prepared, bare, number, blocks.by_short))
+            counts = np.diff(by_long().indptr)
+        weights = count_weights(counts.astype(blocks.dtype), self.mean_count, alpha)
+        start = int(blocks.bounds[number])
+        return kind(number, start, counts, weights, alpha != 0, by_long, by_short)
+
+
+def _prepared_cells(entries: Entries, number: int) -> np.ndarray:
+    problem, cells = entries.problem, entries.blocks.cells(number)
+    start, width = int(entries.blocks.bounds[number]), cells.shape[1]
+    if problem.holdout is not None:
+        cells = _without_held(cells, *_hash_of(problem.holdout, start))
+    if entries.left_out is not None:
+        first, end = entries.left_out.searchsorted([start * width, start * width + cells.size])
+        cells = cells.copy()
+        cells.ravel()[entries.left_out[first:end] - start * width] = np.nan
+    if problem.col_centres is not None and problem.col_scales is not None:
+        own: Any = np.s_[start : start + len(cells), None] if entries.transposed else np.s_[None]
+        inverses = standardised(np.ones(1), problem.col_scales[own])
+        cells = _standardised_cells(read_only(cells), problem.col_centres[own].copy(), inverses)
+    if entries.unit != 1:
+        cells = (cells / np.float64(entries.unit)).astype(cells.dtype, copy=False)
+    return read_only(cells)
 
 
 def _prepared(entries: Entries, number: int, read: Callable[[int], Sparse]) -> Sparse:
@@ -106,13 +113,16 @@ def _prepared(entries: Entries, number: int, read: Callable[[int], Sparse]) -> S
         values = standardised(centred, problem.col_scales[columns])
     if entries.unit != 1:
         values = values / np.float64(entries.unit)
-    arrays = sparse.indptr, sparse.indices, values.astype(entries.blocks.dtype, copy=False)
-    return Sparse(sparse.lines, *map(_read_only, arrays))
+    return _frozen(sparse._replace(values=values.astype(entries.blocks.dtype, copy=False)))
+
+
+def _frozen(sparse: Sparse) -> Sparse:
+    return Sparse._make(part if part is None else read_only(part) for part in sparse)
 
 
 def kept_bytes(blocks: Blocks) -> int:
     """What is held between passes: all of a small store, and nothing of a large one."""
-    size = blocks.nnz * 2 * (blocks.dtype.itemsize + 4) + 20 * blocks.n_long
+    size = blocks.nbytes + 20 * blocks.n_long
     return size if size <= KEPT_BYTES else 0
 
 
@@ -124,13 +134,18 @@ def _cells(sparse: Sparse, start: int) -> tuple[np.ndarray, np.ndarray]:
     return start + indices, np.repeat(sparse.lines.astype(np.int64), counts)
 
 
+def _hash_of(holdout: Holdout, start: int) -> tuple[np.uint64, np.uint64]:
+    """The salt and the limit of `_is_held`, for the block that begins at this line."""
+    salt = (start * int(_LONG_KEY) + (holdout.seed + 1) * int(_MIXER)) % 2**64
+    return np.uint64(salt), np.uint64(holdout.fraction * 2**32)
+
+
 def _split(sparse: Sparse, start: int, holdout: Holdout, keep_held: bool) -> Sparse:
     lines, keys = sparse.lines, (_SHORT_KEY, _LONG_KEY)
     if lines is None:
-        lines, keys = _read_only(np.arange(len(sparse.indptr) - 1, dtype=np.uint32)), keys[::-1]
-    salt = np.uint64((start * int(_LONG_KEY) + (holdout.seed + 1) * int(_MIXER)) % 2**64)
+        lines, keys = read_only(np.arange(len(sparse.indptr) - 1, dtype=np.uint32)), keys[::-1]
     indptr, indices, values = (np.empty_like(array) for array in sparse[1:])
-    limit = np.uint64(holdout.fraction * 2**32)
+    salt, limit = _hash_of(holdout, start)
     _select(lines, *sparse[1:], *keys, salt, limit, keep_held, indptr, indices, values)
     return Sparse(sparse.lines, indptr, indices[: indptr[-1]], values[: indptr[-1]])
 
@@ -146,10 +161,44 @@ def count_weights(counts: np.ndarray, mean_count: float, alpha: float) -> np.nda
     return (np.maximum(counts, 1) / mean_count) ** alpha
 
 
-def _read_only(array: np.ndarray) -> np.ndarray:
-    """Like a mapped array, so that Numba compiles each kernel once."""
-    array.flags.writeable = False
-    return array
+@helper
+def _is_held(cell: np.uint64, limit: np.uint64) -> Any:
+    """An entry is held out by a hash of its cell, so all layouts agree and nothing is stored."""
+    half = np.uint64(32)
+    return ((cell ^ (cell >> half)) * _MIXER) >> half < limit
+
+
+@kernel
+def _without_held(cells: np.ndarray, salt: np.uint64, limit: np.uint64) -> np.ndarray:
+    kept, hole = np.empty_like(cells), cells.dtype.type(np.nan)
+    for i in range(len(cells)):
+        given, out, line_part = cells[i], kept[i], np.uint64(i) * _LONG_KEY + salt
+        for j in range(len(given)):
+            out[j] = hole if _is_held(line_part + np.uint64(j) * _SHORT_KEY, limit) else given[j]
+    return kept
+
+
+def _held_cells(cells: np.ndarray, salt: np.uint64, limit: np.uint64) -> np.ndarray:
+    return np.isnan(_without_held(cells, salt, limit)) > np.isnan(cells)
+
+
+def _count_by_line(cells: np.ndarray) -> np.ndarray:
+    return cells.shape[1] - np.isnan(cells).sum(axis=1, dtype=np.int32)
+
+
+@kernel
+def _standardised_cells(cells: np.ndarray, centres: np.ndarray, inverses: np.ndarray) -> np.ndarray:
+    """`centres` and `inverses` are one row, or one column. It works in float64."""
+    scaled = np.empty_like(cells)
+    for i in range(len(cells)):
+        given, out = cells[i], scaled[i]
+        if centres.shape[1] == 1:
+            for j in range(len(given)):
+                out[j] = (given[j] - centres[i, 0]) * inverses[i, 0]
+        else:
+            for j in range(len(given)):
+                out[j] = (given[j] - centres[0, j]) * inverses[0, j]
+    return scaled
 
 
 @kernel
@@ -167,14 +216,12 @@ def _select(
     new_indices: np.ndarray,
     new_values: np.ndarray,
 ) -> None:
-    """An entry is held out by a hash of its cell, so both orders agree and nothing is stored."""
-    kept, half = np.uint64(0), np.uint64(32)
+    kept = np.uint64(0)
     new_indptr[0] = 0
     for n in range(len(indptr) - 1):
         line_part = np.uint64(lines[n]) * line_key + salt
         for entry in range(np.uint64(indptr[n]), np.uint64(indptr[n + 1])):
-            mixed = line_part + np.uint64(indices[entry]) * index_key
-            mixed = (mixed ^ (mixed >> half)) * _MIXER
+            is_held = _is_held(line_part + np.uint64(indices[entry]) * index_key, limit)
             new_indices[kept], new_values[kept] = indices[entry], values[entry]
-            kept += np.uint64(((mixed >> half) < limit) == keep_held)
+            kept += np.uint64(is_held == keep_held)
         new_indptr[n + 1] = kept

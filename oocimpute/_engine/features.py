@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._engine import products
-from oocimpute._engine.entries import Block
+from oocimpute._engine.blocks import Block
 from oocimpute._engine.passes import Passes, Visit
 from oocimpute._engine.shelves import Shelf
 from oocimpute._engine.simd import aligned, aligned_zeros, realigned
@@ -92,17 +91,13 @@ def pattern_sums(block: Block, table: Array) -> Array:
     if not table.size:
         return np.empty((len(block.counts), 0), table.dtype)
     sums = aligned_zeros(len(block.counts), table.shape[1], table.dtype)
-    products.multiply(*_pattern(block, -0.5), table, -1, sums)
+    block.multiply(_pattern(block, -0.5), table, -1, sums)
     return sums
 
 
-def _pattern(block: Block, power: float) -> tuple[Array, Array, Array]:
+def _pattern(block: Block, power: float) -> Array:
     """The block, with that power of its line's count for every value."""
-    values = np.repeat(
-        np.maximum(block.counts, 1).astype(block.values.dtype) ** power, block.counts
-    )
-    values.flags.writeable = False  # Numba compiles each kernel once.
-    return block.indptr, block.indices, values
+    return block.by_line(np.maximum(block.counts, 1).astype(block.weights.dtype) ** power)
 
 
 @dataclass
@@ -134,9 +129,9 @@ class MultiplyFeatures(Visit[Sum]):
         return Sum(aligned_zeros(len(table), len(self.features.centre), table.dtype))
 
     def add(self, block: Block, sums: Sum) -> None:
-        values = self.residuals.read(block.number, block.values.shape) - self.shift
-        rows = aligned(self.features.of(block).whole(), values.dtype)
-        products.multiply_transposed(block.indptr, block.indices, values, rows, sums.matrix)
+        residuals = self.residuals.read(block.number, block.shape)
+        rows = aligned(self.features.of(block).whole(), residuals.dtype)
+        block.multiply_transposed(residuals, self.shift, rows, sums.matrix)
 
 
 @dataclass(frozen=True)
@@ -151,9 +146,7 @@ class PatternGram(Visit[Sum]):
 
     def add(self, block: Block, sums: Sum) -> None:
         zero, ones = self.vectors.dtype.type(0), np.ones_like(block.weights)
-        products.multiply_gram(
-            *_pattern(block, -self.power / 2), zero, ones, self.vectors, sums.matrix
-        )
+        block.multiply_gram(_pattern(block, -self.power / 2), zero, ones, self.vectors, sums.matrix)
 
 
 @dataclass(frozen=True)

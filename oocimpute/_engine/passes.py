@@ -11,8 +11,9 @@ import numpy as np
 
 from oocimpute._base.blas import ONE_BLAS_THREAD
 from oocimpute._base.budget import release_freed_memory
+from oocimpute._engine.blocks import Block
 from oocimpute._engine.cluster import Stopped
-from oocimpute._engine.entries import Block, Entries
+from oocimpute._engine.entries import Entries
 from oocimpute._engine.schedulers import Scheduler
 from oocimpute._engine.simd import realigned
 

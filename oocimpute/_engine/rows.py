@@ -88,9 +88,9 @@ def solve_rows(
             row = pointer(stored, place * width)
             _start_descent(data, other, width, terms, weight, prior, row, left, squares, spare)
             if is_measured:
-                _add_product(spare, spare, 1 / weight, width, sums[2])
+                add_product(spare, spare, 1 / weight, width, sums[2])
             _descend(data, other, width, terms, weight, steps, row, left, spare, changes)
-            cost += _ridge_cost(terms, weight, width, row, prior)
+            cost += ridge_cost(terms, weight, width, row, prior)
         else:
             coming = np.intp(order[min(place + _LINES_AHEAD, len(order) - 1)])
             for entry in range(indptr[coming], indptr[coming + 1]):
@@ -159,7 +159,7 @@ def inverse_curvature(terms: Any, weight: Any, at: int, of_data: Any) -> Any:
 
 
 @helper
-def _add_product(left: Pointer, right: Pointer, scale: Any, width: int, out: Pointer) -> None:
+def add_product(left: Pointer, right: Pointer, scale: Any, width: int, out: Pointer) -> None:
     for at in range(0, width, LANES):
         store(out, at, load(out, at) + load(left, at) * load(right, at) * splat(out, scale))
 
@@ -267,6 +267,21 @@ def _start_descent(
     clear(squares, width)
     clear(downhill, 3 * width)
     visit_line(indices, count, other, row, width, values, mean, residuals, downhill, squares)
+    precondition(width, terms, weight, prior, row, squares, downhill, inverse)
+
+
+@helper
+def precondition(
+    width: int,
+    terms: Any,
+    weight: Any,
+    prior: Pointer,
+    row: Pointer,
+    squares: Pointer,
+    downhill: Pointer,
+    inverse: Pointer,
+) -> None:
+    """Add the ridges' part to the negative gradient, and write the diagonal preconditioner."""
     for at in range(0, width, LANES):
         to_prior = ridge_at(terms, weight, at) * (load(prior, at) - load(row, at))
         store(downhill, at, (load(downhill, at) + to_prior) * load(terms[2], at))
@@ -290,25 +305,15 @@ def _descend(
     indices, count = data[0], data[1]
     downhill, inverse = work, pointer(work, width)
     direction, hessian_product = pointer(work, 2 * width), pointer(work, 3 * width)
-    size = 0.0
+    size, state = 0.0, (downhill, inverse, direction, hessian_product)
     for step in range(steps):
-        sums, previous = splat(row, 0), size
-        for at in range(0, width, LANES):
-            sums = sums + load(downhill, at) * load(downhill, at) * load(inverse, at)
-        size = total(sums)
-        keep, sums = splat(row, size / previous if previous > 0 else 0), splat(row, 0)
-        for at in range(0, width, LANES):
-            along = load(downhill, at) * load(inverse, at) + keep * load(direction, at)
-            resisted = (ridge_at(terms, weight, at) + load(terms[3], at)) * along
-            store(direction, at, along)
-            store(hessian_product, at, splat(row, 0) - resisted)
-            sums = sums + resisted * along
+        size, curvature = turn(width, terms, weight, size, state)
         line = indices, count, other, direction, width, None, None, change
         if step < steps - 1:
-            curvature = visit_line(*line, hessian_product, None) + total(sums)
+            curvature += visit_line(*line, hessian_product, None)
         else:
-            curvature = visit_line(*line, None, None) + total(sums)
-        length = rounded(row, size / curvature if curvature > _TINY**1.5 else 0)
+            curvature += visit_line(*line, None, None)
+        length = step_length(row, size, curvature)
         add_row(direction, length, width, row, None)
         add_row(hessian_product, length, width, downhill, None)
         for entry in range(count):
@@ -316,7 +321,34 @@ def _descend(
 
 
 @helper
-def _ridge_cost(terms: Any, weight: Any, width: int, row: Pointer, prior: Pointer) -> Any:
+def turn(width: int, terms: Any, weight: Any, previous: float, state: Any) -> tuple[float, float]:
+    """Set the next conjugate direction, and the ridges' part of −Hessian @ direction.
+
+    Returns the gradient's squared size, which is the next call's `previous`, and the ridges'
+    curvature along the direction.
+    """
+    downhill, inverse, direction, hessian_product = state
+    sums = zero = splat(downhill, 0)
+    for at in range(0, width, LANES):
+        sums = sums + load(downhill, at) * load(downhill, at) * load(inverse, at)
+    size = np.float64(total(sums))
+    keep, sums = splat(downhill, size / previous if previous > 0 else 0), zero
+    for at in range(0, width, LANES):
+        along = load(downhill, at) * load(inverse, at) + keep * load(direction, at)
+        resisted = (ridge_at(terms, weight, at) + load(terms[3], at)) * along
+        store(direction, at, along)
+        store(hessian_product, at, zero - resisted)
+        sums = sums + resisted * along
+    return size, np.float64(total(sums))
+
+
+@helper
+def step_length(like: Pointer, size: float, curvature: float) -> Any:
+    return rounded(like, size / curvature if curvature > _TINY**1.5 else 0)
+
+
+@helper
+def ridge_cost(terms: Any, weight: Any, width: int, row: Pointer, prior: Pointer) -> Any:
     sums = splat(row, 0)
     for at in range(0, width, LANES):
         deviation = load(row, at) - load(prior, at)

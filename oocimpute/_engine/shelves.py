@@ -10,7 +10,7 @@ import numpy as np
 
 from oocimpute._base.errors import DamageError
 from oocimpute._disk import Location, storage_errors
-from oocimpute._engine.entries import Block
+from oocimpute._engine.blocks import Block
 from oocimpute._engine.simd import product, realigned
 
 
@@ -112,7 +112,7 @@ class TallFactor:
     rotation: np.ndarray | None = None  # is applied when a pass next reads the rows anyway
 
     def rows(self, block: Block) -> np.ndarray:
-        stored = int(np.count_nonzero(block.counts > self.light))
+        stored = int(np.count_nonzero(block.is_stored(self.light)))
         rows = self.shelf.read(block.number, (stored, self.width))
         return rows if self.rotation is None else product(rows, self.rotation)
 

@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._engine import products, rows
-from oocimpute._engine.entries import Block
+from oocimpute._engine.blocks import Block, Regression
 from oocimpute._engine.features import LongFeatures
 from oocimpute._engine.passes import Visit
 from oocimpute._engine.shelves import Shelf, TallFactor
-from oocimpute._engine.simd import LANES, aligned_zeros
+from oocimpute._engine.simd import aligned_zeros
 
 Array = np.ndarray
 
@@ -34,7 +33,7 @@ class Count(Visit[Counts]):
         return Counts(np.zeros(self.lines, np.int64), np.zeros(self.lines + 1, np.int64))
 
     def add(self, block: Block, sums: Counts) -> None:
-        np.add.at(sums.short, block.indices, 1)
+        block.count_short(sums.short)
         np.add.at(sums.long_by_count, block.counts, 1)
 
 
@@ -83,34 +82,21 @@ class SolveRows(Visit[RowSums]):
         return RowSums(product, np.zeros(width), of_features, squares, *np.zeros((2, width)))
 
     def add(self, block: Block, sums: RowSums) -> None:
-        width, dtype = self.short.shape[1], self.short.dtype
-        stored, residuals = self.source.rows(block), np.empty(len(block.values) + LANES, dtype)
-        gathers = block.is_dense_in(self.short)
         priors, features = self.base, self.features and self.features.of(block)
         if features:
             priors = features.times(self.loadings, plus=self.base)
-        is_needed = bool(gathers or self.is_measured or features)
-        solved = aligned_zeros(len(block.counts) * is_needed, width, dtype, np.empty)
-        work = aligned_zeros(rows.WORK_ROWS + 3, width, dtype)
-        by_column = work[rows.WORK_ROWS :]
-        sse, ridge_cost, residual_sum = rows.solve_rows(
-            *(*block.sparse, self.mean, self.short, block.weights, priors, self.ridges),
-            *(self.source.light, self.steps, stored, solved, residuals),
-            *(
-                sums.product[: 0 if gathers else None],
-                by_column[: 3 if self.is_measured else 1],
-                work,
-            ),
-            np.empty(len(self.short) + LANES, dtype),
-            np.empty((self.source.light + 1) ** 2),
+        problem = Regression(
+            self.mean, self.short, priors, self.ridges, self.source.light, self.steps
         )
-        if gathers:
-            products.multiply_residual(
-                *block.by_short(), self.mean, self.short, solved, sums.product
-            )
+        stored = self.source.rows(block)
+        by_column = aligned_zeros(3 if self.is_measured else 1, stored.shape[1], stored.dtype)
+        wanted = bool(self.is_measured or features), self.residuals is not None
+        solved, residuals, sse, ridge_cost, residual_sum = block.solve_rows(
+            problem, stored, sums.product, by_column, *wanted
+        )
         self.target.shelf.write(block.number, stored)
         if self.residuals is not None:
-            self.residuals.write(block.number, residuals[:-LANES])
+            self.residuals.write(block.number, residuals)
         sums.sse += sse
         sums.ridge_cost += ridge_cost
         sums.residual_sum += residual_sum
@@ -150,11 +136,9 @@ class SumDual(Visit[DualSums]):
         return DualSums()
 
     def add(self, block: Block, sums: DualSums) -> None:
-        residuals = self.residuals.read(block.number, block.values.shape)
+        residuals = self.residuals.read(block.number, block.shape)
         row_sums = np.empty(len(block.counts))
-        alignment, squares = products.dual_sums(
-            block.indptr, block.values, self.mean, residuals, self.shift, row_sums
-        )
+        alignment, squares = block.dual_sums(residuals, self.shift, self.mean, row_sums)
         sums.alignment += alignment
         sums.squares += squares
         sums.long_squares += float(row_sums @ row_sums)
@@ -177,9 +161,8 @@ class MultiplyGram(Visit[Image]):
         return Image(aligned_zeros(len(self.vectors), self.vectors.shape[1], self.vectors.dtype))
 
     def add(self, block: Block, sums: Image) -> None:
-        residuals = self.residuals.read(block.number, block.values.shape)
-        sparse = block.indptr, block.indices, residuals
-        products.multiply_gram(*sparse, self.shift, block.weights, self.vectors, sums.matrix)
+        residuals = self.residuals.read(block.number, block.shape)
+        block.multiply_gram(residuals, self.shift, block.weights, self.vectors, sums.matrix)
 
 
 @dataclass(frozen=True)
@@ -204,11 +187,11 @@ class Rebuild(Visit[None]):
 
     def add(self, block: Block, sums: None) -> None:
         new, light = self.source.times(self.mix).rows(block), self.source.light
-        residuals = self.residuals.read(block.number, block.values.shape)
+        residuals = self.residuals.read(block.number, block.shape)
         pushed = aligned_zeros(len(new), self.vectors.shape[1], new.dtype)
-        products.multiply(block.indptr, block.indices, residuals, self.vectors, light, pushed)
-        pushed /= block.weights[block.counts > light, None]
+        block.multiply(residuals, self.vectors, light, pushed)
+        pushed /= block.weights[block.is_stored(light), None]
         if self.features:
-            pushed += self.features.of(block).of_lines(block.counts > light).times(self.loadings)
+            pushed += self.features.of(block).of_lines(block.is_stored(light)).times(self.loadings)
         new[:, self.columns] += pushed[:, : self.columns.stop - self.columns.start]
         self.target.shelf.write(block.number, new)

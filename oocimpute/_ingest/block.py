@@ -1,15 +1,13 @@
-"""The third pass, for one block: sort it both ways, settle repeated pairs, and write it."""
+"""The third pass, for one block: sort it, settle repeated pairs, and write it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from oocimpute._base.errors import DataError
-from oocimpute._base.jit import kernel
-from oocimpute._disk import Draft
+from oocimpute._ingest.output import BlockOutput, BlockSummary
 from oocimpute._ingest.records import LONG, SHORT, Spool, new_records, sort_by, values_of
-from oocimpute._store import Axes, Sparse, layout
+from oocimpute._store import Axes, layout
 
 POLICIES = ("last", "first", "mean", "error")
 SUM = "sum"  # For bare pairs, which are counted. It is never done to values.
@@ -17,52 +15,24 @@ SUM = "sum"  # For bare pairs, which are counted. It is never done to values.
 _DIGIT_BITS = 16
 
 
-class BlockSummary(NamedTuple):
-    entries: int
-    digest: np.ndarray  # two sums of hashes of the entries, so that order and cuts do not matter
-    total: float
-    sum_squares: float
-    min: float
-    max: float
-    repeated_pair: str | None
-
-
 @dataclass(frozen=True)
 class BlockWriter:
-    draft: Draft
+    output: BlockOutput
     spool: Spool
     starts: np.ndarray
-    bounds: np.ndarray
     axes: Axes
     duplicates: str
-    compress: bool
     source_name: str
 
     def write(self, block: int) -> BlockSummary:
         start, stop = self.starts[block : block + 2].tolist()
-        first_row, end_row = self.bounds[block : block + 2].tolist()
+        first_row, end_row = self.output.bounds[block : block + 2].tolist()
         if stop - start > max(layout.MAX_BLOCK_ENTRIES, len(self.axes.short_index)):
             records, repeated = self._merge_crowded_row(start, stop, first_row)
         else:
             records = self._sort(self.spool.read(start, stop), end_row - first_row)
             records, repeated = self._merge(records, first_row)
-        layout.write_block(self.draft, block, "by_short", _by_short(records), self.compress)
-
-        in_rows = np.empty_like(records)
-        indptr = sort_by(records, records[:, LONG], end_row - first_row, in_rows)
-        del records
-        indices = in_rows[:, SHORT].astype(layout.short_dtype(len(self.axes.short_index)))
-        values = np.ascontiguousarray(values_of(in_rows))
-        by_long = Sparse(None, indptr, indices, values)
-        layout.write_block(self.draft, block, "by_long", by_long, self.compress)
-
-        digest = np.zeros(2, np.uint64)
-        _digest(in_rows, first_row, digest)
-        with np.errstate(over="ignore"):
-            total = float(values.sum(dtype=np.float64))
-            squares = float(np.einsum("i,i", values, values, dtype=np.float64))
-        low, high = float(values.min()), float(values.max())
-        return BlockSummary(len(values), digest, total, squares, low, high, repeated)
+        return self.output.write_records(block, records)._replace(repeated_pair=repeated)
 
     def _sort(self, records: np.ndarray, n_rows: int) -> np.ndarray:
         """By short line, then by row, then by arrival. Overwrites `records`."""
@@ -128,31 +98,3 @@ class BlockWriter:
                 "remove the duplicates, or keep the last, the first or the mean with $duplicates",
             )
         return pair
-
-
-def _by_short(records: np.ndarray) -> Sparse:
-    short = records[:, SHORT]
-    changes = np.flatnonzero(short[1:] != short[:-1]) + 1
-    indptr = np.concatenate([[0], changes, [len(records)]]).astype(np.int64)
-    rows = records[:, LONG].astype(layout.LOCAL_ROW)
-    return Sparse(short[indptr[:-1]], indptr, rows, np.ascontiguousarray(values_of(records)))
-
-
-@kernel
-def _mix(bits: np.uint64) -> np.uint64:
-    bits = (bits ^ (bits >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(29))) * np.uint64(0xD6E8FEB86659FD93)
-    return bits ^ (bits >> np.uint64(32))
-
-
-@kernel
-def _digest(records: np.ndarray, first_row: int, sums: np.ndarray) -> None:
-    half, last = np.uint64(32), records.shape[1] - 1
-    first = second = np.uint64(0)
-    for i in range(len(records)):
-        cell = np.uint64(first_row + records[i, 0]) << half | np.uint64(records[i, 1])
-        value = np.uint64(records[i, 2]) << half | np.uint64(records[i, last])
-        mixed = _mix(_mix(~cell) + value)
-        first += mixed
-        second += _mix(mixed ^ cell)
-    sums[0], sums[1] = first, second

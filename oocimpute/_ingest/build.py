@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +14,13 @@ from oocimpute._base.errors import DataError
 from oocimpute._base.progress import task
 from oocimpute._base.threads import in_order
 from oocimpute._disk import Draft, Location
-from oocimpute._ingest.block import SUM, BlockSummary, BlockWriter
+from oocimpute._ingest.block import SUM, BlockWriter
 from oocimpute._ingest.collect import Collector
 from oocimpute._ingest.distribute import distribute
+from oocimpute._ingest.output import BlockOutput, BlockSummary
 from oocimpute._ingest.plan import Budget
 from oocimpute._ingest.records import Spool
+from oocimpute._ingest.tiles import Tiles
 from oocimpute._read import Source
 from oocimpute._store import Axes, Stats, layout
 
@@ -38,35 +42,36 @@ def build(
     compress: bool,
 ) -> Repeats:
     """Write all of a store to the draft."""
-    with closing(Collector(budget, scratch)) as collector:
+    with closing(Collector(budget, scratch)) as collector, closing(Tiles(budget, scratch)) as tiles:
         source.room = budget.room
-        collector.collect(source.batches())
+        collector.collect(tiles.intercept(source))
         duplicates = duplicates or (SUM if source.counts_pairs else "last")
         arrived = collector.spool
-        if arrived is None:
+        if arrived is None and not tiles.entries:
             raise DataError(f"{source.name} has no observed entries, so there is nothing to store")
+        dtype, total = (arrived.dtype, len(arrived)) if arrived else (source.dtype, tiles.entries)
         release_freed_memory()
-        rows = collector.rows.finish(source.row_ids, [axes.rows for axes in source.stores], budget)
-        cols = collector.cols.finish(source.col_ids, [axes.cols for axes in source.stores], budget)
+        rows, cols = collector.sides(source) if arrived else tiles.sides()
         transposed = len(cols.numbers) > len(rows.numbers)
         long, short = (cols, rows) if transposed else (rows, cols)
         reading = source.reading.to_store() | ({"counted": True} if duplicates == SUM else {})
         axes = Axes(rows.ids, cols.ids, transposed, long.numbers, short.numbers, reading)
-        bounds = layout.cut(long.counts)
+        bounds = layout.cut(long.counts, len(short.numbers))
+        output = BlockOutput(draft, bounds, len(short.numbers), compress)
         threads = budget.threads(min(int(long.counts.max()), len(short.numbers)))
-        total = len(arrived)
         capacity = total if total <= budget.buffered_entries else 0
         if not capacity:
             release_freed_memory()
 
-        with closing(Spool(arrived.dtype, capacity, scratch)) as grouped:
-            starts = distribute(arrived, grouped, long, short, transposed, bounds, threads)
-            arrived.close()
-            del rows, cols, long, short
-            writer = BlockWriter(
-                draft, grouped, starts, bounds, axes, duplicates, compress, source.name
-            )
-            summaries = _write_blocks(writer, len(bounds) - 1, threads)
+        if arrived is None:
+            summaries = _write_blocks(partial(tiles.write, output, axes), len(bounds) - 1, threads)
+        else:
+            with closing(Spool(dtype, capacity, scratch)) as grouped:
+                starts = distribute(arrived, grouped, long, short, transposed, bounds, threads)
+                arrived.close()
+                del rows, cols, long, short
+                writer = BlockWriter(output, grouped, starts, axes, duplicates, source.name)
+                summaries = _write_blocks(writer.write, len(bounds) - 1, threads)
 
     axes.write(draft, compress)
     draft.write("bounds", bounds)
@@ -75,9 +80,9 @@ def build(
         n_long=len(axes.long_index),
         n_short=len(axes.short_index),
         nnz=nnz,
-        dtype=arrived.dtype.name,
+        dtype=dtype.name,
         stats=_stats(summaries, nnz)._asdict(),
-        fingerprint=_fingerprint(axes, arrived.dtype, summaries),
+        fingerprint=_fingerprint(axes, dtype, summaries),
     )
     if not capacity:
         release_freed_memory()
@@ -85,11 +90,13 @@ def build(
     return Repeats(total - nnz, example, duplicates)
 
 
-def _write_blocks(writer: BlockWriter, n_blocks: int, threads: int) -> list[BlockSummary]:
+def _write_blocks(
+    write: Callable[[int], BlockSummary], n_blocks: int, threads: int
+) -> list[BlockSummary]:
     summaries = []
     with (
         task("Writing blocks", n_blocks) as progress,
-        closing(in_order(writer.write, range(n_blocks), threads)) as written,
+        closing(in_order(write, range(n_blocks), threads)) as written,
     ):
         for summary in written:
             summaries.append(summary)

@@ -14,7 +14,7 @@ from oocimpute._ids import IdArray, Ids, as_id_array
 from oocimpute._ids.numbering import Numbering
 from oocimpute._ingest.plan import Budget
 from oocimpute._ingest.records import Spool, new_records, values_of
-from oocimpute._read import Batch
+from oocimpute._read import Batch, Source
 
 
 class Side(NamedTuple):
@@ -109,6 +109,13 @@ class Collector:
                 pending = helper.submit(self._add, self.spool, ids, records)
             if pending:
                 pending.result()
+
+    def sides(self, source: Source) -> list[Side]:
+        """The rows and the columns, once the source is read."""
+        return [
+            self.rows.finish(source.row_ids, [axes.rows for axes in source.stores], self._budget),
+            self.cols.finish(source.col_ids, [axes.cols for axes in source.stores], self._budget),
+        ]
 
     def close(self) -> None:
         if self.spool is not None:

@@ -17,12 +17,8 @@ from oocimpute._disk import Location, storage_errors
 LONG, SHORT = 0, 1
 
 
-def record_bytes(dtype: np.dtype) -> int:
-    return 8 + dtype.itemsize
-
-
-def new_records(count: int, dtype: np.dtype) -> np.ndarray:
-    return np.empty((count, record_bytes(dtype) // 4), np.uint32)
+def new_records(count: int, dtype: np.dtype, keys: int = 2) -> np.ndarray:
+    return np.empty((count, keys + dtype.itemsize // 4), np.uint32)
 
 
 def values_of(records: np.ndarray) -> np.ndarray:
@@ -62,9 +58,10 @@ class Spool:
     The file has no name, so it goes with the process however that ends.
     """
 
-    def __init__(self, dtype: np.dtype, capacity: int, scratch: Location) -> None:
-        self.dtype = dtype
-        self._memory = new_records(capacity, dtype)
+    def __init__(self, dtype: np.dtype, capacity: int, scratch: Location, keys: int = 2) -> None:
+        """With no `keys`, a record is a bare value."""
+        self.dtype, self._keys, self._record_bytes = dtype, keys, 4 * keys + dtype.itemsize
+        self._memory = new_records(capacity, dtype, keys)
         self._scratch = scratch
         self._file: BinaryIO | None = None
         self._length = 0
@@ -81,7 +78,7 @@ class Spool:
             else:
                 with storage_errors("write a scratch file in", self._scratch):
                     file = self._file or self._spill()
-                    file.seek(start * record_bytes(self.dtype))
+                    file.seek(start * self._record_bytes)
                     file.write(records.data)
                     file.flush()
             self._length = max(self._length, stop)
@@ -90,15 +87,15 @@ class Spool:
         """The caller may overwrite what it gets, and so reads each record only once."""
         if self._file is None:
             return self._memory[start:stop]
-        records = new_records(stop - start, self.dtype)
+        records = new_records(stop - start, self.dtype, self._keys)
         with self._guard, storage_errors("read a scratch file in", self._scratch):
-            self._file.seek(start * record_bytes(self.dtype))
+            self._file.seek(start * self._record_bytes)
             if self._file.readinto(records.data) != records.nbytes:  # type: ignore[attr-defined]
                 raise OSError("it is shorter than it was written")
         return records
 
     def close(self) -> None:
-        self._memory = new_records(0, self.dtype)
+        self._memory = new_records(0, self.dtype, self._keys)
         if self._file:
             with suppress(OSError):  # It would only repeat the failure of a write.
                 self._file.close()
@@ -107,5 +104,5 @@ class Spool:
         self._file = tempfile.TemporaryFile(dir=self._scratch.path)  # noqa: SIM115
         if self._length:
             self._file.write(self._memory[: self._length].data)
-        self._memory = new_records(0, self.dtype)
+        self._memory = new_records(0, self.dtype, self._keys)
         return self._file

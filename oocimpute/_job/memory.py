@@ -57,7 +57,7 @@ def plan(
     if memory is None:
         return Plan(tasks, _USUAL_TALL_BYTES, KEPT_BYTES)
     spare -= tasks * each_task
-    residuals = blocks.nnz * blocks.dtype.itemsize
+    residuals = int(blocks.sizes.sum()) * blocks.dtype.itemsize
     residuals *= residuals <= min(spare, KEPT_BYTES)
     return Plan(tasks, int((spare - residuals) / _WASTE), residuals)
 

@@ -1,7 +1,7 @@
 """Turn any source into batches of (row id, column id, value)."""
 
 from oocimpute._read.batches.options import ReadOptions
-from oocimpute._read.batches.source import Batch, Source
+from oocimpute._read.batches.source import Batch, Source, Tile
 from oocimpute._read.dispatch import open_source
 from oocimpute._read.features import Features, read_features
 from oocimpute._read.formats.wide import Rows, parse_rows
@@ -15,6 +15,7 @@ __all__ = [
     "Rows",
     "Source",
     "Table",
+    "Tile",
     "open_source",
     "open_table",
     "origin_of",

@@ -71,7 +71,7 @@ class Iterate:
         self.short_weights = count_weights(
             self.short_counts, self.entries / blocks.n_short, problem.alpha
         )
-        self.residuals = workspace.residual_shelf(self.entries)
+        self.residuals = workspace.residual_shelf(int(blocks.sizes.sum()))
         self.set_features(None, None)
 
     def set_features(self, long: LongFeatures | None, short: Features | None) -> None:
@@ -109,7 +109,7 @@ class Iterate:
         widest = padded(self.first + min(self._workspace.max_rank, len(self.short)))
         shelf, entries = self._workspace.tall_shelf(stored * widest), self.passes.entries
         for block in map(entries.block, range(len(entries.blocks))):
-            shelf.write(block.number, rows_of(block.start, np.flatnonzero(block.counts > light)))
+            shelf.write(block.number, rows_of(block.start, np.flatnonzero(block.is_stored(light))))
         self.replace_tall(TallFactor(shelf, light, padded(self.components.stop)))
         count = len(self.long_features.centre) if self.long_features else 0
         self.loadings = aligned_zeros(count, self.components.stop, self.dtype)

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._engine.entries import Block
+from oocimpute._engine.blocks import Block
 from oocimpute._solution import STORED, LazyRows, Problem, Report, Solution, SparseRows, take_rows
 from oocimpute._solve.features import Loadings, LongBasis, Metric
 from oocimpute._solve.iterate import LONG_OFFSETS, SHORT_OFFSETS, Iterate
 from oocimpute._solve.penalties import Penalty
 from oocimpute._solve.residual import Residual
+from oocimpute._store.layout import short_dtype
 
 
 def view(
@@ -38,13 +39,13 @@ def view(
 
     lengths, offsets, sizes = [], [], []
     for block in map(block_at, range(len(entries.blocks))):
-        is_stored = block.counts > tall.light
+        is_stored = block.is_stored(tall.light)
         light_counts = np.where(is_stored | (residual is None), 0, block.counts)
         lengths.append(np.where(is_stored, STORED, light_counts).astype(np.uint8))
         sizes.append((light_counts.sum(), is_stored.sum()))
         if problem.long_ridge is not None:
             part = np.zeros(len(is_stored), point.dtype)
-            if residual is not None:
+            if residual is not None and not is_stored.all():
                 totals = np.cumsum(residuals.read(block.number, block.values.shape), dtype=float)
                 part[:] = np.diff(np.append(0, totals)[block.indptr]) / problem.long_ridge
             if features:
@@ -59,7 +60,7 @@ def view(
     short, d = point.over_roots(point.short), point.d * entries.unit
     sparse = SparseRows(
         np.concatenate(lengths),
-        joined(indices, of_entries, block.indices.dtype),
+        joined(indices, of_entries, short_dtype(len(short))),
         joined(coefficients, of_entries, point.dtype),
         joined(
             lambda block: tall.rows(block)[:, components] / roots, of_lines, point.dtype, len(d)
@@ -70,7 +71,7 @@ def view(
 
     def with_priors(block: Block) -> np.ndarray:
         assert features is not None
-        rows, is_light = sparse[block.span], block.counts <= tall.light
+        rows, is_light = sparse[block.span], ~block.is_stored(tall.light)
         priors = features.of(block).of_lines(is_light).times(loadings[:, components] / roots)
         rows[is_light] += priors
         return rows

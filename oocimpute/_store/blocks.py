@@ -1,5 +1,6 @@
 """Reading blocks. Kernels index with these arrays unchecked, so they are checked here."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 from oocimpute._base.errors import DamageError
 from oocimpute._base.threads import cached_property
 from oocimpute._disk import Group
-from oocimpute._store.layout import LOCAL_ROW, Sparse, array_name, short_dtype
+from oocimpute._store import layout
+from oocimpute._store.layout import LOCAL_ROW, Sparse, array_name, cells_name, short_dtype
 
 
 class Blocks:
@@ -32,28 +34,53 @@ class Blocks:
 
     @cached_property
     def sizes(self) -> np.ndarray:
+        """The values that each block holds: its entries, or all of its cells if it is dense."""
         return np.array([self._size(block) for block in range(len(self))], np.int64)
+
+    @cached_property
+    def nbytes(self) -> int:
+        """About what the blocks take in memory."""
+        size = self.dtype.itemsize
+        each = [size if self.is_dense(block) else 2 * (size + 4) for block in range(len(self))]
+        return int(self.sizes @ each)
+
+    def is_dense(self, block: int) -> bool:
+        return cells_name(block) in self._group
+
+    def cells(self, block: int) -> np.ndarray:
+        """A dense block: its long lines x all short lines, with NaN for the holes."""
+        shape = int(self.bounds[block + 1] - self.bounds[block]), self.n_short
+        try:
+            return self._read(cells_name(block), self.dtype, shape, lambda a: not np.isinf(a).any())
+        except DamageError as error:
+            raise DamageError(f"block {block} of {error}") from None
 
     def by_long(self, block: int) -> Sparse:
         """Every row of the block, with its short numbers in ascending order."""
+        if self.is_dense(block):
+            return layout.sparse_of(self.cells(block))
         return self._sparse(block, "by_long")
 
     def by_short(self, block: int) -> Sparse:
         """The short lines with entries in the block, and their rows counted from its start."""
+        if self.is_dense(block):
+            return layout.turned_sparse_of(self.cells(block))
         return self._sparse(block, "by_short")
 
     def prefetch(self, block: int) -> None:
         """Start reading a block from a cold disk, without waiting for it."""
-        for part in ("indices", "values"):
-            self._group.prefetch(array_name(block, "by_long", part))
+        sparse = [array_name(block, "by_long", part) for part in ("indices", "values")]
+        for name in [cells_name(block)] if self.is_dense(block) else sparse:
+            self._group.prefetch(name)
 
     def check_all(self) -> None:
         for block in range(len(self)):
-            self.by_long(block)
-            self.by_short(block)
+            for read in [self.cells] if self.is_dense(block) else [self.by_long, self.by_short]:
+                read(block)
 
     def _size(self, block: int) -> int:
-        return self._group.record(array_name(block, "by_long", "values")).shape[0]
+        name = cells_name(block) if self.is_dense(block) else array_name(block, "by_long", "values")
+        return math.prod(self._group.record(name).shape)
 
     def _sparse(self, block: int, order: str) -> Sparse:
         n_rows, size = int(self.bounds[block + 1] - self.bounds[block]), self._size(block)
@@ -76,10 +103,10 @@ class Blocks:
             raise DamageError(f"block {block} of {error}") from None
 
     def _read(
-        self, name: str, dtype: Any, length: int, is_valid: Callable[[np.ndarray], Any]
+        self, name: str, dtype: Any, shape: Any, is_valid: Callable[[np.ndarray], Any]
     ) -> np.ndarray:
         array = self._group.chunk(name, is_valid=is_valid)
-        if array.dtype != dtype or array.shape != (length,):
+        if array.dtype != dtype or array.shape != (shape if isinstance(shape, tuple) else (shape,)):
             raise self._group.damage(name, "has the wrong type or length")
         return array
 

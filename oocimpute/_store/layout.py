@@ -10,6 +10,8 @@ MAX_BLOCK_ROWS = 1 << 15  # Fewer would make short lines pay more for files than
 MAX_BLOCK_ENTRIES = 1 << 20
 _MIN_BLOCK_ENTRIES = 40_000  # A smaller block costs more to schedule than a thread gains.
 _FEW_BLOCKS = (1, 2, 4, 8)
+DENSE_SHARE = 0.25  # From here, GEMMs on every cell are quicker than loops over the entries.
+MIN_DENSE_WIDTH, MIN_DENSE_CELLS = 16, 1 << 15  # A smaller block gains nothing from a GEMM.
 
 LOCAL_ROW = np.dtype(np.uint16)
 
@@ -23,12 +25,39 @@ class Sparse(NamedTuple):
     values: np.ndarray
 
 
+def sparse_of(cells: np.ndarray) -> Sparse:
+    """The rows of a dense array whose holes are NaN."""
+    is_seen = ~np.isnan(cells)
+    places = np.flatnonzero(is_seen)
+    indptr = places.searchsorted(np.arange(len(cells) + 1) * cells.shape[1])
+    numbers = np.arange(cells.shape[1], dtype=short_dtype(cells.shape[1]))
+    return Sparse(None, indptr, np.tile(numbers, len(cells))[places], cells.take(places))
+
+
+def turned_sparse_of(cells: np.ndarray) -> Sparse:
+    """The columns of such an array that have entries."""
+    _, indptr, indices, values = sparse_of(cells.T)
+    lines = np.flatnonzero(np.diff(indptr))
+    return Sparse(lines.astype(np.uint32), np.append(indptr[lines], len(values)), indices, values)
+
+
+def is_dense(entries: int, n_rows: int, n_short: int) -> bool:
+    """Whether a block is stored as all of its cells."""
+    cells, most = n_rows * n_short, max(2 * MAX_BLOCK_ENTRIES, n_short)
+    is_sizeable = n_short >= MIN_DENSE_WIDTH and MIN_DENSE_CELLS <= cells <= most
+    return is_sizeable and entries >= DENSE_SHARE * cells
+
+
 def short_dtype(n_short: int) -> np.dtype:
     return np.dtype(np.uint16 if n_short <= 1 << 16 else np.uint32)
 
 
 def array_name(block: int, order: str, part: str) -> str:
     return f"blocks/{block}/{order}/{part}"
+
+
+def cells_name(block: int) -> str:
+    return f"blocks/{block}/cells"
 
 
 def write_block(draft: Draft, block: int, order: str, sparse: Sparse, compress: bool) -> None:
@@ -38,8 +67,10 @@ def write_block(draft: Draft, block: int, order: str, sparse: Sparse, compress: 
             draft.write(array_name(block, order, part), array, compress)
 
 
-def cut(counts: np.ndarray) -> np.ndarray:
+def cut(counts: np.ndarray, n_short: int) -> np.ndarray:
     """The bounds of blocks of about equal entries, given the entries in each long row."""
+    if n_short >= MIN_DENSE_WIDTH and counts.sum() >= DENSE_SHARE * len(counts) * n_short:
+        counts = np.maximum(counts, n_short)  # The holes of a dense block take room too.
     before = np.concatenate([[0], np.cumsum(counts)])
     n_rows, total = len(counts), int(before[-1])
 

@@ -34,7 +34,7 @@ def test_cuts_respect_both_limits(counts, rows, entries):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(layout, "MAX_BLOCK_ROWS", rows)
         patch.setattr(layout, "MAX_BLOCK_ENTRIES", entries)
-        bounds = layout.cut(np.array(counts))
+        bounds = layout.cut(np.array(counts), 10**6)
     heights = np.diff(bounds)
     assert (bounds[0], bounds[-1]) == (0, len(counts))
     assert 1 <= heights.min() <= heights.max() <= rows
@@ -46,7 +46,7 @@ def test_cuts_respect_both_limits(counts, rows, entries):
     [(700, 100, 1), (1000, 100, 2), (2000, 100, 4), (6000, 170, 8), (480_000, 208, 96)],
 )
 def test_blocks_are_even(n_rows, each, n_blocks):
-    heights = np.diff(layout.cut(np.full(n_rows, each)))
+    heights = np.diff(layout.cut(np.full(n_rows, each), 10**6))
     assert len(heights) == n_blocks
     assert np.ptp(heights) <= 1
 
@@ -132,10 +132,14 @@ FAULTS = {
 
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("compress", [False, True])
-def test_damage_names_the_block_even_after_a_first_use(tmp_path, fault, compress):
+@pytest.mark.parametrize(("share", "chunk"), [(2, "by_long/values/c/0"), (0.25, "cells/c/0/0")])
+def test_damage_names_the_block_even_after_a_first_use(
+    tmp_path, fault, compress, share, chunk, monkeypatch
+):
+    monkeypatch.setattr(layout, "DENSE_SHARE", share)
     store = oi.ingest(np.random.default_rng(0).random((400, 200)), tmp_path, compress=compress)
     store.to_scipy()
-    FAULTS[fault](*(next(tmp_path.glob(f"*/blocks/{b}/by_long/values/c/0")) for b in (1, 0)))
+    FAULTS[fault](*(next(tmp_path.glob(f"*/blocks/{b}/{chunk}")) for b in (1, 0)))
     for use in (store.to_scipy, store.__wrapped__.verify, oi.open_store(tmp_path).to_scipy):
         with pytest.raises(DamageError, match="block 1 of"):
             use()

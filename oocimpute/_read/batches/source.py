@@ -36,6 +36,14 @@ class Batch(NamedTuple):
     values: np.ndarray | None
 
 
+class Tile(NamedTuple):
+    """A piece of a dense matrix, with NaN for the holes."""
+
+    top: int
+    left: int
+    cells: np.ndarray
+
+
 class Part(NamedTuple):
     """A batch, with an account of what was left out of it."""
 
@@ -104,6 +112,7 @@ class Source:
         self.options = options
         self.pairs, self.bare_pairs = pairs, bare_pairs
         self.room = math.inf  # The bytes that a reader may hold at once.
+        self.take_tile: Callable[[Tile], None] | None = None  # spares a dense array the batches
         self.dtype = np.dtype(options.dtype or "float32")
         self.row_ids: Declared | None = None
         self.col_ids: Declared | None = None

@@ -11,9 +11,11 @@ import numpy as np
 from oocimpute._base.errors import DataError
 from oocimpute._base.missing import with_nan
 from oocimpute._read.batches import limits
-from oocimpute._read.batches.sieve import Sieve
-from oocimpute._read.batches.source import Part, Source
+from oocimpute._read.batches.sieve import Sieve, to_stored
+from oocimpute._read.batches.source import Batch, Part, Source, Tile
 from oocimpute._read.memory.packing import find_packing
+
+_WORTH_TILES = 0.1  # of the first tile's cells; a sparser array takes less disk as entries
 
 
 def declare_shape(source: Source, shape: tuple[int, ...], where: str, first: int = 0) -> None:
@@ -52,6 +54,28 @@ def tile_part(source: Source, tile: np.ndarray, top: int, left: int, where: str)
     return part._replace(missing=part.missing + tile.size - len(rows))
 
 
+def _hand_over(source: Source, tile: np.ndarray, top: int, left: int, where: str) -> Part:
+    """Give the cells to `take_tile`, and return the account of them with no entries."""
+    assert source.take_tile is not None
+    cells = to_stored(np.asarray(np.ma.getdata(tile)), source.dtype, source.markers)
+    if np.ma.is_masked(tile):
+        cells = np.where(np.ma.getmask(tile), np.nan, cells)
+    nothing = Batch(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0, source.dtype))
+    if np.isinf(cells).any():
+        part = tile_part(source, tile, top, left, where)._replace(batch=nothing)
+        cells = np.where(np.isinf(cells), np.nan, cells)
+    else:
+        part = Part(nothing, missing=int(np.count_nonzero(np.isnan(cells))))
+    source.take_tile(Tile(top, left, cells))
+    return part
+
+
+def _is_worth_tiles(tile: np.ndarray) -> bool:
+    if tile.dtype.kind not in "biuf":
+        return False
+    return bool(np.mean(~(np.isnan(np.ma.getdata(tile)) | np.ma.getmask(tile))) >= _WORTH_TILES)
+
+
 def read_dense(array: Any, source: Source, where: str) -> Iterator[Part]:
     """Read a NumPy, Zarr or Dask array, loading each of its chunks once."""
     if any(side != side for side in array.shape):
@@ -67,6 +91,7 @@ def read_dense(array: Any, source: Source, where: str) -> Iterator[Part]:
         source.require(
             2 * cells * array.dtype.itemsize, f"one chunk of {where}", "give it smaller chunks"
         )
+    read = None if source.take_tile else tile_part
     for (top, bottom), (left, right) in product(*map(pairwise, edges)):
         chunk = array[top:bottom, left:right]
         chunk = np.asanyarray(chunk.compute() if hasattr(chunk, "compute") else chunk)
@@ -74,7 +99,8 @@ def read_dense(array: Any, source: Source, where: str) -> Iterator[Part]:
         for rows, cols in _tiles(chunk.shape, by_column):
             tile = _as_numbers(chunk[rows, cols], source, where)
             tile = packing.unpack(tile) if packing else tile
-            yield tile_part(source, tile, top + rows.start, left + cols.start, where)
+            read = read or (_hand_over if _is_worth_tiles(tile) else tile_part)
+            yield read(source, tile, top + rows.start, left + cols.start, where)
             _release_pages(array)
 
 
