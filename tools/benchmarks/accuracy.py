@@ -71,6 +71,17 @@ def ratings(options: Namespace) -> None:
         table.row(name, "the mean", f"{rmse(train[2].mean() - test[2]):.4f}", None)
 
 
+def cmfrec_with_genres(train: Any, films: Any, are_new: bool, threads: int) -> Any:
+    """If the films to predict `are_new`, it is tuned for that, by holding out whole films."""
+    users, items, stars = (column.to_numpy() for _, column in train.items())
+    data, shape = (users, films.index.get_indexer(items), stars), (users.max() + 1, len(films))
+    genres = films.genres.str.get_dummies().to_numpy(float)
+    peer = partial(_tuned.cmfrec_predictor, shape=shape, threads=threads, features=genres)
+    held = np.isin(items, np.unique(items)[::10]) if are_new else None
+    predict = _tuned.tuned(peer, _tuned.rmse_of, _tuned.CMFREC_WITH_FEATURES, data, held)
+    return lambda users, items: predict(np.asarray(users), films.index.get_indexer(items))
+
+
 def features(options: Namespace) -> None:
     import pandas as pd
 
@@ -98,7 +109,9 @@ def features(options: Namespace) -> None:
             seconds, run = timed(oi.fit, train, threads=options.threads, progress=False, **keywords)
             table.row(name, label, f"{rmse(run.best.predict(users, items) - truth):.4f}", seconds)
         if _tuned.is_installed("cmfrec"):
-            seconds, predict = timed(_tuned.cmfrec_with_genres, train, films, options.threads)
+            seconds, predict = timed(
+                cmfrec_with_genres, train, films, name.endswith("film"), options.threads
+            )
             error = rmse(predict(users, items) - truth)
             table.row(name, "cmfrec with the genres, tuned", f"{error:.4f}", seconds)
 
@@ -115,15 +128,18 @@ def ranking(options: Namespace) -> None:
     def loss(*arguments: Any) -> float:
         return -_tuned.ndcg_of(*arguments)
 
+    peers = {
+        "implicit's ALS, tuned": (_tuned.als_lists, _tuned.ALS),
+        "implicit's neighbours, tuned": (_tuned.neighbour_lists, _tuned.NEIGHBOURS),
+    }
     for name, train, test, shape in splits():
         methods = {fit.__name__: timed(ours, fit, train) for fit in (oi.fit_ranking, oi.fit)}
         methods["most popular"] = timed(_tuned.popular_lists, train, shape)
         if _tuned.is_installed("implicit"):
-            peer = partial(_tuned.als_lists, shape=shape, threads=options.threads)
-            with threadpool_limits(1, user_api="blas"):  # as implicit asks
-                methods["implicit's ALS, tuned"] = timed(
-                    _tuned.tuned, peer, loss, _tuned.ALS, train
-                )
+            for label, (fit, search) in peers.items():
+                peer = partial(fit, shape=shape, threads=options.threads)
+                with threadpool_limits(1, user_api="blas"):  # as implicit asks
+                    methods[label] = timed(_tuned.tuned, peer, loss, search, train)
         for method, (seconds, lists) in methods.items():
             table.row(name, method, f"{_tuned.ndcg_of(lists, train, test):.4f}", seconds)
 

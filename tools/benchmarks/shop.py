@@ -1,13 +1,15 @@
-"""The default fit of a shop's dump, from CSV, against cmfrec's default on the same lines.
+"""The default fit of a shop's dump, from CSV, against cmfrec on the same lines.
 
 Every tenth line is held out. --file takes any CSV of user, item and rating in place of the
-generated one. cmfrec is timed without reading the file.
+generated one. cmfrec is timed without reading the file, and without its tuning, which is done
+on a sample of the users.
 """
 
 import threading
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -18,8 +20,9 @@ import oocimpute as oi
 from tools import _shop, generate
 from tools._harness import Table, measure, megabytes, parser_of, run_cases, timed
 from tools.benchmarks import _jobs
-from tools.benchmarks._inputs import cleared, disk_bytes
+from tools.benchmarks._inputs import cleared, disk_bytes, renumbered
 
+TUNING_ENTRIES = 200_000
 HEADINGS = ("fit", "seconds", "times cmfrec's", "RMSE", "peak RSS", "most disk")
 
 
@@ -45,13 +48,26 @@ def our_fit(train: Path, run: Path, keywords: dict[str, Any]) -> float:
     return timed(oi.fit, train, run, progress=False, **keywords)[0]
 
 
-def cmfrec_fit(train: Path, test: Path, threads: int) -> tuple[float, float]:
-    import pandas as pd
-    from cmfrec import CMF
+def cmfrec_fit(train: Path, test: Path, threads: int, settings: dict) -> tuple[float, float]:
+    from tools.benchmarks import _tuned
 
-    frame = pd.read_csv(train, header=0, names=["UserId", "ItemId", "Rating"])
-    seconds, model = timed(CMF(nthreads=threads, verbose=False).fit, frame)
-    return seconds, rmse(model, test)
+    known, held = (np.loadtxt(file, delimiter=",", skiprows=1) for file in (train, test))
+    n_known, entries = len(known), renumbered(*np.vstack([known, held]).T)
+    known, held = ([field[part] for field in entries] for part in np.s_[:n_known, n_known:])
+    shape = entries[0].max() + 1, entries[1].max() + 1
+    seconds, predict = timed(_tuned.cmfrec_predictor, known, shape, threads, **settings)
+    return seconds, _tuned.rmse_of(predict, known, held)
+
+
+def cmfrec_settings(train: Path, threads: int) -> dict[str, Any]:
+    from tools.benchmarks import _tuned
+
+    users, items, stars = renumbered(*np.loadtxt(train, delimiter=",", skiprows=1, unpack=True))
+    is_kept = np.random.default_rng(0).random(users.max() + 1)[users] < TUNING_ENTRIES / len(users)
+    sample = renumbered(users[is_kept], items[is_kept], stars[is_kept])
+    shape = sample[0].max() + 1, sample[1].max() + 1
+    peer = partial(_tuned.cmfrec_predictor, shape=shape, threads=threads)
+    return _tuned.validated(peer, _tuned.rmse_of, _tuned.CMFREC, sample)
 
 
 def rmse(model: Any, test: Path) -> float:
@@ -83,9 +99,12 @@ def race(options: Namespace, fits: dict[str, dict[str, Any]], is_swapped: bool =
     train, test = split(options, is_swapped)
     table, threads, theirs = Table(train.name, *HEADINGS), options.threads, None
     if find_spec("cmfrec"):
-        cost = measure(cmfrec_fit, train, test, threads, threads=threads)
-        theirs, error = cost.result
-        table.row("cmfrec", theirs, 1, f"{error:.4f}", megabytes(cost.peak), None)
+        tuned = measure(cmfrec_settings, train, threads, threads=threads).result
+        for name, settings in {"cmfrec, default": {}, "cmfrec, tuned": tuned}.items():
+            cost = measure(cmfrec_fit, train, test, threads, settings, threads=threads)
+            seconds, error = cost.result
+            theirs = theirs or seconds
+            table.row(name, seconds, seconds / theirs, f"{error:.4f}", megabytes(cost.peak), None)
     for name, keywords in fits.items():
         with disk_watched(run := cleared(options.work / "run")) as sizes:
             cost = measure(our_fit, train, run, {"threads": threads} | keywords, threads=threads)
