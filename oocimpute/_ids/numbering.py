@@ -36,6 +36,14 @@ class Numbering:
         text = 0 if self._utf8 is None else int(self._keys[self._count])
         return self._slots.nbytes + self._shortcuts.nbytes + 8 * self._count + text
 
+    @staticmethod
+    def most_bytes(count: int, text_bytes: int | None) -> int:
+        """What `nbytes` may come to with so many ids: text of this size, or else integers."""
+        slots = 1 << (3 * (count + _STRIDE) // 2).bit_length()
+        return 8 * (slots + count) + (
+            4 * _shortcut_count(count) if text_bytes is None else text_bytes
+        )
+
     def ids(self) -> IdArray:
         """The ids so far, by number."""
         if self._utf8 is None:
@@ -72,7 +80,7 @@ class Numbering:
         self._keys = _with_room(self._keys, most + 1)
         if self._utf8 is None:
             integers = _read_only(np.ascontiguousarray(ids, np.int64))
-            size = min(1 << (_SHORTCUTS_PER_ID * self._count).bit_length(), _MOST_SHORTCUTS)
+            size = _shortcut_count(self._count)
             if size > len(self._shortcuts):
                 self._shortcuts = np.zeros(size, np.uint32)
             self._count = _number_integers(
@@ -105,6 +113,10 @@ class Numbering:
         self._slots[:] = 0
         self._shortcuts = np.zeros(0, np.uint32)
         self.add(integers)
+
+
+def _shortcut_count(ids: int) -> int:
+    return min(1 << (_SHORTCUTS_PER_ID * ids).bit_length(), _MOST_SHORTCUTS)
 
 
 def _with_room(array: np.ndarray, size: int) -> np.ndarray:

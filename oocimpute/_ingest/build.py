@@ -43,7 +43,7 @@ def build(
 ) -> Repeats:
     """Write all of a store to the draft."""
     with closing(Collector(budget, scratch)) as collector, closing(Tiles(budget, scratch)) as tiles:
-        source.room = budget.room
+        source.room, source.reserved = budget.room, budget.reserved
         collector.collect(tiles.intercept(source))
         duplicates = duplicates or (SUM if source.counts_pairs else "last")
         arrived = collector.spool

@@ -11,10 +11,13 @@ from oocimpute._base.jit import kernel
 from oocimpute._base.threads import thread_pool
 from oocimpute._disk import Location
 from oocimpute._ids import IdArray, Ids, as_id_array
+from oocimpute._ids.hashing import DistinctCount
 from oocimpute._ids.numbering import Numbering
 from oocimpute._ingest.plan import Budget
 from oocimpute._ingest.records import Spool, new_records, values_of
 from oocimpute._read import Batch, Source
+
+_CENSUS_STRIDE = 1 << 15
 
 
 class Side(NamedTuple):
@@ -82,6 +85,29 @@ def _union(parts: list[range | IdArray], met: IdArray, budget: Budget) -> range 
     return union.ids()
 
 
+class _Census:
+    """Goes on counting one side's ids, in little memory, so that a refusal can say what is enough.
+
+    The share that was read would not tell: new ids may stop early, or come only at the end.
+    """
+
+    def __init__(self, met: Numbering) -> None:
+        self._distinct, self._is_text = DistinctCount(), False
+        self._least = len(met), met.nbytes
+        self.add(met.ids())
+
+    def add(self, ids: IdArray) -> None:
+        self._is_text |= not isinstance(ids, np.ndarray)
+        for start in range(0, len(ids), _CENSUS_STRIDE):
+            self._distinct.add(ids[start : start + _CENSUS_STRIDE])
+
+    def needs(self) -> tuple[int, int]:
+        """The count of ids, and the bytes of their table."""
+        count, text = self._distinct.at_most()
+        size = Numbering.most_bytes(count, text if self._is_text else None)
+        return max(count, self._least[0]), max(size, self._least[1])
+
+
 class Collector:
     """Takes in batches. Its records hold the provisional numbers of the row and the column."""
 
@@ -90,6 +116,7 @@ class Collector:
         self.spool: Spool | None = None
         self._budget = budget
         self._scratch = scratch
+        self._census: list[_Census] = []  # Once the ids have outgrown the budget.
 
     def collect(self, batches: Iterable[Batch]) -> None:
         # The source is read in the caller's thread, to which a generator may be bound.
@@ -109,6 +136,10 @@ class Collector:
                 pending = helper.submit(self._add, self.spool, ids, records)
             if pending:
                 pending.result()
+        if self._census:
+            counts, sizes = zip(*(side.needs() for side in self._census), strict=True)
+            self._budget.note_ids(sum(counts), sum(sizes), min(counts))
+            raise AssertionError("the census found fewer ids than had been met")
 
     def sides(self, source: Source) -> list[Side]:
         """The rows and the columns, once the source is read."""
@@ -122,14 +153,19 @@ class Collector:
             self.spool.close()
 
     def _add(self, spool: Spool, ids: list[IdArray], records: np.ndarray) -> None:
+        if self._census:
+            for side, some in zip(self._census, ids, strict=True):
+                side.add(some)
+            return
         tallies = self.rows, self.cols
         for field, tally in enumerate(tallies):
             tally.add(ids[field], records, field)
-        self._budget.note_ids(
-            sum(len(tally.numbering) for tally in tallies),
-            sum(tally.numbering.nbytes for tally in tallies),
-        )
-        spool.write(len(spool), records)
+        count = sum(len(tally.numbering) for tally in tallies)
+        if self._budget.has_room_for(count, sum(tally.numbering.nbytes for tally in tallies)):
+            spool.write(len(spool), records)
+        else:
+            self._census = [_Census(tally.numbering) for tally in tallies]
+            self.rows, self.cols = Tally(), Tally()
 
 
 @kernel

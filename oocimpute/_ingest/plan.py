@@ -23,14 +23,20 @@ class Budget:
         self._id_bytes = _FIRST_IDS
         spare = self._spare(_READING, "ingest")
         self.room = spare + _READING / 2  # for what a reader cannot take in pieces
+        self.reserved = LIBRARY_BYTES + _FIRST_IDS + _READING // 2
         # Sorting in memory holds every record twice, in 16 bytes at the most.
         self.buffered_entries = int(min(_BUFFERED_ENTRIES, spare / 2 / 32))
 
-    def note_ids(self, count: int, table_bytes: int) -> None:
+    def has_room_for(self, count: int, table_bytes: int) -> bool:
+        """For so many ids, in tables of this size."""
         self._id_bytes = max(table_bytes + count * _PER_ID, _FIRST_IDS)
-        each = table_bytes // count + _PER_ID
-        work = f"ingest, with {count:,} distinct ids so far and about {each} bytes for each more,"
-        self._spare(_READING, work)
+        return self._memory is None or LIBRARY_BYTES + self._id_bytes + _READING <= self._memory
+
+    def note_ids(self, count: int, table_bytes: int, longest_line: int = 0) -> None:
+        """Refuse a budget without room for all the ids that there are."""
+        self.has_room_for(count, table_bytes)
+        working = max(_READING, longest_line * _PER_SORTED_ENTRY)
+        self._spare(working, f"ingest, with about {count:,} distinct ids,")
 
     def threads(self, largest_block: int) -> int:
         each = max(largest_block, layout.MAX_BLOCK_ENTRIES) * _PER_SORTED_ENTRY

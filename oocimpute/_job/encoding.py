@@ -1,13 +1,17 @@
 """From columns of numbers, dates, categories and `a|b` lists to a sparse matrix of features."""
 
 import re
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._base.arrow import text_lengths, to_arrow, to_floats, to_mask, to_numpy, whole
+from oocimpute._base.arrow import text_lengths, to_arrow, to_floats, to_mask, to_numpy
+from oocimpute._ids.hashing import hashes
+from oocimpute._job.spool import SpooledColumn
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -33,47 +37,73 @@ class _Column(NamedTuple):
     lines: np.ndarray
     codes: np.ndarray
     values: np.ndarray
-    counts: np.ndarray  # how many lines with entries have each feature; 0 if it is of no use
+    counts: np.ndarray  # how many lines with entries have each feature
+    width: int = 1  # its distinct values, of which only the commonest are features
 
 
-def encode(table: pa.Table, lines: np.ndarray, n_known: int, height: int) -> Encoded:
-    """Row k of the table describes line `lines[k]`. The first `n_known` lines have entries.
+@dataclass(frozen=True)
+class _Cells:
+    """A column's cells that are not empty, a piece at a time, with the line of each."""
 
-    Only those can teach what a feature means, so they alone set its scale.
+    column: SpooledColumn
+    lines: np.ndarray
+
+    def __iter__(self) -> Iterator[tuple[pa.Array, np.ndarray]]:
+        top = 0
+        for cells in self.column:
+            lines, top = self.lines[top : top + len(cells)], top + len(cells)
+            if (given := to_mask(cells.is_valid()) & (lines >= 0)).any():
+                yield cells.filter(to_arrow(given)), lines[given]
+
+
+def encode(table: list[SpooledColumn], lines: np.ndarray, n_known: int, height: int) -> Encoded:
+    """Row k of the table describes line `lines[k]`, or none if that is -1.
+
+    The first `n_known` lines have entries. Only those can teach what a feature means, so they alone
+    set its scale. One column is in memory at a time, so each is read twice: to count its features,
+    and to fill in those that are kept.
     """
     from scipy.sparse import csr_array, hstack
 
-    columns, passed_over, used = {}, {}, {}
-    for at, name in enumerate(table.column_names):
-        cells = whole(table.column(at))
-        given = to_mask(cells.is_valid())
-        column = _column(name, cells.filter(to_arrow(given)), lines[given], n_known)
-        name = f"{name} ({at + 1})" if name in columns or name in passed_over else name
-        if isinstance(column, str):
+    useful: dict[str, _Cells] = {}
+    counts, passed_over, used = {}, {}, {}
+    for at, spooled in enumerate(table):
+        cells, name = _Cells(spooled, lines), spooled.name
+        name = f"{name} ({at + 1})" if name in useful or name in passed_over else name
+        if isinstance(column := _column(cells, n_known), str):
             passed_over[name] = column
         else:
-            columns[name] = column
+            useful[name], counts[name] = cells, column.counts
+        del column
 
-    counts = np.concatenate([[], *(column.counts for column in columns.values())])
-    is_common = np.zeros(len(counts), bool)
-    is_common[np.argsort(-counts, kind="stable")[:MOST_FEATURES]] = True
-    parts = [csr_array((height, 0))]
-    for name, column in columns.items():
-        is_kept, is_common = np.split(is_common, [len(column.counts)])
-        if not (is_kept := is_kept & (column.counts > 0)).any():
+    all_counts = np.concatenate([[], *counts.values()])
+    is_common = np.zeros(len(all_counts), bool)
+    is_common[np.argsort(-all_counts, kind="stable")[:MOST_FEATURES]] = True
+    parts, index_type = [csr_array((height, 0))], np.int32 if height < 2**31 else np.int64
+    for name, cells in useful.items():
+        is_kept, is_common = np.split(is_common, [len(counts[name])])
+        if not is_kept.any():
             passed_over[name] = CROWDED_OUT
             continue
-        part = csr_array((column.values, (column.lines, column.codes)), (height, len(is_kept)))
-        part = part[:, is_kept]
+        column = _column(cells, n_known)
+        assert not isinstance(column, str)
+        places = column.lines.astype(index_type), column.codes.astype(index_type)
+        part = csr_array((column.values, places), (height, len(is_kept)))[:, is_kept]
         # Each column weighs alike in the lines that have it. Holes do not make the rest heavier.
         parts.append(part / _root_mean_square(part, n_known, np.diff(part.indptr[: n_known + 1])))
-        share = f"{is_kept.sum():,} of {len(is_kept):,}" if not is_kept.all() else len(is_kept)
-        used[name] = column.kind.format(share)
+        kept, width = is_kept.sum(), column.width
+        used[name] = column.kind.format(f"{kept:,} of {width:,}" if kept < width else width)
+        del column, places, part
     matrix = hstack(parts, format="csr")
+    del parts
     matrix.sort_indices()
     if used:
         matrix /= _root_mean_square(matrix, n_known, np.ones(n_known))
     return Encoded(matrix, used, passed_over)
+
+
+def is_id_name(name: str) -> bool:
+    return bool(_ID_NAME.search(name))
 
 
 def _root_mean_square(matrix: "csr_array", n_known: int, is_counted: np.ndarray) -> float:
@@ -81,19 +111,23 @@ def _root_mean_square(matrix: "csr_array", n_known: int, is_counted: np.ndarray)
     return float(np.sqrt(np.square(values).sum() / np.count_nonzero(is_counted)))
 
 
-def _column(name: str, cells: pa.Array, lines: np.ndarray, n_known: int) -> _Column | str:
-    """Or the reason to pass it over. There are no holes among the cells."""
-    if not (lines < n_known).any():
+def _column(cells: _Cells, n_known: int) -> _Column | str:
+    """Or the reason to pass it over."""
+    if not any((lines < n_known).any() for _, lines in cells):
         return "empty"
-    if pa.types.is_floating(cells.type):
-        numbers = to_floats(cells)
-        if _ID_NAME.search(name):  # The order of ids means nothing, but a shared one may.
-            return _categories(cells.cast(pa.string()), lines, n_known)
-        return _numbers("a number", numbers, lines, n_known)
-    days = pc.strptime(pc.utf8_slice_codeunits(cells, 0, 10), "%Y-%m-%d", "s", error_is_null=True)
-    if not days.null_count:
-        return _numbers("a date", to_floats(days.cast(pa.int64())), lines, n_known)
-    return _categories(cells, lines, n_known)
+    is_numeric = pa.types.is_floating(cells.column.type)
+    if is_numeric and is_id_name(cells.column.name):
+        return _categories(cells, n_known)  # The order of ids means nothing, but a shared one may.
+    found = []
+    for piece, lines in cells:
+        if not is_numeric:
+            day = pc.utf8_slice_codeunits(piece, 0, 10)
+            piece = pc.strptime(day, "%Y-%m-%d", "s", error_is_null=True).cast(pa.int64())
+            if piece.null_count:
+                return _categories(cells, n_known)
+        found.append((to_floats(piece), lines))
+    numbers, lines = map(np.concatenate, zip(*found, strict=True))
+    return _numbers("a number" if is_numeric else "a date", numbers, lines, n_known)
 
 
 def _numbers(kind: str, numbers: np.ndarray, lines: np.ndarray, n_known: int) -> _Column | str:
@@ -113,23 +147,56 @@ def _numbers(kind: str, numbers: np.ndarray, lines: np.ndarray, n_known: int) ->
     return _Column(kind, lines, np.zeros_like(lines), tamed, np.array([known.stop]))
 
 
-def _categories(cells: pa.Array, lines: np.ndarray, n_known: int) -> _Column | str:
-    """A list of m members gives each 1 / √m, so that a long list weighs as a short one."""
-    lists = pc.split_pattern(cells, "|")
-    members = pc.utf8_trim_whitespace(lists.flatten()).cast(pa.string())
-    is_named = text_lengths(members) > 0
-    lines = lines[to_numpy(pc.list_parent_indices(lists), np.int64)][is_named]
-    coded = members.filter(to_arrow(is_named)).dictionary_encode()
-    if not (width := len(coded.dictionary)):
+def _categories(cells: _Cells, n_known: int) -> _Column | str:
+    """A list of m members gives each 1 / √m, so that a long list weighs as a short one.
+
+    Members are told apart by their hashes, so a column of long descriptions is never held.
+    """
+    found = [(hashes(members), lines) for members, lines in _members(cells)]
+    codes, lines = map(np.concatenate, zip(*found, strict=True))
+    del found
+    distinct = np.unique(codes)
+    if not (width := len(distinct)):
         return "empty"
-    # In the values' own order, the features do not depend on that of the table's rows.
-    places = np.argsort(to_numpy(pc.array_sort_indices(coded.dictionary), np.int64))
-    pairs = np.unique(lines * width + places[to_numpy(coded.indices, np.int64)])
-    lines, codes = np.divmod(pairs, width)
+    lines, codes = np.divmod(np.unique(lines * width + distinct.searchsorted(codes)), width)
     counts = np.bincount(codes[lines < n_known], minlength=width)
     if (counts % n_known == 0).all() and counts.any():
         return "constant"
     counts[(np.bincount(codes) < 2) | (counts == n_known)] = 0
-    if width > _NEAR_UNIQUE * len(pairs) or not counts.any():
+    if width > _NEAR_UNIQUE * len(codes) or not counts.any():
         return "nearly all its values differ"
-    return _Column("{} values", lines, codes, np.bincount(lines)[lines] ** -0.5, counts)
+    commonest, places = _commonest(cells, distinct, counts), np.full(width, -1)
+    places[commonest] = np.arange(len(commonest))
+    lengths, is_kept = np.bincount(lines), places[codes] >= 0
+    lines, codes = lines[is_kept], places[codes[is_kept]]
+    return _Column("{} values", lines, codes, lengths[lines] ** -0.5, counts[commonest], width)
+
+
+def _members(cells: _Cells) -> Iterator[tuple[pa.Array, np.ndarray]]:
+    for piece, lines in cells:
+        lists = pc.split_pattern(piece.cast(pa.string()), "|")
+        members = pc.utf8_trim_whitespace(lists.flatten())
+        is_named = text_lengths(members) > 0
+        owners = to_numpy(pc.list_parent_indices(lists), np.int64)[is_named]
+        yield members.filter(to_arrow(is_named)), lines[owners]
+
+
+def _commonest(cells: _Cells, distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The places in `distinct` of the members that may become features.
+
+    Their text orders them and breaks ties, so that the order of the table's rows does not matter.
+    """
+    is_sought = counts >= max(np.sort(counts)[-MOST_FEATURES:][0], 1)
+    best, text = np.empty(0, np.int64), pa.nulls(0, pa.string())
+    for members, _ in _members(cells):
+        codes, firsts = np.unique(distinct.searchsorted(hashes(members)), return_index=True)
+        is_new = is_sought[codes]
+        is_sought[codes] = False
+        best = np.concatenate([best, codes[is_new]])
+        text = pa.concat_arrays([text, members.take(to_arrow(firsts[is_new]))])
+        by_text = to_numpy(pc.array_sort_indices(text), np.int64)
+        kept = by_text[np.sort(np.argsort(-counts[best[by_text]], kind="stable")[:MOST_FEATURES])]
+        best, text = best[kept], text.take(to_arrow(kept))
+        if not is_sought.any():
+            break
+    return best

@@ -1,6 +1,7 @@
 """The user's tables of features, matched by id to the lines of the data."""
 
 import hashlib
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,14 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oocimpute._base.arrow import matches, to_arrow
+from oocimpute._base.budget import release_freed_memory
 from oocimpute._base.errors import DataError, warn
 from oocimpute._base.progress import say, task
 from oocimpute._ids import IdArray, Ids, as_text, text_buffers
 from oocimpute._ids.convert import parse_integers
-from oocimpute._job.encoding import CROWDED_OUT, Encoded, encode
+from oocimpute._job.encoding import CROWDED_OUT, MOST_FEATURES, Encoded, encode, is_id_name
+from oocimpute._job.spool import Spool, SpooledColumn
 from oocimpute._model.predictor import slots_of
 from oocimpute._model.scoring import spell_id
-from oocimpute._read import ReadOptions, read_features
+from oocimpute._read import Features, ReadOptions, read_features
 from oocimpute._read.batches.cells import is_number
 from oocimpute._solution import LineFeatures
 from oocimpute._store import Axes, StoredMatrix
@@ -26,10 +29,41 @@ _PADDED = r"^0[0-9]+$"
 _FEW_DESCRIBED = 0.5  # of the lines with entries: below this, the ids may be spelt differently
 
 
+# Bytes at the peak of encoding, for each of: a row of the table, a line of the data, a member of
+# the column in hand, and a value that may be kept.
+_PER_ROW, _PER_LINE, _PER_MEMBER, _PER_VALUE = 110, 50, 64, 36
+_COPIES_OF_IDS = 4
+_COPIES_IN_A_FIT = 5  # The solver scales and weights the matrix, and SciPy sums it in float64.
+
+
+class SpooledTable(NamedTuple):
+    keyword: str
+    ids: SpooledColumn
+    columns: list[SpooledColumn]
+
+    @property
+    def most_features(self) -> int:
+        are_numbers = (
+            pa.types.is_floating(column.type) and not is_id_name(column.name)
+            for column in self.columns
+        )
+        return (
+            len(self.columns)
+            if all(are_numbers) and len(self.columns) < MOST_FEATURES
+            else MOST_FEATURES
+        )
+
+    @property
+    def most_values(self) -> int:
+        """Of its matrix. No more columns than features are kept."""
+        members = sorted(column.members for column in self.columns)[-MOST_FEATURES:]
+        return min(sum(members), self.ids.members * MOST_FEATURES)
+
+
 class FeatureTable(NamedTuple):
     keyword: str
     ids: pa.Array
-    columns: pa.Table
+    columns: list[SpooledColumn]
 
     @property
     def side(self) -> str:
@@ -43,7 +77,9 @@ class SideFeatures:
     account: str  # of what was used and what was passed over
 
 
-def read_tables(tables: dict[str, Any], reading: dict[str, Any]) -> list[FeatureTable]:
+def read_tables(
+    tables: dict[str, Any], reading: dict[str, Any], memory: int | None = None
+) -> list[SpooledTable]:
     """The keywords that describe the data's layout do not apply, nor does a marker such as 0."""
     markers = [
         word for word in ReadOptions(missing=reading.get("missing")).missing if "=" not in word
@@ -57,28 +93,68 @@ def read_tables(tables: dict[str, Any], reading: dict[str, Any]) -> list[Feature
     found = []
     for keyword, table in tables.items():
         with task(f"Reading {keyword}"):
-            batches = [batch for batch in read_features(table, options) if len(batch.ids)]
-        if not batches or not batches[0].columns.num_columns:
-            raise DataError(
-                f"the table of {keyword} has no {'column beside its ids' if batches else 'rows'}",
-                f"give ${keyword} a table with an id and some features in each row",
-            )
-        ids = pa.concat_arrays([as_text(batch.ids) for batch in batches])
-        columns = pa.Table.from_batches(batch.columns for batch in batches)
-        found.append(FeatureTable(keyword, ids, columns))
+            found.append(_spooled(keyword, read_features(table, options, memory)))
+        release_freed_memory()
     return found
 
 
-def matched(
-    tables: list[FeatureTable], store: StoredMatrix
-) -> tuple[StoredMatrix, dict[str, SideFeatures]]:
-    """The store, under axes that have the tables' ids too, and the features by their keyword."""
-    axes, features = store.axes, {}
+def _spooled(keyword: str, batches: Iterable[Features]) -> SpooledTable:
+    spool, columns = Spool(), None
+    ids = SpooledColumn(spool, "", pa.large_string())
+    for batch in batches:
+        if len(batch.ids):
+            schema = batch.columns.schema
+            columns = columns or [SpooledColumn(spool, field.name, field.type) for field in schema]
+            ids.append(as_text(batch.ids))
+            for column, cells in zip(columns, batch.columns.columns, strict=True):
+                column.append(cells)
+    if not columns:
+        lack = "rows" if columns is None else "column beside its ids"
+        raise DataError(
+            f"the table of {keyword} has no {lack}",
+            f"give ${keyword} a table with an id and some features in each row",
+        )
+    return SpooledTable(keyword, ids, columns)
+
+
+def bytes_to_encode(tables: list[SpooledTable], store: StoredMatrix) -> int:
+    """At most, at the peak of `matched`."""
+    total = _PER_LINE * sum(store.shape) + _COPIES_OF_IDS * store.id_bytes
     for table in tables:
+        lines = table.ids.members + store.shape[KEYWORDS.index(table.keyword)]
+        pointers = 8 * lines * min(len(table.columns), MOST_FEATURES)
+        largest = max(column.members for column in table.columns)
+        total += _PER_ROW * table.ids.members + _COPIES_OF_IDS * table.ids.nbytes + pointers
+        total += max(_PER_MEMBER * largest + 12 * table.most_values, _PER_VALUE * table.most_values)
+    return total
+
+
+def bytes_in_a_fit(
+    tables: list[SpooledTable], store: StoredMatrix, values: int | None = None
+) -> int:
+    """Of the matrices, with so many `values` in all, and of the ids. By default, at most."""
+    if values is None:
+        values = sum(table.most_values for table in tables)
+    ids = sum(2 * table.ids.nbytes + 24 * table.ids.members for table in tables)
+    return ids + store.id_bytes + _COPIES_IN_A_FIT * values * (store.dtype.itemsize + 4)
+
+
+def matched(
+    tables: list[SpooledTable], store: StoredMatrix, offered: Container[str] = KEYWORDS
+) -> tuple[StoredMatrix, dict[str, SideFeatures]]:
+    """The store, under axes that have the tables' ids too, and the features by their keyword.
+
+    `offered` has the keywords that this fit takes.
+    """
+    if not tables:
+        return store, {}
+    axes, features = store.axes, {}
+    for spooled in tables:
+        table = FeatureTable(spooled.keyword, pa.concat_arrays(list(spooled.ids)), spooled.columns)
         sides = [(axes.rows, axes.row_index), (axes.cols, axes.col_index)]
         at = KEYWORDS.index(table.keyword)
         table = table._replace(ids=_with_lost_zeros(table.ids, sides[at][0]))
-        _check_overlap(table, *sides[at], sides[1 - at][0])
+        _check_overlap(table, *sides[at], sides[1 - at][0], offered)
         ids, index, numbers = _widened(table, *sides[at])
         features[table.keyword] = _side_features(table, ids, index, numbers, store.dtype)
         say(f"{table.keyword}: {features[table.keyword].account}")
@@ -86,7 +162,10 @@ def matched(
         (rows, row_index), (cols, col_index) = sides
         indices = (col_index, row_index) if axes.transposed else (row_index, col_index)
         axes = Axes(rows, cols, axes.transposed, *indices, axes.reading)
-    return store.under(axes), features
+        del table, numbers
+        release_freed_memory()
+    values = sum(side.lines.known.nnz + side.lines.cold.nnz for side in features.values())
+    return store.under(axes, bytes_in_a_fit(tables, store, values)), features
 
 
 def _with_lost_zeros(given: pa.Array, ids: Ids) -> pa.Array:
@@ -101,7 +180,9 @@ def _with_lost_zeros(given: pa.Array, ids: Ids) -> pa.Array:
     return pc.if_else(to_arrow(ids.lookup(given) < 0), restored, given)
 
 
-def _check_overlap(table: FeatureTable, ids: Ids, index: np.ndarray, other_side: Ids) -> None:
+def _check_overlap(
+    table: FeatureTable, ids: Ids, index: np.ndarray, other_side: Ids, offered: Container[str]
+) -> None:
     is_described = np.isin(index, ids.lookup(table.ids))
     if (count := int(is_described.sum())) >= _FEW_DESCRIBED * len(index):
         return
@@ -112,7 +193,9 @@ def _check_overlap(table: FeatureTable, ids: Ids, index: np.ndarray, other_side:
     )
     remedy = "check that the ids are the table's first column, or the frame's index"
     if len(np.unique(other_side.lookup(table.ids))) > 2 * count + 1:
-        remedy = f"more match the other side, so try ${KEYWORDS[table.keyword == KEYWORDS[0]]}"
+        other = KEYWORDS[table.keyword == KEYWORDS[0]]
+        advice = f"so try ${other}" if other in offered else "whose features this fit does not use"
+        remedy = f"more match the other side, {advice}"
     if not count:
         raise DataError(problem, remedy)
     warn(problem, remedy)
@@ -148,7 +231,7 @@ def _widened(
 def _side_features(
     table: FeatureTable, ids: Ids, index: np.ndarray, numbers: np.ndarray, dtype: np.dtype[Any]
 ) -> SideFeatures:
-    columns, numbers = table.columns.filter(to_arrow(numbers >= 0)), numbers[numbers >= 0]
+    is_used, numbers = numbers >= 0, numbers[numbers >= 0]
     described, repeats = np.unique(numbers, return_counts=True)
     if len(repeated := described[repeats > 1]):
         warn(
@@ -159,13 +242,16 @@ def _side_features(
     cold = described[slots_of(index, described) < 0]
     lines = slots_of(index, numbers)
     lines[lines < 0] = len(index) + cold.searchsorted(numbers[lines < 0])
-    encoded = encode(columns, lines, len(index), len(index) + len(cold))
+    line_of_row = np.full(len(is_used), -1)
+    line_of_row[is_used] = lines
+    encoded = encode(table.columns, line_of_row, len(index), len(index) + len(cold))
     _check_columns(table.keyword, encoded)
 
-    matrix, digest = encoded.matrix.astype(dtype), hashlib.sha256()
+    matrix, digest = encoded.matrix.astype(dtype, copy=True), hashlib.sha256()
     # Rounded, so that a run resumes on a machine whose logarithms differ in the last bit.
-    for array in (matrix.indptr, matrix.indices, np.rint(encoded.matrix.data * 2**16)):
-        digest.update(array.astype(np.int64).tobytes())
+    encoded.matrix.data *= 2**16
+    for array in (matrix.indptr, matrix.indices, np.rint(encoded.matrix.data, encoded.matrix.data)):
+        digest.update(array.astype(np.int64).data)
     for array in text_buffers(ids.text(cold)):
         digest.update(array.tobytes())
     account = (

@@ -12,6 +12,7 @@ from oocimpute._base.errors import ConflictError, warn
 from oocimpute._disk import Location
 from oocimpute._engine.entries import KEPT_BYTES, kept_bytes
 from oocimpute._engine.simd import padded
+from oocimpute._job.features import SpooledTable, bytes_in_a_fit, bytes_to_encode
 from oocimpute._solve.iterate import LIGHT
 from oocimpute._solve.lanczos import outer_room, panel_width
 from oocimpute._solve.search import WIDEST_BLOCK
@@ -62,6 +63,23 @@ def plan(
     return Plan(tasks, int((spare - residuals) / _WASTE), residuals)
 
 
+def check_room_for_features(
+    tables: list[SpooledTable], store: StoredMatrix, max_rank: int | None, memory: int | None
+) -> None:
+    """Refuse before they are encoded, naming an amount that is enough for the fit as well."""
+    needed = LIBRARY_BYTES + bytes_to_encode(tables, store)
+    if tables and memory is not None and needed > memory:
+        count = sum(table.most_features for table in tables)
+        of_solver = sum(solver_needs(store, max_rank or default_max_rank(store), count))
+        needed = max(needed, of_solver + bytes_in_a_fit(tables, store))
+        keywords = " and ".join(table.keyword for table in tables)
+        raise ConflictError(
+            f"memory={format_bytes(memory)} is too small: a fit with these {keywords} needs at "
+            f"least {format_bytes(needed)}",
+            "raise $memory, or give fewer columns of features",
+        )
+
+
 def fits(store: StoredMatrix, max_rank: int, memory: int | None, features: int = 0) -> bool:
     return memory is None or sum(solver_needs(store, max_rank, features)) <= memory
 
@@ -73,7 +91,7 @@ def shared_bytes(store: StoredMatrix, columns: int) -> int:
     """
     lines, short = store.blocks.n_long + store.blocks.n_short, store.blocks.n_short
     matrices = short * columns * store.dtype.itemsize
-    fixed = LIBRARY_BYTES + kept_bytes(store.blocks) + lines * _PER_LINE
+    fixed = LIBRARY_BYTES + kept_bytes(store.blocks) + lines * _PER_LINE + store.held_bytes
     return fixed + max(matrices, matrices // 2 + store.id_bytes)
 
 

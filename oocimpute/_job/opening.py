@@ -111,7 +111,8 @@ class Job:
 
     def _plan(self, max_rank: int, features: int = 0) -> memory.Plan:
         tasks = self.scheduler.slots() if self.scheduler.is_local else 1
-        needs = partial(memory.solver_needs, features=features)
+        given = sum(side.lines.known.shape[1] for side in self.features.values())
+        needs = partial(memory.solver_needs, features=max(features, given))
         return memory.plan(self.store, max_rank, tasks, self.options.memory, needs)
 
     def _shelf(self, most_bytes: int, values: int) -> Shelf:
@@ -130,11 +131,12 @@ def open_job(
         stack.enter_context(limited_to(options.threads))
         scheduler = stack.enter_context(open_scheduler(options.scheduler, options.threads or 1))
         writer = stack.enter_context(RunWriter(options.path, bool(options.overwrite)))
-        tables = read_tables(options.features, options.reading)  # First, as the data takes longer.
+        # First, as the data takes longer.
+        tables = read_tables(options.features, options.reading, options.memory)
         kept = writer.kept_store(origin_of(data, options.reading))
-        store, features = matched(
-            tables, kept or _as_store(data, writer, "store", options, bare_pairs)
-        )
+        store = kept or _as_store(data, writer, "store", options, bare_pairs)
+        memory.check_room_for_features(tables, store, options.max_rank, options.memory)
+        store, features = matched(tables, store, options.keywords)
         del tables
         scheduler.keep(partial(copies_of, store.location))
         if options.validation is None and validates:

@@ -40,12 +40,13 @@ class Options:
     overwrite: bool | None
     reading: dict[str, Any]
     features: dict[str, Any]  # the tables that were given, by keyword
+    keywords: frozenset[str]  # all that this fit takes, besides those for reading
 
     @classmethod
     def of(cls, arguments: dict[str, Any], tol: float) -> "Options":
         """Pick them from a fit's arguments; `tol` is that fit's default."""
         tables = {name: arguments[name] for name in KEYWORDS if arguments.get(name) is not None}
-        arguments = arguments | {"features": tables}
+        arguments = arguments | {"features": tables, "keywords": frozenset(arguments) - {"reading"}}
         picked = {field.name: arguments[field.name] for field in fields(cls)}
         if picked["tol"] is None:
             picked["tol"] = tol
@@ -68,8 +69,9 @@ class Options:
             self.warm_start = _as_model(self.warm_start)
         known = inspect.signature(ingest).parameters.keys() - {"source", "path"}
         for name in sorted(self.reading.keys() - known):
-            ours = {"lams", *KEYWORDS, *known, *vars(self)} - {"features", name}
-            similar = get_close_matches(name, sorted(ours), 1)
+            # The table of one side is no misspelling of the other's.
+            offered = {*self.keywords, *known} - {*(KEYWORDS if name in KEYWORDS else ())}
+            similar = get_close_matches(name, sorted(offered), 1)
             hint = f"; did you mean {similar[0]!r}?" if similar else ""
             raise TypeError(f"got an unexpected keyword argument {name!r}{hint}")
         self.reading = {name: value for name, value in self.reading.items() if value is not None}

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oocimpute._base.arrow import text_array, to_arrow
+from oocimpute._base.budget import LIBRARY_BYTES
 from oocimpute._base.errors import DataError, SettingError
 from oocimpute._base.missing import is_missing
 from oocimpute._read.batches import limits
@@ -65,7 +66,9 @@ class Features(NamedTuple):
     columns: pa.RecordBatch
 
 
-def read_features(table: Any, options: ReadOptions | None = None) -> Iterator[Features]:
+def read_features(
+    table: Any, options: ReadOptions | None = None, memory: int | None = None
+) -> Iterator[Features]:
     """Stream delimited text, an Excel sheet, Parquet or a data frame.
 
     The ids are a frame's index, or else the first column, unless `row` names another.
@@ -74,6 +77,11 @@ def read_features(table: Any, options: ReadOptions | None = None) -> Iterator[Fe
     name = os.fsdecode(table) if is_path else f"the {type(table).__name__}"
     source = Source(name, options or ReadOptions(), lambda _: iter(()))
     source.is_features = True
+    if memory:
+        source.room, source.reserved = (
+            max(memory - LIBRARY_BYTES, limits.BATCH_TEXT_BYTES),
+            LIBRARY_BYTES,
+        )
     if is_path:
         yield from _from_file(name, source)
     elif frame := as_frame(table, name):

@@ -36,6 +36,7 @@ class StoredMatrix:
         self.location = group.location
         self.axes = Axes.read(group)
         self.blocks = Blocks(group)
+        self.held_bytes = 0  # of what a fit keeps in memory about its lines, such as their features
         with group.parsing():
             self.fingerprint = str(group.attrs["fingerprint"])
             self.stats = Stats(*(float(group.attrs["stats"][name]) for name in Stats._fields))
@@ -46,10 +47,10 @@ class StoredMatrix:
                 raise ValueError("the ids do not match the blocks")
         self.shape, self.nnz, self.dtype = self.axes.shape, self.blocks.nnz, self.blocks.dtype
 
-    def under(self, axes: Axes) -> "StoredMatrix":
+    def under(self, axes: Axes, held_bytes: int = 0) -> "StoredMatrix":
         """The same lines and entries, numbered by axes that may have more ids."""
         matrix = copy(self)
-        matrix.axes, matrix.shape = axes, axes.shape
+        matrix.axes, matrix.shape, matrix.held_bytes = axes, axes.shape, held_bytes
         return matrix
 
     @property

@@ -1,9 +1,13 @@
 """Tables of features: how they are encoded, matched by id, reported and checked on a resume."""
 
+import inspect
 import json
+import re
+import tracemalloc
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from click.testing import CliRunner
 from hypothesis import given, settings
@@ -12,6 +16,7 @@ from hypothesis import strategies as st
 import oocimpute as oi
 from oocimpute._base.errors import ConflictError, DataError
 from oocimpute._cli import main
+from oocimpute._job import spool
 from oocimpute._job.encoding import MOST_FEATURES
 from oocimpute._job.features import matched, read_tables
 
@@ -181,6 +186,63 @@ def test_a_run_knows_the_new_ids_says_what_it_used_and_resumes_only_with_the_sam
     for other in (None, table.assign(kind=list("xyxyxyx")), table.rename({5: 6})):
         with pytest.raises(ConflictError, match="col_features was"):
             oi.fit(six, path, lams=[1], col_features=other)
+
+
+def test_features_do_not_depend_on_how_the_table_is_cut_into_pieces(monkeypatch):
+    store, rng = store_with(range(900)), np.random.default_rng(0)
+    tags = ["|".join(f"t{tag}" for tag in rng.integers(700, size=3)) for _ in range(900)]
+    days = ["2020-01-02", "2021-05-06"] * 449 + ["2020-01-02", "soon"]
+    table = pd.DataFrame({"tags": tags, "size": rng.normal(size=900), "day": days})
+    whole = encoded(table, store)[1]
+    assert "day (2 of 3 values)" in whole.account
+    # The rarest tags that are kept tie with others, and the first by their text win.
+    has = table["tags"].str.get_dummies()
+    kept = has.sum().sort_values(ascending=False, kind="stable")[: MOST_FEATURES - 3].index
+    assert ((whole.lines.known[:, :-3].toarray() > 0) == has[sorted(kept)]).all(axis=None)
+    monkeypatch.setattr(spool, "_PIECE_BYTES", 300)
+    assert encoded(table.sample(frac=1, random_state=0), store)[1].fingerprint == whole.fingerprint
+
+
+def test_a_column_that_is_passed_over_is_never_held(tmp_path):
+    def peak(length):
+        text = [f"item {item} " + "x" * length for item in range(2000)]
+        table = pd.DataFrame({"kind": ["a", "b"] * 1000, "text": text}).rename_axis("item")
+        table.to_csv(tmp_path / "items.csv")
+        before = pa.total_allocated_bytes()
+        tracemalloc.start()
+        tables = read_tables({"col_features": tmp_path / "items.csv"}, {})
+        tracemalloc.reset_peak()
+        assert "passed over text" in matched(tables, store)[1]["col_features"].account
+        most = tracemalloc.get_traced_memory()[1] + pa.total_allocated_bytes() - before
+        tracemalloc.stop()
+        return most
+
+    store = store_with(range(2000)).__wrapped__
+    peak(10)  # loads the libraries
+    assert peak(12_000) - peak(10) < 8e6  # of 24 MB
+
+
+def test_a_budget_too_small_for_the_features_names_one_that_does(six):
+    def needed(table):
+        with pytest.raises(ConflictError, match="col_features needs at least") as refusal:
+            oi.fit(six, lams=[1], col_features=table, memory="260MB")
+        return int(str(refusal.value).split("at least ")[1].partition("MB")[0])
+
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(20_000, 30)))
+    enough = needed(table)
+    assert enough > needed(table[:100]) + 8 * table.size / 1e6
+    assert oi.fit(six, lams=[1], col_features=table, memory=f"{enough}MB").best.converged
+
+
+@pytest.mark.parametrize("fit", [oi.fit, oi.fit_ranking, oi.soft_impute, oi.hard_impute])
+@pytest.mark.parametrize("wrong", ["row_features", "col_feature", "lam", "rank", "patern", "sed"])
+def test_only_a_keyword_that_the_fit_takes_is_suggested(six, fit, wrong):
+    taken = {*inspect.signature(fit).parameters, *inspect.signature(oi.ingest).parameters}
+    if wrong not in taken:
+        with pytest.raises(TypeError, match=f"unexpected keyword argument '{wrong}'") as refusal:
+            fit(six, **{wrong: 1})
+        suggested = set(re.findall(r"did you mean '(\w+)'", str(refusal.value)))
+        assert suggested <= taken and (wrong != "sed" or suggested == {"seed"})
 
 
 def test_the_genres_of_movielens_are_used_and_its_titles_are_not(data_dir):

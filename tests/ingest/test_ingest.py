@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pyarrow as pa
 import pytest
 import scipy.sparse
 from hypothesis import given, settings
@@ -156,6 +157,22 @@ def test_a_small_budget_is_refused_with_one_that_does():
     many = np.arange(500_000)
     with pytest.raises(ConflictError, match="distinct ids"):
         oi.ingest([(many, many, np.ones(len(many)))], memory=enough)
+
+
+@pytest.mark.parametrize("spell", [lambda ids: ids, lambda ids: pa.array(ids).cast("string")])
+@pytest.mark.parametrize("come", ["early", "evenly", "late"])
+def test_an_ingest_that_runs_out_names_an_amount_that_is_enough_and_not_much_more(spell, come):
+    users = np.random.default_rng(0).permutation(700_000)
+    new, old = np.split(users, 7), [users[:50_000]] * 7
+    evenly = [part for pair in zip(new, old, strict=True) for part in pair]
+    parts = {"early": new + old, "evenly": evenly, "late": old + new}[come]
+    batches = [(spell(ids), ids * 0 + at, np.ones(len(ids))) for at, ids in enumerate(parts)]
+    with pytest.raises(ConflictError, match=r"about 7[012]\d,\d+ distinct ids") as refusal:
+        oi.ingest(batches, memory="390MB")
+    enough = int(str(refusal.value).split("at least ")[1].partition("MB")[0])
+    assert oi.ingest(batches, memory=f"{enough}MB").shape == (700_000, 14)
+    with pytest.raises(ConflictError):
+        oi.ingest(batches, memory=f"{enough - 20}MB")
 
 
 def test_wrong_calls_and_empty_input(tmp_path):

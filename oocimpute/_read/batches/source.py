@@ -113,6 +113,7 @@ class Source:
         self.pairs, self.bare_pairs = pairs, bare_pairs
         self.room = math.inf  # The bytes that a reader may hold at once.
         self.take_tile: Callable[[Tile], None] | None = None  # spares a dense array the batches
+        self.reserved = 0  # The rest of the memory budget.
         self.dtype = np.dtype(options.dtype or "float32")
         self.row_ids: Declared | None = None
         self.col_ids: Declared | None = None
@@ -217,7 +218,8 @@ class Source:
         if size > self.room:
             raise ConflictError(
                 f"{what} takes {format_bytes(size)} to read, and the memory limit leaves "
-                f"{format_bytes(self.room)} for that",
+                f"{format_bytes(self.room)} for that, so it needs at least "
+                f"{format_bytes(self.reserved + size)}",
                 f"{remedy}, or allow more with $memory",
             )
 
