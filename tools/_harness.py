@@ -4,6 +4,7 @@ Only the standard library is imported here, so that a child's memory is its job'
 """
 
 import argparse
+import fnmatch
 import json
 import os
 import pickle
@@ -40,9 +41,12 @@ class Measured:
     peak: int  # resident bytes, mapped pages included
     disk_read: int  # bytes that the page cache did not hold
     result: Any = None
+    failure: str | None = None  # of a command that was allowed to fail
 
 
-def measure_command(command: Sequence[object], threads: int, limit: float = _DAY) -> Measured:
+def measure_command(
+    command: Sequence[object], threads: int, limit: float = _DAY, may_fail: bool = False
+) -> Measured:
     """Run a command with its BLAS and OpenMP held to `threads`."""
     limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
     with tempfile.TemporaryDirectory() as folder:
@@ -60,9 +64,10 @@ def measure_command(command: Sequence[object], threads: int, limit: float = _DAY
         status, seconds, peak, disk_read = json.loads(report.read_text())
     if status and seconds >= limit:
         raise OverLimitError(limit, done.stdout)
-    if status:
-        raise ChildError(f"exit status {status}: {done.stderr[-3000:]}")
-    return Measured(seconds, peak, disk_read, done.stdout)
+    failure = f"exit status {status}: {done.stderr[-3000:]}" if status else None
+    if failure and not may_fail:
+        raise ChildError(failure)
+    return Measured(seconds, peak, disk_read, done.stdout, failure)
 
 
 def measure(job: Callable[..., Any], *args: Any, threads: int, limit: float = _DAY) -> Measured:
@@ -109,7 +114,7 @@ def parser_of(description: str | None, cases: Iterable[str]) -> argparse.Argumen
     names = list(cases)
 
     def case(name: str) -> str:
-        if name not in names:
+        if not fnmatch.filter(names, name):
             raise argparse.ArgumentTypeError(f"choose from {', '.join(names)}")
         return name
 
@@ -122,6 +127,11 @@ def parser_of(description: str | None, cases: Iterable[str]) -> argparse.Argumen
     add("--scale", type=float, default=1.0, help="this share of each generated case's entries")
     add("--threads", type=int, default=2)
     return parser
+
+
+def chosen(cases: Iterable[str], options: argparse.Namespace) -> list[str]:
+    """A case is asked for by its name, or by a pattern."""
+    return [name for pattern in options.cases for name in fnmatch.filter(cases, pattern)]
 
 
 def run_cases(cases: dict[str, Callable[[Any], None]], options: argparse.Namespace) -> None:
@@ -138,7 +148,7 @@ def run_cases(cases: dict[str, Callable[[Any], None]], options: argparse.Namespa
         f"{', '.join(sorted(kernels))}, load {os.getloadavg()[0]:.1f}, scale {options.scale:g}"
     )
     failed = []
-    for name in options.cases:
+    for name in chosen(cases, options):
         try:
             seconds, _ = timed(cases[name], options)
             print(f"[{name} took {seconds:.0f} s]", file=sys.stderr)
