@@ -12,7 +12,7 @@ from oocimpute._base.errors import ConflictError, warn
 from oocimpute._disk import Location
 from oocimpute._engine.entries import KEPT_BYTES, kept_bytes
 from oocimpute._engine.simd import padded
-from oocimpute._job.features import SpooledTable, bytes_in_a_fit, bytes_to_encode
+from oocimpute._job.features import KEYWORDS, SpooledTable, bytes_in_a_fit, bytes_to_encode
 from oocimpute._solve.iterate import LIGHT
 from oocimpute._solve.lanczos import outer_room, panel_width
 from oocimpute._solve.search import WIDEST_BLOCK
@@ -69,7 +69,8 @@ def check_room_for_features(
     """Refuse before they are encoded, naming an amount that is enough for the fit as well."""
     needed = LIBRARY_BYTES + bytes_to_encode(tables, store)
     if tables and memory is not None and needed > memory:
-        count = sum(table.most_features for table in tables)
+        of_long = KEYWORDS[store.axes.transposed]
+        count = max(table.most_features if table.keyword == of_long else 1 for table in tables)
         of_solver = sum(solver_needs(store, max_rank or default_max_rank(store), count))
         needed = max(needed, of_solver + bytes_in_a_fit(tables, store))
         keywords = " and ".join(table.keyword for table in tables)

@@ -56,6 +56,11 @@ class Job:
         side = self.features.get(KEYWORDS[not self.store.axes.transposed])
         return side.lines if side else None
 
+    @property
+    def dense_features(self) -> int:
+        """How many columns the user's features add to a pass. The short side's stay sparse."""
+        return self.long_features.known.shape[1] if self.long_features else len(self.features)
+
     @cached_property
     def checkpoints(self) -> Checkpoints:
         return Checkpoints(self.writer, self.validation.rmse)
@@ -111,8 +116,7 @@ class Job:
 
     def _plan(self, max_rank: int, features: int = 0) -> memory.Plan:
         tasks = self.scheduler.slots() if self.scheduler.is_local else 1
-        given = sum(side.lines.known.shape[1] for side in self.features.values())
-        needs = partial(memory.solver_needs, features=max(features, given))
+        needs = partial(memory.solver_needs, features=max(features, self.dense_features))
         return memory.plan(self.store, max_rank, tasks, self.options.memory, needs)
 
     def _shelf(self, most_bytes: int, values: int) -> Shelf:

@@ -38,7 +38,7 @@ def default_weights(job: Job, pattern: bool | None) -> FeatureWeights | None:
 
 
 def feature_count(job: Job, pattern: bool) -> int:
-    return PATTERN_COUNT * pattern + sum(side.known.shape[1] for side in _given(job) if side)
+    return PATTERN_COUNT * pattern + job.dense_features
 
 
 def raised_lam(lam: float, weights: FeatureWeights | None) -> float:

@@ -82,6 +82,15 @@ def tuned(
     return fit(data, **validated(fit, loss, search, data, held))
 
 
+def with_hindsight(
+    fit: Callable[..., Any], loss: Callable[..., float], search: Search, train: Batch, test: Batch
+) -> Any:
+    """Tuned on the test itself, which favours the peer: no chance in validation can wrong it."""
+    return fit(
+        train, **best_settings(lambda **trial: loss(fit(train, **trial), train, test), search)
+    )
+
+
 def cmfrec_predictor(
     data: Batch, shape: tuple[int, int], threads: int, features: Any = None, **settings: Any
 ) -> Any:

@@ -66,6 +66,9 @@ def ratings(options: Namespace) -> None:
             methods["cmfrec, tuned"] = timed(
                 _tuned.tuned, peer, _tuned.rmse_of, _tuned.CMFREC, train
             )
+            methods["cmfrec, tuned on the test lines"] = timed(
+                _tuned.with_hindsight, peer, _tuned.rmse_of, _tuned.CMFREC, train, test
+            )
         for method, (seconds, predict) in methods.items():
             table.row(name, method, f"{_tuned.rmse_of(predict, train, test):.4f}", seconds)
         table.row(name, "the mean", f"{rmse(train[2].mean() - test[2]):.4f}", None)

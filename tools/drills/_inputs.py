@@ -30,7 +30,7 @@ def ratings(path: Path, shape: str, scale: float) -> None:
 
 
 def features(path: Path, shape: str, scale: float) -> None:
-    """Of the items of the "wide" ratings: many more items, many columns, or long text."""
+    """For the "wide" ratings: many more ids than they have, many columns, or long text."""
     random = np.random.default_rng(1)
     height = round({"tall": 1_000_000, "wide": 60_000, "text": 100_000}[shape] * scale)
     columns = {"item": np.arange(height), "price": random.lognormal(size=height).round(2)}

@@ -73,7 +73,8 @@ def all_cases() -> dict[str, Case]:
     for shape in SHAPES:
         table = Input(_inputs.table, shape)
         skip = ["--skip-cols", "comment"] * (shape == "text")
-        features = ["--lam", "5", "--col-features", Input(_inputs.features, shape)]
+        side = "row" if shape == "tall" else "col"
+        features = ["--lam", "5", f"--{side}-features", Input(_inputs.features, shape)]
         cases[f"ingest-{shape}"] = Case(["ingest", Input(_inputs.ratings, shape)], refusals=2)
         cases[f"table-{shape}"] = Case(["ingest", table, "--format", "wide", *skip], refusals=2)
         for name, flags in methods.items():

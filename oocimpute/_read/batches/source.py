@@ -112,8 +112,8 @@ class Source:
         self.options = options
         self.pairs, self.bare_pairs = pairs, bare_pairs
         self.room = math.inf  # The bytes that a reader may hold at once.
-        self.take_tile: Callable[[Tile], None] | None = None  # spares a dense array the batches
         self.reserved = 0  # The rest of the memory budget.
+        self.take_tile: Callable[[Tile], None] | None = None  # spares a dense array the batches
         self.dtype = np.dtype(options.dtype or "float32")
         self.row_ids: Declared | None = None
         self.col_ids: Declared | None = None
