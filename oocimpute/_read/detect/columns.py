@@ -1,24 +1,16 @@
 """Decide which fields of an entry hold the row id, the column id and the value."""
 
 import re
-from collections.abc import Callable
 from typing import NamedTuple
 
 import pyarrow as pa
 
 from oocimpute._base.arrow import repeated
 from oocimpute._base.errors import DataError, Either
-from oocimpute._read.batches.cells import is_number, show
+from oocimpute._read.batches.cells import show
 from oocimpute._read.batches.source import Source
-from oocimpute._read.detect.kinds import (
-    Sample,
-    are_dates,
-    are_distinct,
-    are_epochs,
-    are_whole,
-    count_words,
-    seems_a_hole,
-)
+from oocimpute._read.detect.field_evidence import Evidence, Field, Roles, gather
+from oocimpute._read.detect.kinds import Sample, are_distinct, are_epochs, are_whole, seems_a_hole
 from oocimpute._read.detect.names import (
     ROLES,
     Names,
@@ -31,15 +23,13 @@ from oocimpute._read.detect.names import (
     listed,
     own_markers,
     plain,
-    recognise,
-    require_column,
-    selected,
 )
 from oocimpute._read.detect.wide_signs import sign_of_wide
 
+_IDS = ROLES[:2]
 _SETTLE = (
     "for a table with a row on each line, use $format; for one entry on each line, "
-    "name the columns with $row, $col and $value"
+    "name the columns with $row, $col and $value (or $triples)"
 )
 _RATING = re.compile(r"(?i)rating|overall|stars")
 _AMOUNT = re.compile(
@@ -48,7 +38,6 @@ _AMOUNT = re.compile(
 _QUANTITY = re.compile(r"(?i)quantity|qty|units|pieces|(?<!ac)count(?!r|y)|clicks|(?<!re)views")
 _MONEY = re.compile(r"(?i)price|cost|revenue|total$|discount|tax|shipping")
 _STOCK_CODES = {"sku", "stockcode", "productcode", "itemcode", "ean", "upc", "gtin", "barcode"}
-_MAY_BE_TIME = re.compile(r"^$|(?i:time|date|stamp|when|epoch|_at$|_on$|ts$)|[a-z]At$")
 
 
 class Fields(NamedTuple):
@@ -71,301 +60,209 @@ def choose_fields(
     names: Names, width: int, sample: Sample, source: Source, where: str, may_be_wide: bool = True
 ) -> Fields:
     """Choose, or refuse to guess. The source takes note, for its report and its later files."""
-    choice = _Choice(names, width, sample, source, where)
-    chosen = choice.settle(may_be_wide)
-    places: list[int | str] = [
-        at if at < width else source.folders[choice.names[at]] for at in chosen.values()
-    ]
-    titles = [field_name(choice.names, at) for at in chosen.values()]
+    evidence = gather(names, width, sample, source, where)
+    roles, names = decide(evidence, may_be_wide), evidence.names
+    chosen = {role: one.at for role, one in roles.items()}
+    places = [evidence.folders.get(one, one.at) for one in roles.values()]
+    titles = [field_name(names, at) for at in chosen.values()]
     if "value" in chosen:
-        own = own_markers(source, choice.names, width, [chosen["value"]])
+        own = own_markers(source, names, width, [chosen["value"]])
         source.markers = own.get(chosen["value"], source.options.missing)
     elif not source.pairs:
         places, titles, source.counts_pairs = [*places, "1"], [*titles, "1 for each pair"], True
     source.report.columns = ", ".join(map("{} = {}".format, ROLES, titles))
     if not source.reading.width:
         source.reading = source.reading._replace(
-            names={role: choice.names[at] for role, at in chosen.items() if choice.names[at]},
+            names={role: one.name for role, one in roles.items() if one.name},
             positions=chosen if max(chosen.values()) < width else {},
             width=width,
         )
     return Fields(tuple(places), titles)
 
 
-class _Choice:
-    """The columns of a file, and after them the fields in its folders' names."""
+def decide(known: Evidence, may_be_wide: bool = True) -> Roles:
+    """Roles go by the user's word, by names, by folders, and last by order. It changes nothing."""
+    is_told = known.options.format == "triples" or known.options.names_columns
+    has_strange_names = known.has_names and len(known.usual) < 2
+    roles = _by_name(known)
+    if has_strange_names and known.has_earlier_columns and not is_told:
+        raise _unsettled(f"{known.where} has the columns of the table before it")
+    roles |= _as_before(known, roles)
+    free = [one for one in known.kept if one not in roles.values() and not _is_extra(one, known)]
+    roles |= _from_folders(known, roles, len(free))
+    roles, free = _in_a_shops_log(known, roles, free)
 
-    def __init__(self, names: Names, width: int, sample: Sample, source: Source, where: str):
-        self.source, self.options, self.where = source, source.options, where
-        self.width, self.sample, self.has_names = width, sample, bool(names)
-        own = list(names or [""] * width)
-        self.names = own + [name for name in source.folders if name not in own]
-        self.told = self.options.format == "triples" or self.options.names_columns
-        self.chosen: dict[str, int] = {}
-        self.free: list[int] = []
+    wanted = ROLES if _has_values(known, roles, free) else _IDS
+    open_roles = [role for role in wanted if role not in roles]
+    if known.has_names and open_roles:
+        if is_unnamed(known.names[0]) and known.fields[0] in free and not (roles or is_told):
+            raise _unsettled(f"{known.where} may be a wide table: its first column has no name")
+        free = _candidates(known, open_roles, free, alone=not roles)
+    if len(free) < len(open_roles):
+        raise _too_few(known, open_roles, len(free))
+    is_sure = is_told or (roles and (not known.has_names or {*_IDS} <= {*roles}))
+    roles, unused = roles | dict(zip(open_roles, free, strict=False)), free[len(open_roles) :]
 
-    def settle(self, may_be_wide: bool) -> dict[str, int]:
-        usual = self._by_name()
-        if not self.has_names:
-            self._as_before()
-        elif len(usual) < 2 and not self.told and self._names_earlier_columns():
-            raise self._unsettled(f"{self.where} has the columns of the table before it")
-        wanted = ROLES[:2] if self.source.pairs or self.source.bare_pairs else ROLES
-        self.free = [at for at in self.free if not self._is_stamp(at, usual)]
-        if "value" in usual and self.options.format != "triples":
-            self.free = [at for at in self.free if not is_remark_name(self.names[at])]
-        self._from_folders(wanted)
-        if self.has_names and "row" in self.chosen:
-            self._as_a_shops_log()
-        if self.source.bare_pairs and self._has_values():
-            wanted = ROLES
-        open_roles = [role for role in wanted if role not in self.chosen]
-        if self.has_names and open_roles:
-            self._narrow(open_roles)
-        if len(self.free) < len(open_roles):
-            raise self._too_few(open_roles)
-        is_anchored = bool(self.chosen) and (not self.has_names or {"row", "col"} <= {*self.chosen})
-        self.chosen.update(zip(open_roles, self.free, strict=False))
-        chosen = {role: self.chosen[role] for role in wanted}
-        if "value" in chosen and self.options.value is None:
-            self._check_values(chosen["value"], by_order="value" in open_roles)
-        in_file = "value" in chosen and max(chosen.values()) < self.width
-        if may_be_wide and in_file and not (self.told or is_anchored):
-            extras = [] if self.has_names else self.free[len(open_roles) :]
-            strange_names = self.has_names and len(usual) < 2
-            if sign := sign_of_wide(self.sample, list(chosen.values()), extras, strange_names):
-                raise self._unsettled(f"{self.where} may be a wide table: {sign}")
-        return chosen
+    places = [roles[role].at for role in wanted]
+    if "value" in wanted and known.options.value is None:
+        _check_values(known, roles["value"], unused, is_by_order="value" in open_roles)
+    if may_be_wide and not is_sure and "value" in wanted and max(places) < known.width:
+        extras = [] if known.has_names else [one.at for one in unused]
+        if sign := sign_of_wide(known.sample, places, extras, has_strange_names):
+            raise _unsettled(f"{known.where} may be a wide table: {sign}")
+    return {role: roles[role] for role in wanted}
 
-    def _by_name(self) -> dict[str, int]:
-        """Give the roles that the user's word or a known name settles, and return the latter."""
-        options, where, chosen = self.options, self.where, self.chosen
-        known = self.names if any(self.names) else None
-        for role in ROLES[:2] if self.source.pairs else ROLES:
-            if (key := getattr(options, role)) is not None:
-                chosen[role] = require_column(key, known, self.width, role, where)
-        if not are_distinct(list(chosen.values())):
-            raise DataError(where, "$row, $col and $value must name different columns")
-        kept = selected("keep_cols", options, known, self.width, where) or set(range(self.width))
-        kept -= selected("skip_cols", options, known, self.width, where)
-        usable = [self.names[at] if at in kept else "" for at in range(self.width)]
-        usual = recognise(usable, options, self.source.reading.names)
-        for role, at in usual.items():
-            if role not in chosen and at not in chosen.values():
-                chosen[role] = at
-                if usable.count(usable[at]) > 1:
-                    raise DataError(
-                        f"{where} has several columns named {show(usable[at])}",
-                        f"choose one by its position with ${role}",
-                    )
-        self.free = [at for at in sorted(kept) if at < self.width and at not in chosen.values()]
-        return usual
 
-    def _names_earlier_columns(self) -> bool:
-        earlier = self.source.earlier
-        return earlier is not None and bool((earlier.cols.lookup(self.names) >= 0).sum() > 1)
+def _by_name(known: Evidence) -> Roles:
+    usual = _unclaimed(known.usual, known.stated)
+    for role, one in usual.items():
+        if sum(other.name == one.name for other in known.kept) > 1:
+            problem = f"{known.where} has several columns named {show(one.name)}"
+            raise DataError(problem, f"choose one by its position with ${role}")
+    return known.stated | usual
 
-    def _as_before(self) -> None:
-        """Lines without a header are laid out as the fitted source was, unless their ids say no."""
-        reading, earlier = self.source.reading, self.source.earlier
-        before = dict(reading.positions)
-        if not (earlier and before) or {"row", "col"} & {*self.chosen}:
-            return
-        is_as_long = reading.width == self.width
-        if not is_as_long:
-            before.pop("value", None)
-        if max(before.values()) >= self.width:
-            return
 
-        def known(row: int, col: int) -> int:
-            rows, cols = earlier.rows.lookup(self.cells(row)), earlier.cols.lookup(self.cells(col))
-            return int(((rows >= 0) & (cols >= 0)).sum())
+def _unclaimed(offers: Roles, roles: Roles) -> Roles:
+    taken = roles.values()
+    return {role: one for role, one in offers.items() if role not in roles and one not in taken}
 
-        if (before["row"], before["col"]) != (0, 1):
-            lead = known(before["row"], before["col"]) - known(0, 1)
-            if lead == 0 and (reading.names or not is_as_long):
-                raise DataError(
-                    f"{self.where} has no header, and its ids may be in the first two fields or "
-                    "where the training data had them",
-                    "for the latter use $row and $col",
-                    row=before["row"],
-                    col=before["col"],
-                )
-            if lead < 0:
-                return
-        for role, at in before.items():
-            if (
-                at in self.free
-                and role not in self.chosen
-                and (role != "value" or self._measures(at))
-            ):
-                self.chosen[role] = at
-                self.free.remove(at)
 
-    def _from_folders(self, wanted: tuple[str, ...]) -> None:
-        """A folder's field is taken if it is named as an id, or if the file has too few."""
-        offers = [at for at in range(self.width, len(self.names)) if at not in self.chosen.values()]
-        usual = recognise(
-            [self.names[at] for at in offers], self.options, self.source.reading.names
+def _as_before(known: Evidence, roles: Roles) -> Roles:
+    """Lines without a header are laid out as the fitted source was."""
+    if roles.keys() & _IDS:
+        return {}
+    if known.is_before_unclear:
+        raise DataError(
+            f"{known.where} has no header, and its ids may be in the first two fields or "
+            "where the training data had them",
+            "for the latter use $row and $col",
+            **{role: known.before[role].at for role in _IDS},
         )
+    kept = (pair for pair in _unclaimed(known.before, roles).items() if pair[1] in known.kept)
+    return {role: one for role, one in kept if role != "value" or one.may_be_values}
 
-        def lacking() -> int:
-            return sum(role not in self.chosen for role in wanted) - len(self.free)
 
-        for role, offer in usual.items():
-            at = offers[offer]
-            is_named = is_label_name(self.names[at]) or self.names[
-                at
-            ] == self.source.reading.names.get(role)
-            if role not in self.chosen and (lacking() > 0 or (is_named and not self._repeats(at))):
-                self.chosen[role] = at
-        others = [at for at in offers if at not in self.chosen.values()]
-        open_ids = [role for role in ROLES[:2] if role not in self.chosen]
-        if 0 < lacking() <= min(len(others), len(open_ids)):
-            self.chosen.update(zip(open_ids, others[-lacking() :], strict=False))
+def _is_extra(field: Field, known: Evidence) -> bool:
+    """Whether it is an entry's remark or its time. In date,station,value the time is an id."""
+    if not (value := known.usual.get("value")) or known.options.format == "triples":
+        return False
+    signs_of_a_stamp = (
+        bool(_RATING.search(value.name)),
+        len(known.usual) > 1 or len(known.fields) > known.width,
+        field.at > value.at,
+        are_distinct(field.cells),
+    )
+    return is_remark_name(field.name) or (field.is_time and sum(signs_of_a_stamp) > 2)
 
-    def _repeats(self, folder: int) -> bool:
-        """Whether the file has the folder's field too, as well as an id and a value."""
-        text = self.source.folders[self.names[folder]]
-        own = [at for at in range(self.width) if not self._is_time(at)]
-        return len(own) > 2 and any({*self.cells(at)} == {text} for at in own[:2])
 
-    def _as_a_shops_log(self) -> None:
-        """Beside a customer, a stock code is the item. Money says nothing of their interest."""
+def _from_folders(known: Evidence, roles: Roles, free: int) -> Roles:
+    """A folder's field is taken if it is named as an id, or if the file has too few."""
+    wanted = _IDS if known.pairs or known.bare_pairs else ROLES
 
-        def take(role: str, fits: Callable[[int], object]) -> None:
-            found = list(filter(fits, self.free))
-            if role not in self.chosen and len(found) == 1:
-                self.chosen[role] = found[0]
-                self.free.remove(found[0])
+    def lacking() -> int:
+        return sum(role not in roles for role in wanted) - free
 
-        take("col", lambda at: plain(self.names[at]) in _STOCK_CODES)
-        if self.source.bare_pairs and "col" in self.chosen:
-            self.free = [at for at in self.free if not _MONEY.search(self.names[at])]
-            take("value", lambda at: _QUANTITY.search(self.names[at]) and self._measures(at))
+    for role, folder in known.usual_folders.items():
+        own = [{*one.cells} for one in known.fields[: known.width] if not one.is_time]
+        is_in_file = len(own) > 2 and {known.folders[folder]} in own[:2]
+        is_named = is_label_name(folder.name) or folder.name == known.earlier_names.get(role)
+        if role not in roles and (lacking() > 0 or (is_named and not is_in_file)):
+            roles = roles | {role: folder}
+    others = [one for one in known.folders if one not in roles.values()]
+    open_ids = [role for role in _IDS if role not in roles]
+    is_enough = 0 < lacking() <= min(len(others), len(open_ids))
+    return roles | dict(zip(open_ids, others[-lacking() :] if is_enough else [], strict=False))
 
-    def _has_values(self) -> bool:
-        open_ids = sum(role not in self.chosen for role in ROLES[:2])
-        rest = [at for at in self.free if not (self.has_names and is_unnamed(self.names[at]))]
-        return "value" in self.chosen or any(map(self._measures, rest[open_ids:]))
 
-    def _narrow(self, open_roles: list[str]) -> None:
-        """Keep the columns that may fill the open roles, if they leave no choice."""
-        names, free, chosen = self.names, self.free, self.chosen
-        if is_unnamed(names[0]) and 0 in free and not (chosen or self.told):
-            raise self._unsettled(f"{self.where} may be a wide table: its first column has no name")
-        if len(free) > len(open_roles):
-            free = [at for at in free if not is_unnamed(names[at])]
-        if len(free) > len(open_roles) and self.options.format == "triples":
-            free = [at for at in free if not self._numbers_lines(at)]
-        if open_roles == ["value"] or len(free) > len(open_roles):
-            free = [at for at in free if not is_time_name(names[at])]
-        if open_roles == ["value"] and len(free) > 1:
-            free = [at for at in free if self._measures(at)]
-        # Two columns of text and then one of numbers are entries, whatever follows them.
-        numeric = [not count_words(self.cells(at), self.options.any_marker) for at in free[:4]]
-        in_order = not chosen and (
-            self.options.format == "triples" or numeric == [False, False, True, False]
-        )
-        # Pairs may come with a column of values that they do not need.
-        if len(free) > (len(open_roles) if chosen else len(ROLES)) and not in_order:
-            raise self._unsettled(
-                f"{self.where}: cannot tell which of {listed(names)} to use for the "
-                f"{' and the '.join(open_roles)}"
-            )
-        measured = [at for at in free if not is_id_name(names[at])]
-        is_exact = len(free) == len(open_roles) and "value" in open_roles
-        if is_exact and len(measured) == 1 and _AMOUNT.search(names[measured[0]]):
-            # As in student_id,grade,course_id: the value goes after the ids.
-            free = sorted(free, key=lambda at: at in measured)
-        self.free = free
+def _in_a_shops_log(known: Evidence, roles: Roles, free: list[Field]) -> tuple[Roles, list[Field]]:
+    """Beside a customer, a stock code is the item. Money says nothing of their interest."""
+    if not (known.has_names and "row" in roles):
+        return roles, free
+    if len(codes := [one for one in free if plain(one.name) in _STOCK_CODES]) == 1:
+        roles = {"col": codes[0]} | roles
+    if known.bare_pairs and "col" in roles:
+        free = [one for one in free if not _MONEY.search(one.name)]
+        counts = [one for one in free if _QUANTITY.search(one.name) and one.may_be_values]
+        roles = {"value": counts[0]} | roles if len(counts) == 1 else roles
+    return roles, [one for one in free if one not in roles.values()]
 
-    def _numbers_lines(self, at: int) -> bool:
-        """Whether it is a database's key or a frame's index, before the entry's own fields."""
-        is_named = at == 0 and plain(self.names[at]) in ("id", "index", "rowid", "rownr", "no")
-        return is_named and are_whole(self.cells(at)) and are_distinct(self.cells(at))
 
-    def _check_values(self, at: int, by_order: bool) -> None:
-        cells = self.cells(at)
-        is_timed = self._is_time(at) and (are_epochs(cells) or "stamp" in self.names[at].lower())
-        is_worded = count_words(cells, self.options.any_marker) == len(cells) > 0
-        is_worded = is_worded and not any(map(seems_a_hole, cells))
-        is_id = is_id_name(self.names[at])
-        is_guess = by_order and self.options.format != "triples"
-        if not (is_worded or (is_guess and (is_timed or is_id))):
-            return
-        others = [
-            one for one in self.free if one not in self.chosen.values() and self._measures(one)
-        ]
-        varying = [one for one in others if len(set(self.cells(one))) > 1]
-        kind = "words" if is_worded else "ids" if is_id else "times"
-        problem = (
-            f"{self.where}: {field_name(self.names, at)}, where the values would be, holds "
-            f"{kind} such as {show(cells[0] if cells else '')}"
-        )
-        if others:
-            best = (varying or others)[0]
-            raise DataError(
-                problem, "name their column, as in $value", value=self.names[best] or best
-            )
-        if (
-            is_timed
-            or is_id
-            or (len(cells) > 2 and not any(re.search(r"\d", cell) for cell in cells))
-        ):
-            raise self._for_ranking(problem, "name their column with $value")
+def _has_values(known: Evidence, roles: Roles, free: list[Field]) -> bool:
+    if not known.bare_pairs:
+        return not known.pairs
+    named = [one for one in free if not (known.has_names and is_unnamed(one.name))]
+    after_ids = named[sum(role not in roles for role in _IDS) :]
+    return "value" in roles or any(one.may_be_values for one in after_ids)
 
-    def _too_few(self, open_roles: list[str]) -> DataError:
-        value = "" if self.source.pairs or self.source.bare_pairs else " and a value"
-        problem = f"{self.where}: each entry needs a row id, a column id{value}, but "
-        if not self.has_names:
-            problem += f"lines have {self.width} field(s)"
-        else:
-            problem += f"the columns are {listed(self.names)}"
-        lacked = {"row": "user (row id)", "col": "item (column id)", "value": "value"}
-        if self.has_names and len(open_roles) == 1:
-            problem += f", with no field for the {lacked[open_roles[0]]}"
-        remedy = "if that is not so, set $delimiter or $format, or $row, $col and $value"
-        if value and open_roles[len(self.free) :] == ["value"]:
-            return self._for_ranking(problem, remedy)
-        return DataError(problem, remedy)
 
-    def _for_ranking(self, problem: str, remedy: str) -> DataError:
-        ranking = Either("fit_ranking", "fit --method ranking")
-        return DataError(problem, f"{remedy}; for pairs that have no values, use $how", how=ranking)
+def _candidates(known: Evidence, roles: list[str], free: list[Field], alone: bool) -> list[Field]:
+    """The fields for these open roles, in order. `alone`: no other role is settled."""
+    is_triples = known.options.format == "triples"
+    if len(free) > len(roles):
+        free = [one for one in free if not is_unnamed(one.name)]
+    if len(free) > len(roles) and is_triples:
+        free = [one for one in free if not _numbers_lines(one)]
+    if len(free) > len(roles) or roles == ["value"]:
+        free = [one for one in free if not is_time_name(one.name)]
+    if len(free) > 1 and roles == ["value"]:
+        free = [one for one in free if one.may_be_values]
+    # Two columns of text and then one of numbers are entries, whatever text follows them.
+    is_in_order = is_triples or [bool(one.words) for one in free[:4]] == [True, True, False, True]
+    # Pairs may come with a column of values that they do not need.
+    if len(free) > len(ROLES if alone else roles) and not (alone and is_in_order):
+        fields, uses = listed(known.names), " and the ".join(roles)
+        raise _unsettled(f"{known.where}: cannot tell which of {fields} to use for the {uses}")
+    others = [one for one in free if not is_id_name(one.name)]
+    is_exact = len(free) == len(roles) and "value" in roles
+    if is_exact and len(others) == 1 and _AMOUNT.search(others[0].name):
+        return sorted(free, key=lambda one: one in others)  # as in student_id,grade,course_id
+    return free
 
-    def _unsettled(self, problem: str) -> DataError:
-        triples = Either("format='triples'", "--format triples")
-        return DataError(problem, _SETTLE + " (or $triples)", format="wide", triples=triples)
 
-    def cells(self, at: int) -> list[str]:
-        return [line[at] for line in self.sample] if at < self.width else []
+def _numbers_lines(field: Field) -> bool:
+    """Whether it is a database's key or a frame's index, before the entry's own fields."""
+    is_named = field.at == 0 and plain(field.name) in ("id", "index", "rowid", "rownr", "no")
+    return is_named and are_whole(field.cells) and are_distinct(field.cells)
 
-    def _measures(self, at: int) -> bool:
-        """Whether a column may hold the values, though its name does not say so."""
-        cells = self.cells(at)
-        if self._is_time(at) or is_label_name(self.names[at]):
-            return False
-        words = count_words(cells, self.options.any_marker)
-        return any(map(is_number, cells)) and words * 10 <= len(cells)
 
-    def _is_time(self, at: int) -> bool:
-        name, cells = self.names[at], self.cells(at)
-        may_be = _MAY_BE_TIME.search(name) is not None
-        return is_time_name(name) or are_dates(cells) or (may_be and are_epochs(cells))
+def _check_values(known: Evidence, field: Field, unused: list[Field], is_by_order: bool) -> None:
+    """Refuse words as the values, and ids or times if only their position chose them."""
+    cells, is_id = field.cells, is_id_name(field.name)
+    is_timed = field.is_time and (are_epochs(cells) or "stamp" in field.name.lower())
+    is_worded = field.words == len(cells) > 0 and not any(map(seems_a_hole, cells))
+    is_guess = is_by_order and known.options.format != "triples"
+    if not (is_worded or (is_guess and (is_timed or is_id))):
+        return
+    kind = "words" if is_worded else "ids" if is_id else "times"
+    problem = (
+        f"{known.where}: {field_name(known.names, field.at)}, where the values would be, holds "
+        f"{kind} such as {show(cells[0] if cells else '')}"
+    )
+    if others := [one for one in unused if one.may_be_values]:
+        best = max(others, key=lambda one: len({*one.cells}) > 1)
+        raise DataError(problem, "name their column, as in $value", value=best.name or best.at)
+    if is_timed or is_id or (len(cells) > 2 and not re.search(r"\d", "".join(cells))):
+        raise _for_ranking(problem, "name their column with $value")
 
-    def _is_stamp(self, at: int, usual: dict[str, int]) -> bool:
-        """Whether a time says when an entry was made. As in date,station,value, it may be an id."""
-        if (
-            not (self.has_names and "value" in usual and self._is_time(at))
-            or self.options.format == "triples"
-        ):
-            return False
-        cells = self.cells(at)
-        signs = (
-            _RATING.search(self.names[usual["value"]]) is not None,
-            len(usual) > 1 or len(self.names) > self.width,
-            at > usual["value"],
-            are_distinct(cells),
-        )
-        return sum(signs) > 2
+
+def _too_few(known: Evidence, open_roles: list[str], free: int) -> DataError:
+    value = "" if known.pairs or known.bare_pairs else " and a value"
+    has = f"the columns are {listed(known.names)}"
+    has = has if known.has_names else f"lines have {known.width} field(s)"
+    problem = f"{known.where}: each entry needs a row id, a column id{value}, but {has}"
+    lacked = {"row": "user (row id)", "col": "item (column id)", "value": "value"}
+    if known.has_names and len(open_roles) == 1:
+        problem += f", with no field for the {lacked[open_roles[0]]}"
+    remedy = "if that is not so, set $delimiter or $format, or $row, $col and $value"
+    lacks_only_values = value and open_roles[free:] == ["value"]
+    return _for_ranking(problem, remedy) if lacks_only_values else DataError(problem, remedy)
+
+
+def _for_ranking(problem: str, remedy: str) -> DataError:
+    ranking = Either("fit_ranking", "fit --method ranking")
+    return DataError(problem, f"{remedy}; for pairs that have no values, use $how", how=ranking)
+
+
+def _unsettled(problem: str) -> DataError:
+    triples = Either("format='triples'", "--format triples")
+    return DataError(problem, _SETTLE, format="wide", triples=triples)

@@ -46,7 +46,14 @@ class WideLayout:
 
 def find_wide_layout(text: Text, source: Source) -> WideLayout:
     sampled = sample_lines(text, source, 2)
-    head = find_head(sampled, source, text.name)
+    head = find_head(sampled, source.options, text.name)
+    if head.doubtful:
+        source.report.doubt(
+            "units",
+            f"{text.name}: the line that begins {show(','.join(head.doubtful.cells))} has words "
+            "below the header, and was taken for part of it",
+            "if it is a row and they mark missing values, name them in $missing",
+        )
     names = head.names and unescape_formulas(text_array(head.names)).to_pylist()
     fields = width = head.fields
     body = [line for line in head.body if not line.marked or len(line.cells) == fields]

@@ -1,0 +1,123 @@
+"""What is known of the fields of an entry, before `columns.py` decides on their roles."""
+
+import re
+from dataclasses import dataclass
+
+from oocimpute._base.errors import DataError
+from oocimpute._base.threads import cached_property
+from oocimpute._read.batches.cells import is_number
+from oocimpute._read.batches.options import ReadOptions
+from oocimpute._read.batches.source import Source
+from oocimpute._read.detect.kinds import Sample, are_dates, are_epochs, count_words
+from oocimpute._read.detect.names import (
+    ROLES,
+    Names,
+    is_label_name,
+    is_time_name,
+    recognise,
+    require_column,
+    selected,
+)
+
+_MAY_BE_TIME = re.compile(r"^$|(?i:time|date|stamp|when|epoch|_at$|_on$|ts$)|[a-z]At$")
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    at: int
+    name: str
+    cells: list[str]  # a sample; none for a field in the name of a folder
+    markers: tuple[str, ...]
+
+    @cached_property
+    def words(self) -> int:
+        return count_words(self.cells, self.markers)
+
+    @cached_property
+    def is_time(self) -> bool:
+        is_epoch = bool(_MAY_BE_TIME.search(self.name)) and are_epochs(self.cells)
+        return is_epoch or is_time_name(self.name) or are_dates(self.cells)
+
+    @cached_property
+    def may_be_values(self) -> bool:
+        is_numeric = any(map(is_number, self.cells)) and self.words * 10 <= len(self.cells)
+        return is_numeric and not (self.is_time or is_label_name(self.name))
+
+
+Roles = dict[str, Field]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    where: str
+    options: ReadOptions
+    pairs: bool  # This and the next are as in `Source`.
+    bare_pairs: bool
+    sample: Sample
+    has_names: bool
+    width: int
+    names: list[str]  # of the file's `width` fields, and then of those in its folders' names
+    fields: list[Field]  # likewise
+    kept: list[Field]  # the file's, less those that the user set aside
+    folders: dict[Field, str]  # with their text
+    stated: Roles  # by the user
+    usual: Roles  # by names that are customary, or that the fitted source had
+    usual_folders: Roles  # likewise
+    earlier_names: dict[str, str]  # of the fitted source's fields, by role
+    has_earlier_columns: bool  # whether the names are column ids of the fitted source
+    before: Roles  # by position in the fitted source, unless the first two fields fit better
+    is_before_unclear: bool  # whether those fit just as well
+
+
+def gather(header: Names, width: int, sample: Sample, source: Source, where: str) -> Evidence:
+    options, recalled, earlier = source.options, source.reading.names, source.earlier
+    own = list(header or [""] * width)
+    names = own + [name for name in source.folders if name not in own]
+    fields = [
+        Field(at, name, [line[at] for line in sample] if at < width else [], options.any_marker)
+        for at, name in enumerate(names)
+    ]
+    known = names if any(names) else None
+    stated = {
+        role: fields[require_column(key, known, width, role, where)]
+        for role in ROLES[: 2 if source.pairs else 3]
+        if (key := getattr(options, role)) is not None
+    }
+    if len({*stated.values()}) < len(stated):
+        raise DataError(where, "$row, $col and $value must name different columns")
+    kept = selected("keep_cols", options, known, width, where) or set(range(width))
+    kept -= selected("skip_cols", options, known, width, where)
+    usual = recognise([name * (at in kept) for at, name in enumerate(own)], options, recalled)
+    folders = [one for one in fields[width:] if one not in stated.values()]
+    usual_folders = recognise([one.name for one in folders], options, recalled)
+    before, is_unclear = ({}, False) if header else _earlier_layout(fields[:width], source)
+    return Evidence(
+        *(where, options, source.pairs, source.bare_pairs, sample, bool(header), width, names),
+        fields=fields,
+        kept=[one for one in fields[:width] if one.at in kept],
+        folders={one: source.folders[one.name] for one in fields[width:]},
+        stated=stated,
+        usual={role: fields[at] for role, at in usual.items()},
+        usual_folders={role: folders[at] for role, at in usual_folders.items()},
+        earlier_names=recalled,
+        has_earlier_columns=bool(earlier and (earlier.cols.lookup(names) >= 0).sum() > 1),
+        before=before,
+        is_before_unclear=is_unclear,
+    )
+
+
+def _earlier_layout(fields: list[Field], source: Source) -> tuple[Roles, bool]:
+    reading, earlier = source.reading, source.earlier
+    is_as_long = reading.width == len(fields)
+    places = {role: at for role, at in reading.positions.items() if is_as_long or role != "value"}
+    if not (earlier and places) or max(places.values()) >= len(fields):
+        return {}, False
+
+    def known_pairs(row: int, col: int) -> int:
+        rows, cols = earlier.rows.lookup(fields[row].cells), earlier.cols.lookup(fields[col].cells)
+        return int(((rows >= 0) & (cols >= 0)).sum())
+
+    ids = places["row"], places["col"]
+    gain = known_pairs(*ids) - known_pairs(0, 1)
+    is_unclear = ids != (0, 1) and gain == 0 and bool(reading.names or not is_as_long)
+    return {role: fields[at] for role, at in places.items() if gain >= 0}, is_unclear
