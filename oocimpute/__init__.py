@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from oocimpute import _pickles
 from oocimpute._base.errors import (
     ConflictError,
     DamageError,
@@ -19,8 +20,8 @@ from oocimpute._base.errors import (
 if TYPE_CHECKING:
     from oocimpute._ingest import ingest
     from oocimpute._model import Model, load_model
-    from oocimpute._ranking import fit_ranking
-    from oocimpute._ratings import fit, hard_impute, soft_impute
+    from oocimpute._ranking.api import fit_ranking
+    from oocimpute._ratings.api import fit, hard_impute, soft_impute
     from oocimpute._run import Run, open_run
     from oocimpute._store import Store, open_store
 
@@ -55,15 +56,17 @@ _HOMES = {
     "Model": "_model",
     "Run": "_run",
     "Store": "_store",
-    "fit": "_ratings",
-    "fit_ranking": "_ranking",
-    "hard_impute": "_ratings",
+    "fit": "_ratings.api",
+    "fit_ranking": "_ranking.api",
+    "hard_impute": "_ratings.api",
     "ingest": "_ingest",
     "load_model": "_model",
     "open_run": "_run",
     "open_store": "_store",
-    "soft_impute": "_ratings",
+    "soft_impute": "_ratings.api",
 }
+
+_pickles.keep_old_names()
 
 
 def __getattr__(name: str) -> Any:

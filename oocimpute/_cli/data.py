@@ -9,7 +9,6 @@ import click
 import oocimpute
 from oocimpute._base.progress import task
 from oocimpute._cli import options
-from oocimpute._cli.opening import open_any
 
 if TYPE_CHECKING:
     from oocimpute import Store
@@ -51,6 +50,8 @@ def export(path: str, output: str | None) -> None:
 @options.as_json
 def info(path: str, as_json: bool) -> None:
     """Describe a store, run or model."""
+    from oocimpute._run.opening import open_any
+
     found = open_any(path)
     if as_json:
         click.echo(to_json(found.__wrapped__.info()))
@@ -63,6 +64,8 @@ def info(path: str, as_json: bool) -> None:
 @options.progress
 def verify(path: str) -> None:
     """Check every file of a store, run or model."""
+    from oocimpute._run.opening import open_any
+
     found = open_any(path)
     with task(f"Checking {path}"):
         found.__wrapped__.verify()

@@ -7,13 +7,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import oocimpute
-from oocimpute._base.errors import SettingError, warn
 from oocimpute._base.progress import say
 from oocimpute._cli import options
-from oocimpute._cli.opening import open_model
 
 if TYPE_CHECKING:
-    from oocimpute import Model, Run
+    from oocimpute import Run
 
 _FUNCTIONS = {"auto": "fit", "soft": "soft_impute", "hard": "hard_impute", "ranking": "fit_ranking"}
 
@@ -42,18 +40,7 @@ def fit(sources: tuple[str, ...], output: str, method: str, **flags: Any) -> Non
     """
     keywords = options.given(flags)
     solve = _solver(method, keywords)
-    if "warm_start" in keywords:
-        keywords["warm_start"] = _warm_start(keywords["warm_start"], method, keywords)
-    earlier = keywords.get("warm_start")
-    rows_before = len(earlier.__wrapped__.axes.row_index) if earlier else 0
-    run = solve(options.one_or_many(sources), output, **keywords)
-    click.echo(repr(run))
-    if 2 * (rows := len(run.__wrapped__.axes.row_index)) < rows_before:
-        warn(
-            f"this model has {rows:,} rows and the warm start had {rows_before:,}: it knows only "
-            "the entries of INPUT",
-            "to add to the earlier entries, give their store or file first in INPUT",
-        )
+    click.echo(repr(solve(options.one_or_many(sources), output, **keywords)))
 
 
 @click.command()
@@ -98,26 +85,6 @@ def impute(table: str, output: str, intervals: str | None, method: str, **flags:
         filled = impute_table(table, output, ReadOptions(**reading), fit, intervals)
     where = "" if output == "-" else f"; the table is in {output}"
     say(f"Filled {filled:,} {'cell' if filled == 1 else 'cells'}{where}")
-
-
-def _warm_start(path: str, method: str, keywords: dict[str, Any]) -> "Model":
-    """A nightly job that forgets a flag must not turn into another kind of model unnoticed."""
-    model = open_model(path)
-    solution = model.__wrapped__.solution
-    if solution.interest and method != "ranking":
-        raise SettingError(
-            f"{path} holds a ranking model",
-            "to update it, add $method; for a model of ratings, leave out $warm_start",
-            method="ranking",
-        )
-    if method == "auto" and (weights := solution.problem.features):
-        for name, weight in {"row_features": weights.rows, "col_features": weights.cols}.items():
-            if weight and name not in keywords:
-                warn(
-                    f"{path} was fitted with features, which this model will lack",
-                    f"to keep them, give their table as ${name} again",
-                )
-    return model
 
 
 def _solver(method: str, keywords: dict[str, Any]) -> Callable[..., "Run"]:

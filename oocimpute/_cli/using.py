@@ -9,13 +9,6 @@ import oocimpute
 from oocimpute._base.progress import say
 from oocimpute._cli import options
 from oocimpute._cli.data import to_json
-from oocimpute._cli.opening import open_model
-
-_TOP = 10
-_FOR_LISTS = (
-    "This model orders by predicted rating. For what a row will pick next,\n"
-    "`oocimpute fit --method ranking` makes far better lists."
-)
 
 
 @click.command()
@@ -43,11 +36,11 @@ def predict(
     from oocimpute._model import Scorer
     from oocimpute._read import ReadOptions, open_source
 
-    model = open_model(run).__wrapped__
+    model = _model_in(run).__wrapped__
     source = open_source(
         options.one_or_many(pairs), ReadOptions(**reading), like=model.axes, pairs=True
     )
-    scorer, dtype = Scorer(model.axes, model.predictor, unknown), model.solution.long.dtype
+    scorer, dtype = Scorer(model.axes, model.predictor, unknown), model.predictor.dtype
     batches = ((i, j, scorer(i, j).astype(dtype)) for i, j, _ in source.batches())
     write_triples(output, "prediction", batches)
     say(source.report.describe())
@@ -61,7 +54,7 @@ def predict(
     "--top",
     type=click.IntRange(1),
     metavar="N",
-    help=f"Judge each row's first N recommendations too. [default for a ranking model: {_TOP}]",
+    help="Judge each row's first N recommendations too. [default for a ranking model: 10]",
 )
 @options.as_json
 @options.reading
@@ -79,25 +72,16 @@ def evaluate(
     entry, beside those of a list of the most popular columns. The ideal list is cut at N too;
     recall divides by all of a row's relevant entries.
     """
-    from oocimpute._model.judging import evaluation
-    from oocimpute._read import ReadOptions, open_source
-
-    model = open_model(run).__wrapped__
-    top = top or (_TOP if model.solution.interest else None)
-    reading["dtype"] = reading["dtype"] or model.solution.long.dtype
-    source = open_source(
-        options.one_or_many(test), ReadOptions(**reading), like=model.axes, bare_pairs=bool(top)
-    )
-    scores = evaluation.evaluate(model, source, top)
-    say(source.report.describe())
+    model = _model_in(run)
+    scores = model.evaluate(options.one_or_many(test), top, **options.given(reading))
     width = max(map(len, scores)) + 2
     lines = (
         f"{name:{width}}{value:{'.6g' if isinstance(value, float) else ''}}"
         for name, value in scores.items()
     )
     click.echo(to_json(scores) if as_json else "\n".join(lines))
-    if top and not model.solution.interest:
-        say(_FOR_LISTS)
+    if top and (advice := model.__wrapped__.kind.advice_on_lists):
+        say(advice)
 
 
 @click.command()
@@ -130,7 +114,7 @@ def recommend(
 
     from oocimpute._cli.tables import listed_ids, write_triples
 
-    model = open_model(run).__wrapped__
+    model = _model_in(run).__wrapped__
     axes, asked = model.axes, np.array(row_ids, object)
     filters = listed_ids("--among", among, axes.cols), listed_ids("--exclude", exclude, axes.cols)
 
@@ -138,11 +122,11 @@ def recommend(
         for top in model.top_columns(row_ids or None, n, include_observed, *filters):
             places = np.repeat(np.arange(top.batch.start, top.batch.stop), top.counts)
             rows = asked[places] if row_ids else axes.rows.text(places)
-            yield rows, axes.cols.text(top.cols), top.scores.astype(model.solution.long.dtype)
+            yield rows, axes.cols.text(top.cols), top.scores.astype(model.predictor.dtype)
 
     write_triples(output, "score", batches(), total=n * (len(row_ids) or axes.shape[0]))
-    if not model.solution.interest:
-        say(_FOR_LISTS)
+    if advice := model.kind.advice_on_lists:
+        say(advice)
 
 
 @click.command()
@@ -151,3 +135,9 @@ def recommend(
 def plot(run: str, output: str) -> None:
     """Draw errors, rank and singular values along the path."""
     oocimpute.open_run(run).plot(output)
+
+
+def _model_in(path: str) -> "oocimpute.Model":
+    from oocimpute._run.opening import open_model
+
+    return open_model(path)

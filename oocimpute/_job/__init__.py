@@ -3,5 +3,6 @@
 from oocimpute._job.checkpoints import Checkpoints
 from oocimpute._job.opening import Job, open_job
 from oocimpute._job.options import Options
+from oocimpute._job.recipe import Recipe
 
-__all__ = ["Checkpoints", "Job", "Options", "open_job"]
+__all__ = ["Checkpoints", "Job", "Options", "Recipe", "open_job"]

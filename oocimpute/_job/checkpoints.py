@@ -1,24 +1,26 @@
-"""Checkpointing, wrapped around the solver: what the run has is kept, and the rest is committed."""
+"""Checkpoints: a model that the run already has is reused, and a new one is committed."""
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from oocimpute._base.progress import say, task
 from oocimpute._engine.cluster import ClusterLost, Stopped
-from oocimpute._model import figures, one_line
+from oocimpute._model import kind_for, one_line
 from oocimpute._run import BEST, RunWriter
 from oocimpute._solution import Solution
 from oocimpute._solve import Limits, Penalty, Solver
 
 SAVE_INTERVAL = 60.0  # seconds of solving between two saves inside one λ
 
+_Learned = TypeVar("_Learned", bound=Any)
+
 
 @dataclass(frozen=True)
 class Checkpoints:
     writer: RunWriter
-    validate: Callable[[Solution], float | None]
+    measure: Callable[[Any], float | None]  # a solution's value of its kind's metric
 
     def noted(self, key: str, find: Callable[[], Any]) -> Any:
         """A figure that is found once, so that a resumed run has the very same."""
@@ -27,19 +29,21 @@ class Checkpoints:
                 self.writer.note(key, find())
         return self.writer.notes[key]
 
-    def kept(self, key: str, find: Callable[[], Solution]) -> Solution:
+    def kept(self, key: str, find: Callable[[], _Learned]) -> _Learned:
         """The run's model of this name, which is found and committed if it is not there."""
         if finished := self.writer.finished(key):
             solution, how = finished.solution, "kept"
         else:
             solution, how = self.validated(find()), "refitted" if key == BEST else "solved"
             self.writer.save(key, solution)
-        say(f"{one_line(figures(solution))} ({how})")
+        say(f"{one_line(solution)} ({how})")
         return solution
 
-    def validated(self, solution: Solution) -> Solution:
-        report = replace(solution.report, validation_rmse=self.validate(solution))
-        return replace(solution, report=report)
+    def validated(self, solution: _Learned) -> _Learned:
+        if (score := self.measure(solution)) is None:
+            return solution
+        measured: dict[str, Any] = {kind_for(solution).metric.field: score}
+        return replace(solution, report=replace(solution.report, **measured))
 
     def solve(
         self, key: str, solver: Solver, penalty: Penalty, limits: Limits, start: Solution | None

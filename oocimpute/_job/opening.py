@@ -3,7 +3,7 @@
 import os
 import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -23,13 +23,14 @@ from oocimpute._job import memory
 from oocimpute._job.checkpoints import Checkpoints
 from oocimpute._job.features import KEYWORDS, SideFeatures, matched, read_tables
 from oocimpute._job.options import DEFAULT_MAX_PASSES, Options
+from oocimpute._job.recipe import Recipe
 from oocimpute._job.scaling import unit_of
 from oocimpute._job.signals import deferred_signals, telling_what_is_saved
 from oocimpute._job.validation import Validation, default_fraction
-from oocimpute._job.warm import carried_over
+from oocimpute._job.warm import carried_over, check_kind, warn_of_lost_rows
 from oocimpute._read import origin_of
-from oocimpute._run import RunWriter
-from oocimpute._solution import Holdout, LineFeatures, Problem, Solution
+from oocimpute._run import Run, RunWriter
+from oocimpute._solution import LineFeatures, Problem, Solution
 from oocimpute._solve import Limits, Solver, Workspace
 from oocimpute._store import Axes, Store, StoredMatrix, open_store
 
@@ -45,15 +46,16 @@ class Job:
     scheduler: Scheduler
     stop: threading.Event
     features: dict[str, SideFeatures]  # by the keyword that gave them
+    recipe: Recipe
 
     @property
     def long_features(self) -> LineFeatures | None:
-        side = self.features.get(KEYWORDS[self.store.axes.transposed])
+        side = self.features.get(self.store.axes.turned(*KEYWORDS)[0])
         return side.lines if side else None
 
     @property
     def short_features(self) -> LineFeatures | None:
-        side = self.features.get(KEYWORDS[not self.store.axes.transposed])
+        side = self.features.get(self.store.axes.turned(*KEYWORDS)[1])
         return side.lines if side else None
 
     @property
@@ -63,13 +65,24 @@ class Job:
 
     @cached_property
     def checkpoints(self) -> Checkpoints:
-        return Checkpoints(self.writer, self.validation.rmse)
+        return Checkpoints(self.writer, partial(self.recipe.measure, self.validation))
+
+    def best_of(self, candidates: Mapping[str, Callable[[], Any]]) -> Any:
+        """Fit each candidate, unless the run has it under its name, and give the best.
+
+        It is None if validation scored none of them.
+        """
+        models = (self.checkpoints.kept(key, find) for key, find in candidates.items())
+        return self.recipe.kind.metric.best(models)
+
+    def finish(self) -> Run:
+        return Run(self.writer.finish())
 
     def limits(self, max_rank: int | None = None) -> Limits:
         """Those of the options. Refuses a budget that is too small for them."""
         options = self.options
         max_rank = max_rank or options.max_rank or memory.default_max_rank(self.store)
-        self._plan(max_rank)
+        self.plan(max_rank)
         memory.warn_if_short_of_space(self.store.blocks, max_rank, self.writer.location)
         return Limits(options.tol, max_rank, options.max_passes or DEFAULT_MAX_PASSES)
 
@@ -103,8 +116,8 @@ class Job:
     def solver(
         self, problem: Problem, max_rank: int, accelerate: bool = True, features: int = 0
     ) -> Solver:
-        """It leaves memory for so many `features`."""
-        plan, stats = self._plan(max_rank, features), self.store.stats
+        """A solver whose memory plan leaves room for this many `features`."""
+        plan, stats = self.plan(max_rank, features=features), self.store.stats
         passes = self.passes(problem, plan.tasks if self.scheduler.is_local else None)
         unit, is_scaled = passes.entries.unit, problem.col_scales is not None
         sizes = (
@@ -114,9 +127,10 @@ class Job:
         workspace = Workspace(passes, *shelves, max_rank, *sizes)
         return Solver(workspace, self.options.seed or 0, accelerate)
 
-    def _plan(self, max_rank: int, features: int = 0) -> memory.Plan:
+    def plan(self, max_rank: int, features: int = 0) -> memory.Plan:
+        """Refuses too small a budget."""
         tasks = self.scheduler.slots() if self.scheduler.is_local else 1
-        needs = partial(memory.solver_needs, features=max(features, self.dense_features))
+        needs = partial(self.recipe.needs, features=max(features, self.dense_features))
         return memory.plan(self.store, max_rank, tasks, self.options.memory, needs)
 
     def _shelf(self, most_bytes: int, values: int) -> Shelf:
@@ -126,10 +140,11 @@ class Job:
 
 
 @contextmanager
-def open_job(
-    data: Any, options: Options, validates: bool = False, bare_pairs: bool = False
-) -> Iterator[Job]:
+def open_job(data: Any, options: Options, recipe: Recipe, validates: bool = False) -> Iterator[Job]:
     """`validates` holds entries out by default."""
+    earlier, bare_pairs = options.warm_start, not recipe.kind.predicts_values
+    if earlier:
+        check_kind(earlier, recipe.kind)
     with ExitStack() as stack:
         stack.enter_context(showing(options.progress))
         stack.enter_context(limited_to(options.threads))
@@ -142,18 +157,20 @@ def open_job(
         memory.check_room_for_features(tables, store, options.max_rank, options.memory)
         store, features = matched(tables, store, options.keywords)
         del tables
+        if earlier:
+            warn_of_lost_rows(earlier, store.axes)
         scheduler.keep(partial(copies_of, store.location))
         if options.validation is None and validates:
             options.validation = default_fraction(store.nnz)
         if isinstance(share := options.validation, float | None):
-            validation = Validation(store, Holdout(share, options.seed or 0) if share else None)
+            validation = recipe.split(store, share or 0.0, options.seed or 0)
         else:
             given = _as_store(share, writer, "validation", options, bare_pairs, store.axes)
             validation = Validation(store, None, given)
         if options.path is not None:
             stack.enter_context(telling_what_is_saved(writer))
         with deferred_signals() as stop:
-            yield Job(store, validation, options, writer, scheduler, stop, features)
+            yield Job(store, validation, options, writer, scheduler, stop, features, recipe)
 
 
 def _as_store(

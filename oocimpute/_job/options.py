@@ -4,7 +4,7 @@ import inspect
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -13,44 +13,49 @@ import numpy as np
 
 from oocimpute._base.budget import parse_memory, usable_cores
 from oocimpute._base.errors import SettingError
-from oocimpute._disk import Location, kind_of
 from oocimpute._ingest import ingest
 from oocimpute._job.features import KEYWORDS
-from oocimpute._model import Fitted, Model, load_model
-from oocimpute._run import Run, open_run
+from oocimpute._job.warm import warn_of_lost_features
+from oocimpute._model import Fitted, Model
+from oocimpute._run import Run
+from oocimpute._run.opening import open_model
 
 DEFAULT_MAX_PASSES = 10_000
 
 
 @dataclass
 class Options:
-    """What all three fits take. Each None stands for a default."""
+    """What every fit takes. Each None stands for a default."""
 
-    path: Any
-    max_rank: int | None
-    tol: float
-    max_passes: int | None
-    validation: Any
-    warm_start: Any
-    threads: int | None
-    memory: Any
-    scheduler: Any
-    seed: int | None
-    progress: bool | None
-    overwrite: bool | None
-    reading: dict[str, Any]
-    features: dict[str, Any]  # the tables that were given, by keyword
-    keywords: frozenset[str]  # all that this fit takes, besides those for reading
+    path: Any = None
+    max_rank: int | None = None
+    tol: float = 1e-4
+    max_passes: int | None = None
+    validation: Any = None
+    warm_start: Any = None
+    threads: int | None = None
+    memory: Any = None
+    scheduler: Any = None
+    seed: int | None = None
+    progress: bool | None = None
+    overwrite: bool | None = None
+    reading: dict[str, Any] = field(default_factory=dict)
+    features: dict[str, Any] = field(default_factory=dict)  # the tables given, by keyword
+    keywords: frozenset[str] = frozenset()  # all that this fit takes, besides those for reading
 
     @classmethod
     def of(cls, arguments: dict[str, Any], tol: float) -> "Options":
         """Pick them from a fit's arguments; `tol` is that fit's default."""
         tables = {name: arguments[name] for name in KEYWORDS if arguments.get(name) is not None}
         arguments = arguments | {"features": tables, "keywords": frozenset(arguments) - {"reading"}}
-        picked = {field.name: arguments[field.name] for field in fields(cls)}
+        picked = {one.name: arguments[one.name] for one in fields(cls)}
         if picked["tol"] is None:
             picked["tol"] = tol
-        return cls(**picked)
+        options = cls(**picked)
+        if options.warm_start:
+            left_out = [name for name in KEYWORDS if name in arguments and name not in tables]
+            warn_of_lost_features(options.warm_start, left_out)
+        return options
 
     def __post_init__(self) -> None:
         self.max_rank = whole("max_rank", self.max_rank, least=1)
@@ -129,7 +134,7 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 def _as_model(start: Any) -> Fitted:
     if isinstance(start, str | os.PathLike):
-        start = open_run(start) if kind_of(Location.of(start)) == "run" else load_model(start)
+        start = open_model(start)
     if isinstance(start, Run):
         start = start.best
     if not isinstance(start, Model):

@@ -7,11 +7,11 @@ import numpy as np
 
 from oocimpute._base.errors import DataError, warn
 from oocimpute._engine.entries import Entries
-from oocimpute._model.predictor import Predictor, gather, slots_of
-from oocimpute._solution import Holdout, Problem, Solution, standardised
+from oocimpute._job.paired import is_clear_gain
+from oocimpute._model import Learned, kind_for
+from oocimpute._model.predictor import slots_of
+from oocimpute._solution import Holdout, Problem
 from oocimpute._store import StoredMatrix
-
-_STANDARD_ERRORS = 2  # by which a model must be ahead, in a paired test
 
 Batches = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
 
@@ -23,14 +23,19 @@ def default_fraction(entries: int) -> float:
     return min(0.1, 1e6 / entries)
 
 
+def at_random(store: StoredMatrix, share: float, seed: int) -> "Validation":
+    """The usual splitter: each entry is held out or not by a hash of its cell."""
+    return Validation(store, Holdout(share, seed) if share else None)
+
+
 class Validation:
-    """It is false if there are no such entries."""
+    """The held-out entries. It is false if there are none."""
 
     def __init__(
         self, store: StoredMatrix, holdout: Holdout | None, given: StoredMatrix | None = None
     ) -> None:
         self._store, self.holdout, self.given = store, holdout, given
-        self.cells_in_data: np.ndarray | None = None  # as `Entries.left_out` takes them
+        self.cells_in_data: np.ndarray | None = None  # the given ones that training must skip
         if given is not None:
             self._rows = _numbers(store.axes.rows.lookup(given.axes.rows), "row")
             self._cols = _numbers(store.axes.cols.lookup(given.axes.cols), "column")
@@ -49,12 +54,9 @@ class Validation:
             for number in range(len(store.blocks)):
                 long, short, values = entries.held_out(number, self.holdout)
                 long, short = axes.long_index[long], axes.short_index[short]
-                yield (short, long, values) if axes.transposed else (long, short, values)
+                yield *axes.turned(long, short), values
 
-    def rmse(self, solution: Solution) -> float | None:
-        """In the units that the solver sees, so that no column outweighs the rest when scaled."""
-        if solution.interest or (self.given is None and solution.problem.holdout is None):
-            return None
+    def rmse(self, solution: Learned) -> float:
         squares, count = 0.0, 0
         for errors in self._errors(solution):
             squares, count = squares + float(errors @ errors), count + len(errors)
@@ -62,30 +64,21 @@ class Validation:
             raise DataError("validation holds out no entry", "raise $validation, or make it 0")
         return math.sqrt(squares / count)
 
-    def is_better(self, new: Solution, old: Solution) -> bool:
+    def is_better(self, new: Learned, old: Learned) -> bool:
         """Whether `new` has the lower error, by more than chance would give."""
-        if (self.rmse(new) or 0) >= (old.report.validation_rmse or 0):
-            return False
-        gain = squares = 0.0
-        for before, after in zip(self._errors(old), self._errors(new), strict=True):
-            gains = before**2 - after**2
-            gain, squares = gain + gains.sum(), squares + gains @ gains
-        return bool(gain > _STANDARD_ERRORS * math.sqrt(squares))
+        pairs = zip(self._errors(old), self._errors(new), strict=True)
+        return is_clear_gain(before**2 - after**2 for before, after in pairs)
 
-    def _errors(self, solution: Solution) -> Iterator[np.ndarray]:
-        predictor = Predictor.of(solution, self._store.axes)
-        for rows, cols, values in self.batches():
-            errors = predictor.at_pairs(rows, cols) - values
-            if predictor.scales is not None:
-                slots, scales = predictor.cols.slots(cols), predictor.scales
-                errors = standardised(errors, gather(scales, slots, scales.mean()) * (slots != -1))
-            yield errors
+    def _errors(self, solution: Learned) -> Iterator[np.ndarray]:
+        predictor = kind_for(solution)(solution, self._store.axes)
+        return (predictor.errors(*batch) for batch in self.batches())
 
     def _find_in_data(self) -> np.ndarray | None:
+        """The given cells that the data has too, numbered as `Entries.left_out` takes them."""
         axes, blocks, cells = self._store.axes, self._store.blocks, []
         for rows, cols, _ in self.batches():
             rows, cols = slots_of(axes.row_index, rows), slots_of(axes.col_index, cols)
-            long, short = (cols, rows) if axes.transposed else (rows, cols)
+            long, short = axes.turned(rows, cols)
             cells.append((long * blocks.n_short + short)[(rows >= 0) & (cols >= 0)])
         asked, found = np.sort(np.concatenate(cells)), []
         for number, wanted in enumerate(
@@ -106,7 +99,7 @@ class Validation:
 
 
 def _numbers(numbers: np.ndarray, side: str) -> np.ndarray:
-    """Entries that the fit cannot predict would score every model alike."""
+    """Refuse ids that are all unknown: every model would then score the same."""
     if numbers.max() < 0:
         raise DataError(
             f"the validation entries share no {side} id with the data",

@@ -1,29 +1,61 @@
-"""An earlier model, carried over to other data by its ids."""
+"""Warm starts: their checks, and an earlier model carried over to other data by its ids."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from oocimpute._base.errors import warn
+from oocimpute._base.errors import SettingError, warn
 from oocimpute._ids import Ids
-from oocimpute._model import Fitted
+from oocimpute._model import Fitted, Kind
 from oocimpute._model.predictor import Side
 from oocimpute._solution import LazyRows, Solution
 from oocimpute._store import Axes
 
 
+def check_kind(earlier: Fitted, kind: type[Kind[Any]]) -> None:
+    """A nightly job that forgets a setting must not turn into another kind of model unnoticed."""
+    if earlier.kind.noun != kind.noun:
+        raise SettingError(
+            f"the warm start is {earlier.kind.noun}, not {kind.noun}",
+            "to update it, use $method; otherwise leave out $warm_start",
+            method=earlier.kind.made_by,
+        )
+
+
+def warn_of_lost_features(earlier: Fitted, left_out: list[str]) -> None:
+    """`left_out` are the keywords for tables of features that the fit takes, but was not given."""
+    for keyword in left_out:
+        if keyword in earlier.predictor.feature_tables:
+            warn(
+                "the warm start was fitted with features, which this model will lack",
+                f"to keep them, give their table as ${keyword} again",
+            )
+
+
+def warn_of_lost_rows(earlier: Fitted, axes: Axes) -> None:
+    rows, before = len(axes.row_index), len(earlier.axes.row_index)
+    if 2 * rows < before:
+        warn(
+            f"this model has {rows:,} rows and the warm start had {before:,}: it knows only the "
+            "entries that it is given",
+            "to add to the earlier entries, give their store or file before the new ones",
+        )
+
+
 def carried_over(model: Fitted, axes: Axes, max_rank: int) -> Solution:
     """The model's leading components on the lines of `axes`, with zeros for new lines."""
-    predictor, solution = model.predictor, model.solution
+    predictor, solution = model.predictor.factors, model.solution
     rows = predictor.rows, _slots(predictor.rows, model.axes.rows, axes.rows, axes.row_index)
     cols = predictor.cols, _slots(predictor.cols, model.axes.cols, axes.cols, axes.col_index)
     if (rows[1] == -1).all() or (cols[1] == -1).all():
         warn("warm_start shares no row ids or no column ids with the data, so it cannot help")
-    (long, long_slots), (short, short_slots) = (cols, rows) if axes.transposed else (rows, cols)
+    (long, long_slots), (short, short_slots) = axes.turned(rows, cols)
 
     problem, rank = solution.problem, min(model.rank, max_rank)
-    if axes.transposed != model.axes.transposed:
-        problem = replace(problem, long_ridge=problem.short_ridge, short_ridge=problem.long_ridge)
+    by_rows_and_cols = model.axes.turned(problem.long_ridge, problem.short_ridge)
+    long_ridge, short_ridge = axes.turned(*by_rows_and_cols)
+    problem = replace(problem, long_ridge=long_ridge, short_ridge=short_ridge)
     return replace(
         solution,
         problem=problem,

@@ -11,50 +11,43 @@ from oocimpute._base.errors import NotFoundError, SettingError, warn
 from oocimpute._base.threads import cached_property
 from oocimpute._disk import Location, commit, reserve
 from oocimpute._ids import as_id_array
-from oocimpute._model.folding import FoldIn
+from oocimpute._model.kind import Kind, Learned
 from oocimpute._model.link import StoreLink
-from oocimpute._model.predictor import Predictor
-from oocimpute._model.projection import Projection
-from oocimpute._model.ranking import TopColumns, top_columns, worth_ranking
+from oocimpute._model.lists import TopColumns
+from oocimpute._model.saved import StoredSolution, write_solution
 from oocimpute._model.scoring import warn_of_unknown
-from oocimpute._model.stored import StoredSolution, write_solution
-from oocimpute._model.summary import figures, one_line
-from oocimpute._solution import Solution
+from oocimpute._model.summary import figures, kind_in, one_line
 from oocimpute._store import Axes, StoredMatrix
 
 _RANK_ALL = "rank all columns with $include_observed"
 
 
-class Fitted:
-    """What stands behind a `Model`. The factors are read at their first use."""
+def list_length(name: str, n: Any) -> int:
+    if not isinstance(n, Integral) or n < 1:
+        raise SettingError(f"{name} must be a whole number, 1 or more, not {n!r}")
+    return int(n)
 
-    def __init__(
-        self, source: Solution | StoredSolution, axes: Axes, link: StoreLink | None = None
-    ) -> None:
+
+class Fitted:
+    """What stands behind a `Model`. The solution's arrays are read at their first use."""
+
+    def __init__(self, source: Learned, axes: Axes, link: StoreLink | None = None) -> None:
         self.source, self.axes, self.link = source, axes, link
+        self.kind = kind_in(source)
         self.lam, self.rank, self.report = float(source.lam), len(source.d), source.report
 
     @cached_property
-    def solution(self) -> Solution:
-        return self.source if isinstance(self.source, Solution) else self.source.load()
+    def solution(self) -> Any:
+        return self.source.load() if isinstance(self.source, StoredSolution) else self.source
 
     @cached_property
-    def predictor(self) -> Predictor:
-        return Predictor.of(self.solution, self.axes)
-
-    @cached_property
-    def fold_in(self) -> FoldIn:
-        usual, interest = (
-            FoldIn.of(self.solution, self.predictor, self.axes.transposed),
-            self.solution.interest,
-        )
-        return Projection(**vars(usual), interest=interest) if interest else usual
+    def predictor(self) -> Kind[Any]:
+        return self.kind(self.solution, self.axes)
 
     def top_columns(
         self, row_ids: Any, n: int, include_observed: bool, among: Any = None, exclude: Any = None
     ) -> Iterator[TopColumns]:
-        if not isinstance(n, Integral) or n < 1:
-            raise SettingError(f"n must be a whole number, 1 or more, not {n!r}")
+        n = list_length("n", n)
         if row_ids is None:
             numbers = np.arange(self.axes.shape[0])
         else:
@@ -63,16 +56,14 @@ class Fitted:
             warn_of_unknown(row_ids, numbers, "rows", "they are ranked as rows with no entries")
         need = "recommend needs it to leave out observed columns"
         store = None if include_observed else self.store(need, _RANK_ALL)
-        observed = store and (lambda batch: store.observed(numbers[batch]))
-        mean_count = self.report.entries / len(self.axes.row_index)
-        allowed = self._allowed(int(n), among, exclude)
-        return top_columns(self.predictor, numbers, int(n), observed, mean_count, allowed)
+        observed = (lambda batch: store.observed(numbers[batch])) if store else None
+        return self.predictor.top(numbers, n, observed, self._allowed(n, among, exclude))
 
     def _allowed(self, n: int, among: Any, exclude: Any) -> np.ndarray:
         """The numbers of the columns that may be listed, ascending."""
         banned = np.empty(0, np.int64) if exclude is None else self._listed("exclude", exclude)
         if among is None:
-            allowed = worth_ranking(self.predictor.cols, n + len(banned))
+            allowed = self.predictor.candidates(n + len(banned))
         else:
             allowed = np.unique(self._listed("among", among))
         return allowed[(allowed >= 0) & ~np.isin(allowed, banned)]
@@ -103,7 +94,7 @@ class Fitted:
         return "Model {:,} x {:,}".format(*self.axes.shape)
 
     def figures_line(self) -> str:
-        return one_line(figures(self.source))
+        return one_line(self.source)
 
     def info(self) -> dict[str, Any]:
         rows, cols = self.axes.shape

@@ -1,11 +1,12 @@
 """The completed matrix as a Dask array."""
 
 import secrets
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from oocimpute._model.predictor import WORK_CELLS, Predictor
+from oocimpute._model.kind import Kind
+from oocimpute._model.predictor import WORK_CELLS
 
 if TYPE_CHECKING:
     import dask.array
@@ -18,28 +19,24 @@ class _Tiles:
 
     ndim = 2
 
-    def __init__(self, predictor: Predictor) -> None:
+    def __init__(self, predictor: Kind[Any]) -> None:
         self._predictor = predictor
-        self.shape = (predictor.rows.size, predictor.cols.size)
-        self.dtype = predictor.rows.factor.dtype
+        self.shape, self.dtype = predictor.axes.shape, predictor.dtype
 
     def __getitem__(self, spans: tuple[slice, slice]) -> np.ndarray:
-        predictor = self._predictor
         rows, cols = (
-            side.slots(np.arange(*span.indices(side.size)))
-            for side, span in zip((predictor.rows, predictor.cols), spans, strict=True)
+            np.arange(*span.indices(size)) for size, span in zip(self.shape, spans, strict=True)
         )
-        tile = predictor.tile(predictor.rows.factor_at(rows), predictor.rows.offsets_at(rows), cols)
-        return predictor.clip(tile).astype(self.dtype, copy=False)
+        return self._predictor.tile(rows, cols).astype(self.dtype, copy=False)
 
 
-def completed_matrix(predictor: Predictor) -> "dask.array.Array":
+def completed_matrix(predictor: Kind[Any]) -> "dask.array.Array":
     import dask.array
 
     tiles = _Tiles(predictor)
     height, width = tiles.shape
     # A tile and the factor rows behind it each stay within the bound, whatever the shape.
-    most_lines = max(WORK_CELLS // max(len(predictor.d), 1), 1)
+    most_lines = max(WORK_CELLS // max(len(predictor.solution.d), 1), 1)
     tile_cols = min(width, max(_TILE_COLS, WORK_CELLS // height), most_lines)
     tile_rows = min(height, max(WORK_CELLS // tile_cols, 1), most_lines)
     return dask.array.from_array(

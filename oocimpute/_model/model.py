@@ -12,14 +12,15 @@ from oocimpute._base.missing import with_nan
 from oocimpute._base.threads import cached_property
 from oocimpute._disk import Location, open_group
 from oocimpute._model.fitted import Fitted
+from oocimpute._model.kind import Learned
 from oocimpute._model.lazy import completed_matrix
 from oocimpute._model.link import StoreLink
+from oocimpute._model.lists import TopColumns
 from oocimpute._model.predictor import Side
-from oocimpute._model.ranking import TopColumns
+from oocimpute._model.saved import StoredSolution
 from oocimpute._model.scoring import Scorer, warn_of_unknown
-from oocimpute._model.stored import StoredSolution
 from oocimpute._model.summary import figures, html_table
-from oocimpute._solution import Solution
+from oocimpute._pickles import upgraded
 from oocimpute._store import Axes
 
 if TYPE_CHECKING:
@@ -35,10 +36,8 @@ class Model:
     tall one stays on disk.
     """
 
-    def __init__(
-        self, solution: Solution | StoredSolution, axes: Axes, link: StoreLink | None = None
-    ) -> None:
-        self.__wrapped__ = Fitted(solution, axes, link)
+    def __init__(self, solution: Learned, axes: Axes, link: StoreLink | None = None) -> None:
+        self.__wrapped__ = Fitted(upgraded(solution), axes, link)
 
     @property
     def lam(self) -> float:
@@ -73,7 +72,7 @@ class Model:
     @cached_property
     def u(self) -> np.ndarray:
         """The row factor, in memory whatever its size: `u * d @ v.T` is Z."""
-        return self.__wrapped__.predictor.rows.whole_factor()
+        return self.__wrapped__.predictor.factors.rows.whole_factor()
 
     @property
     def d(self) -> np.ndarray:
@@ -83,22 +82,22 @@ class Model:
     @cached_property
     def v(self) -> np.ndarray:
         """The column factor, in memory whatever its size."""
-        return self.__wrapped__.predictor.cols.whole_factor()
+        return self.__wrapped__.predictor.factors.cols.whole_factor()
 
     @property
     def mean(self) -> float:
         """The overall term: cell (i, j) is `mean + row_offsets[i] + col_offsets[j] + Z[i, j]`."""
-        return float(self.__wrapped__.predictor.mean)
+        return float(self.__wrapped__.predictor.factors.mean)
 
     @property
     def row_offsets(self) -> np.ndarray:
         """The offset of each row, in the order of `row_ids`; 0 where none was fitted."""
-        return _whole_offsets(self.__wrapped__.predictor.rows)
+        return _whole_offsets(self.__wrapped__.predictor.factors.rows)
 
     @property
     def col_offsets(self) -> np.ndarray:
         """The offset of each column, in the order of `col_ids`; 0 where none was fitted."""
-        return _whole_offsets(self.__wrapped__.predictor.cols)
+        return _whole_offsets(self.__wrapped__.predictor.factors.cols)
 
     @property
     def row_ids(self) -> np.ndarray:
@@ -201,7 +200,7 @@ class Model:
         numbers, last = np.unique(numbers[usable], return_index=True)
         if repeats := len(usable) - len(numbers):
             warn(f"{repeats:,} of the values repeat a column; the last value of each is used")
-        return self.__wrapped__.fold_in.predict(numbers, values[None, usable[last]])[0]
+        return self.__wrapped__.predictor.fold_in(numbers, values[usable[last]])
 
     def unshrink(self) -> "Model":
         """Refit `d` by least squares on the training entries, which needs the store.
@@ -211,16 +210,31 @@ class Model:
         Model
             A new model with the same singular vectors.
         """
-        from oocimpute._engine.entries import Entries  # Loads Numba.
-        from oocimpute._solve import unshrink
-
         fitted = self.__wrapped__
-        if fitted.solution.interest:
-            raise SettingError("a ranking model has no ratings to refit, so it cannot be unshrunk")
-        blocks = fitted.store("unshrink needs it").blocks
-        entries = Entries(blocks, fitted.solution.problem, fitted.axes.transposed)
-        solution = unshrink(entries, fitted.solution)
-        return Model(solution, fitted.axes, fitted.link)
+        return Model(fitted.predictor.unshrunk(fitted.store), fitted.axes, fitted.link)
+
+    def evaluate(self, test: Any, top: int | None = None, **reading: Any) -> dict[str, Any]:
+        """Measure the error, or the top-N lists, on held-out entries.
+
+        Parameters
+        ----------
+        test : anything that `ingest` takes
+            For lists, bare (row, column) pairs will do.
+        top : int, optional
+            Judge each row's first `top` recommendations too, which needs the store. For a ranking
+            model it is 10 by default.
+        **reading
+            Keywords of `ingest` that say how to read `test`.
+
+        Returns
+        -------
+        dict
+            What ``oocimpute evaluate --json`` prints: `entries`; `rmse` and `mae` where both have
+            ratings; and for lists `users`, `ndcg` and `recall`, beside those of simple rules.
+        """
+        from oocimpute._model.judging.evaluation import evaluate  # Loads the readers.
+
+        return evaluate(self.__wrapped__, test, top, reading)
 
     def to_dask(self) -> "dask.array.Array":
         """Give every prediction, as a lazy array in the order of `row_ids` and `col_ids`."""
@@ -248,8 +262,7 @@ class Model:
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the factors themselves, since it may outlive a temporary run."""
         fitted = self.__wrapped__
-        solution = fitted.solution.with_factors(lambda long: long[:], lambda short: short[:])
-        return Model, (solution, fitted.axes, fitted.link)
+        return Model, (fitted.predictor.in_memory(), fitted.axes, fitted.link)
 
     def _by_row(self, top: TopColumns) -> Iterator[Recommendation]:
         cuts = np.cumsum(top.counts)[:-1]
@@ -276,7 +289,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     model = Model(StoredSolution(group), Axes.read(group), link)
     # Read now all but a tall factor, so that damage shows here and a later overwrite does no harm.
     fitted = model.__wrapped__
-    _ = fitted.predictor, fitted.axes.rows, fitted.axes.cols
+    _ = fitted.predictor.factors, fitted.axes.rows, fitted.axes.cols
     return model
 
 

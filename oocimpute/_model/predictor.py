@@ -99,16 +99,23 @@ class Predictor:
 
     @classmethod
     def of(cls, solution: Solution, axes: Axes) -> "Predictor":
-        n_long, n_short = axes.shape[::-1] if axes.transposed else axes.shape
+        n_long, n_short = axes.turned(*axes.shape)
         long = Side(
             n_long, axes.long_index, solution.long, solution.long_offsets, solution.long_cold
         )
         short = Side(
             n_short, axes.short_index, solution.short, solution.short_offsets, solution.short_cold
         )
-        rows, cols = (short, long) if axes.transposed else (long, short)
+        rows, cols = axes.turned(long, short)
         units = solution.problem.col_centres, solution.problem.col_scales
         return cls(rows, cols, solution.d, solution.mean, *units, solution.clip)
+
+    @classmethod
+    def of_offsets(cls, shape: tuple[int, int], col_offsets: np.ndarray) -> "Predictor":
+        """Of rank 0: every row gives a column the same score."""
+        rows = Side(shape[0], np.zeros(1, np.int64), np.zeros((1, 0)), None)
+        cols = Side(shape[1], np.arange(shape[1]), np.zeros((shape[1], 0)), col_offsets)
+        return cls(rows, cols, np.zeros(0))
 
     def at_pairs(self, row_numbers: np.ndarray, col_numbers: np.ndarray) -> np.ndarray:
         """Predict cell by cell; the number -1 stands for an unknown id."""
@@ -144,18 +151,19 @@ class Predictor:
         return scores
 
     def _products(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        (far, far_slots), (near, near_slots) = sorted(
+        # If one of the factors is on disk, it comes first.
+        (first, first_slots), (second, second_slots) = sorted(
             [(self.rows, rows), (self.cols, cols)],
             key=lambda pair: isinstance(pair[0].factor, np.ndarray),
         )
         rank = len(self.d)
-        if isinstance(far.factor, np.ndarray):
+        if isinstance(first.factor, np.ndarray):
             order, cells = np.arange(len(rows)), _CACHE_CELLS
         else:  # In this order, each part of a factor on disk is visited once.
-            order, cells = np.argsort(far_slots), WORK_CELLS
+            order, cells = np.argsort(first_slots), WORK_CELLS
         products = np.empty(len(rows))
         for span in spans(len(rows), rank, cells):
             pairs = order[span]
-            terms = far.factor_at(far_slots[pairs]) * near.factor_at(near_slots[pairs])
+            terms = first.factor_at(first_slots[pairs]) * second.factor_at(second_slots[pairs])
             products[pairs] = terms.astype(np.float64, copy=False) @ self.d
         return products

@@ -6,7 +6,7 @@ import numpy as np
 
 from oocimpute._base.errors import SettingError, UnknownIdError, warn
 from oocimpute._ids import as_id_array, as_text
-from oocimpute._model.predictor import Predictor
+from oocimpute._model.kind import Kind
 from oocimpute._store import Axes
 
 _POLICIES = ("fallback", "nan", "error")
@@ -15,7 +15,7 @@ _POLICIES = ("fallback", "nan", "error")
 class Scorer:
     """Predicts batch after batch by the user's ids; `finish` gives one warning for them all."""
 
-    def __init__(self, axes: Axes, predictor: Predictor, unknown: str = "fallback") -> None:
+    def __init__(self, axes: Axes, predictor: Kind[Any], unknown: str = "fallback") -> None:
         if unknown not in _POLICIES:
             raise SettingError(f"unknown must be 'fallback', 'nan' or 'error', not {unknown!r}")
         self._axes, self._predictor, self._policy = axes, predictor, unknown

@@ -1,6 +1,7 @@
-"""A solution on disk: the same arrays and attributes in a checkpoint and in a saved model."""
+"""The arrays and attributes of a `Solution` on disk."""
 
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from oocimpute._solution import (
     ColdLines,
     FeatureWeights,
     Holdout,
-    Interest,
     Prior,
     Problem,
     Report,
@@ -22,7 +22,7 @@ _LOADED_BYTES = 32 << 20  # A larger long factor stays on disk.
 _WORTHWHILE_SAVING = 8 << 20  # bytes; short of that, the long factor is written plainly
 
 
-def write_solution(draft: Draft, solution: Solution) -> None:
+def write_factors(draft: Draft, solution: Solution) -> None:
     problem = solution.problem
     _write_long(draft, solution)
     arrays = {
@@ -46,17 +46,17 @@ def write_solution(draft: Draft, solution: Solution) -> None:
             draft.write_rows(f"{name}/table", prior.table)
             draft.write(f"{name}/centre", prior.centre)
             draft.write(f"{name}/loadings", np.column_stack([prior.offsets, prior.factor]))
-    # Vectors as short as the rank go here: every array costs files to flush.
-    draft.attrs.update(
-        lam=solution.lam,
-        d=solution.d,
-        shrunk_d=solution.shrunk_d,
-        ridge=solution.ridge,
-        mean=solution.mean,
-        clip=solution.clip,
-        interest=solution.interest and asdict(solution.interest),
-        report=asdict(solution.report),
-        problem={
+
+
+def attributes_of(solution: Solution) -> dict[str, Any]:
+    """Vectors as short as the rank are among them, since every array costs files to flush."""
+    problem = solution.problem
+    return {
+        "shrunk_d": solution.shrunk_d,
+        "ridge": solution.ridge,
+        "mean": solution.mean,
+        "clip": solution.clip,
+        "problem": {
             "has_mean": problem.has_mean,
             "long_ridge": problem.long_ridge,
             "short_ridge": problem.short_ridge,
@@ -64,7 +64,7 @@ def write_solution(draft: Draft, solution: Solution) -> None:
             "holdout": problem.holdout and asdict(problem.holdout),
             "features": problem.features and problem.features._asdict(),
         },
-    )
+    }
 
 
 def _write_long(draft: Draft, solution: Solution) -> None:
@@ -80,76 +80,62 @@ def _write_long(draft: Draft, solution: Solution) -> None:
     draft.write_rows("heavy", long.stored)
 
 
-class StoredSolution:
-    """What the attributes tell of a solution. Its arrays are read by `load`."""
+def read_factors(group: Group, lam: float, d: np.ndarray, report: Report) -> Solution:
+    attrs, short = group.attrs, group.read("short")
+    terms = dict(attrs["problem"])
+    holdout, weights = terms.pop("holdout"), terms.pop("features", None)
+    return Solution(
+        lam=lam,
+        long=_long(group, short),
+        d=d,
+        short=short,
+        ridge=np.array(attrs["ridge"], np.float64),
+        report=report,
+        problem=Problem(
+            **terms,
+            holdout=holdout and Holdout(**holdout),
+            col_centres=_optional(group, "col_centres"),
+            col_scales=_optional(group, "col_scales"),
+            features=weights and FeatureWeights(**weights),
+        ),
+        mean=attrs["mean"],
+        long_offsets=_optional(group, "long_offsets"),
+        short_offsets=_optional(group, "short_offsets"),
+        shrunk_d=None if attrs["shrunk_d"] is None else np.array(attrs["shrunk_d"], np.float64),
+        clip=attrs["clip"] and tuple(attrs["clip"]),
+        long_cold=_cold(group, "long_cold"),
+        short_cold=_cold(group, "short_cold"),
+        long_prior=_prior(group, "long_prior"),
+        short_prior=_prior(group, "short_prior"),
+    )
 
-    def __init__(self, group: Group) -> None:
-        self.group = group
-        with group.parsing():
-            self.lam = float(group.attrs["lam"])
-            self.d = np.array(group.attrs["d"], np.float64)
-            self.report = Report(**group.attrs["report"])
-            self.alpha, interest = group.attrs["problem"]["alpha"], group.attrs.get("interest")
-            self.interest = Interest(**interest) if interest else None
 
-    def load(self) -> Solution:
-        with self.group.parsing():
-            return self._read()
+def _long(group: Group, short: np.ndarray) -> Rows:
+    if "long" in group:
+        long: Rows = group.rows("long")
+    else:
+        lengths, mix = group.read("light/lengths"), group.read("light/mix")
+        indices, coefficients = group.rows("light/indices"), group.rows("light/coefficients")
+        long = SparseRows(lengths, indices, coefficients, group.rows("heavy"), short, mix)
+    return _loaded_if_small(long)
 
-    def _read(self) -> Solution:
-        attrs, short = self.group.attrs, self.group.read("short")
-        terms = dict(attrs["problem"])
-        holdout, weights = terms.pop("holdout"), terms.pop("features", None)
-        return Solution(
-            lam=self.lam,
-            long=self._long(short),
-            d=self.d,
-            short=short,
-            ridge=np.array(attrs["ridge"], np.float64),
-            report=self.report,
-            problem=Problem(
-                **terms,
-                holdout=holdout and Holdout(**holdout),
-                col_centres=self._optional("col_centres"),
-                col_scales=self._optional("col_scales"),
-                features=weights and FeatureWeights(**weights),
-            ),
-            mean=attrs["mean"],
-            long_offsets=self._optional("long_offsets"),
-            short_offsets=self._optional("short_offsets"),
-            shrunk_d=None if attrs["shrunk_d"] is None else np.array(attrs["shrunk_d"], np.float64),
-            clip=attrs["clip"] and tuple(attrs["clip"]),
-            long_cold=self._cold("long_cold"),
-            short_cold=self._cold("short_cold"),
-            interest=self.interest,
-            long_prior=self._prior("long_prior"),
-            short_prior=self._prior("short_prior"),
-        )
 
-    def _long(self, short: np.ndarray) -> Rows:
-        group = self.group
-        if "long" in group:
-            long: Rows = group.rows("long")
-        else:
-            lengths, mix = group.read("light/lengths"), group.read("light/mix")
-            indices, coefficients = group.rows("light/indices"), group.rows("light/coefficients")
-            long = SparseRows(lengths, indices, coefficients, group.rows("heavy"), short, mix)
-        return _loaded_if_small(long)
+def _cold(group: Group, name: str) -> ColdLines | None:
+    if (numbers := _optional(group, f"{name}/numbers")) is None:
+        return None
+    factor = _loaded_if_small(group.rows(f"{name}/factor"))
+    return ColdLines(numbers, factor, _optional(group, f"{name}/offsets"))
 
-    def _cold(self, name: str) -> ColdLines | None:
-        if (numbers := self._optional(f"{name}/numbers")) is None:
-            return None
-        factor = _loaded_if_small(self.group.rows(f"{name}/factor"))
-        return ColdLines(numbers, factor, self._optional(f"{name}/offsets"))
 
-    def _prior(self, name: str) -> Prior | None:
-        if (loadings := self._optional(f"{name}/loadings")) is None:
-            return None
-        table = _loaded_if_small(self.group.rows(f"{name}/table"))
-        return Prior(table, self.group.read(f"{name}/centre"), loadings[:, 1:], loadings[:, 0])
+def _prior(group: Group, name: str) -> Prior | None:
+    if (loadings := _optional(group, f"{name}/loadings")) is None:
+        return None
+    table = _loaded_if_small(group.rows(f"{name}/table"))
+    return Prior(table, group.read(f"{name}/centre"), loadings[:, 1:], loadings[:, 0])
 
-    def _optional(self, name: str) -> np.ndarray | None:
-        return self.group.read(name) if name in self.group else None
+
+def _optional(group: Group, name: str) -> np.ndarray | None:
+    return group.read(name) if name in group else None
 
 
 def _loaded_if_small(factor: Rows) -> Rows:

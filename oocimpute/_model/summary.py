@@ -4,8 +4,8 @@ from collections.abc import Callable
 from html import escape
 from typing import Any
 
-from oocimpute._model.stored import StoredSolution
-from oocimpute._solution import Solution
+from oocimpute._model.kind import Kind, Learned, kind_for
+from oocimpute._model.saved import StoredSolution
 
 Record = dict[str, Any]
 
@@ -24,8 +24,14 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
 }
 
 
-def figures(solution: Solution | StoredSolution) -> Record:
-    report = solution.report
+def kind_in(source: Learned) -> type[Kind[Any]]:
+    """Of a solution in memory or on disk."""
+    return source.kind if isinstance(source, StoredSolution) else kind_for(source)
+
+
+def figures(solution: Learned) -> Record:
+    """Every kind has the same keys first, with None for what it does not measure."""
+    report, kind = solution.report, kind_in(solution)
     record = {
         "lam": float(solution.lam),
         "rank": len(solution.d),
@@ -34,20 +40,19 @@ def figures(solution: Solution | StoredSolution) -> Record:
         "stationarity": report.stationarity,
         "converged": bool(report.converged),
         "capped": bool(report.capped),
-        "train_rmse": (max(report.sse, 0) / max(report.entries, 1)) ** 0.5,
+        "train_rmse": None,
         "validation_rmse": report.validation_rmse,
         "passes": report.passes,
         "seconds": report.seconds,
     }
-    if solution.interest:  # Its errors are over every cell, and say nothing of ratings.
-        alpha = solution.problem.alpha if isinstance(solution, Solution) else solution.alpha
-        record |= {"train_rmse": None, "alpha": alpha, "validation_ndcg": report.validation_ndcg}
-    return record
+    if isinstance(solution, StoredSolution):
+        return record | kind.figures(solution.group.attrs, report)
+    return record | kind.figures(kind.attributes(solution), report)
 
 
-def one_line(record: Record) -> str:
-    shown = ("alpha", "rank", "validation_ndcg") if "alpha" in record else ("rank", "objective")
-    keys = [key for key in ("lam", *shown, "gap") if record[key] is not None]
+def one_line(solution: Learned) -> str:
+    record = figures(solution)
+    keys = [key for key in kind_in(solution).headline if record[key] is not None]
     parts = [f"{_COLUMNS[key][0]} {_COLUMNS[key][1](record[key])}" for key in keys]
     return ", ".join(filter(None, [*parts, _remark(record)]))
 

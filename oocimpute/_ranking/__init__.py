@@ -1,5 +1,4 @@
-"""A model for top-N lists, with its settings chosen by validation NDCG."""
+"""The model for top-N lists.
 
-from oocimpute._ranking.api import fit_ranking
-
-__all__ = ["fit_ranking"]
+Nothing is imported here, so that using a model does not load the solver.
+"""

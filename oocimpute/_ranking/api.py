@@ -3,17 +3,19 @@
 import os
 from typing import Any
 
-from oocimpute._base.errors import SettingError
-from oocimpute._job import memory as planning
-from oocimpute._job import open_job
+from oocimpute._job import Recipe, open_job
 from oocimpute._job import options as check
 from oocimpute._job.options import DEFAULT_MAX_PASSES, Options
 from oocimpute._job.shortfalls import reports_of, warn_of_shortfalls
 from oocimpute._model import Model
 from oocimpute._ranking.memory import default_max_rank, needs
 from oocimpute._ranking.search import Search, settings_of
+from oocimpute._ranking.svd import SvdRanking
 from oocimpute._run import Run
 from oocimpute._solve import Limits
+
+# The search measures its models itself, as it must to choose their rank.
+RANKING = Recipe(SvdRanking, lambda validation, solution: None, needs)
 
 
 def fit_ranking(
@@ -70,16 +72,13 @@ def fit_ranking(
     if alpha is not None:
         alpha = check.number("alpha", alpha, "from 0 to 1", lambda alpha: 0 <= alpha <= 1)
     earlier = options.warm_start
-    if earlier and not earlier.solution.interest:
-        raise SettingError("the warm start is not a ranking model", "leave out $warm_start")
-    kept = earlier and settings_of(earlier.solution, len(earlier.axes.row_index))
-    with open_job(data, options, validates=not earlier, bare_pairs=True) as job:
+    with open_job(data, options, RANKING, validates=not earlier) as job:
+        kept = earlier and settings_of(earlier.solution, len(earlier.axes.row_index))
         store, scheduler = job.store, job.scheduler
         rank = options.max_rank or default_max_rank(store, options.memory)
-        slots = scheduler.slots() if scheduler.is_local else 1
-        tasks = planning.plan(store, rank, slots, options.memory, needs=needs).tasks
+        tasks = job.plan(rank).tasks
         limits = Limits(options.tol, rank, options.max_passes or DEFAULT_MAX_PASSES)
         job.begin(method="ranking", tol=tol and options.tol, alpha=alpha, warm_start=kept)
         search = Search(job, limits, tasks if scheduler.is_local else None, is_strict=bool(tol))
         warn_of_shortfalls(reports_of([search.best(alpha, kept)]), limits, store.dtype)
-        return Run(job.writer.finish())
+        return job.finish()

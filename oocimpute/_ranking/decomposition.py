@@ -13,7 +13,8 @@ import numpy as np
 
 from oocimpute._engine.simd import LANES, padded
 from oocimpute._ranking.matrix import Filled
-from oocimpute._solution import Report, Solution
+from oocimpute._ranking.svd import SvdSolution
+from oocimpute._solution import Report
 from oocimpute._solve.certificate import Limits
 from oocimpute._solve.lanczos import Krylov
 
@@ -27,13 +28,13 @@ class Thresholded(NamedTuple):
     v: np.ndarray
     report: Report
 
-    def solution(self, matrix: Filled, prior: float) -> Solution:
+    def solution(self, matrix: Filled, prior: float) -> SvdSolution:
         """Scaled back, with `prior` times each column's count as its offset. It uses up `v`."""
         lam, sizes, short, report = self
         short *= matrix.roots
         offsets = (prior * matrix.counts[1].clip(1)).astype(matrix.dtype)
         transposed = matrix.passes.entries.transposed
-        return Solution(
+        return SvdSolution(
             *(lam, matrix.long_factor(short, sizes), sizes - lam, short),
             *(np.full(len(sizes), lam), report, matrix.problem),
             long_offsets=offsets if transposed else None,

@@ -10,7 +10,7 @@ from oocimpute._engine.entries import Block
 from oocimpute._engine.passes import Visit
 from oocimpute._engine.simd import aligned_zeros
 from oocimpute._engine.visits import Image
-from oocimpute._solution import Interest
+from oocimpute._ranking.interest import Interest
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,15 @@
 """Validation NDCG at a cost that does not grow with the matrix: a seeded sample of the rows, who
 are shown the columns with the most entries."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from oocimpute._job import Job
 from oocimpute._model.judging.relevance import Panel, cells, observed_cells
+from oocimpute._model.lists import TopColumns, top_columns
 from oocimpute._model.predictor import Predictor, Side, gather, slots_of
 from oocimpute._ranking.decomposition import Thresholded
 from oocimpute._ranking.matrix import Filled
@@ -64,4 +66,9 @@ class Judge:
         rows = Side(self.axes.shape[0], self.panel.numbers, u, None)
         cols = Side(self.axes.shape[1], among, v, gather(offsets, self.cols))
         predictor = Predictor(rows, cols, d)
-        return float(self.panel.totals(predictor, _TOP, among)[0]) / len(self.rows)
+        each = self.panel.seen.nnz / len(self.rows)
+
+        def lists(rows: np.ndarray, n: int, seen: Any, among: np.ndarray) -> Iterator[TopColumns]:
+            return top_columns(predictor, rows, n, seen, each, among)
+
+        return float(self.panel.totals(lists, _TOP, among)[0]) / len(self.rows)

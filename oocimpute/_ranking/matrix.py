@@ -13,7 +13,8 @@ from oocimpute._engine.entries import Block, count_weights
 from oocimpute._engine.passes import Passes
 from oocimpute._engine.simd import aligned, aligned_zeros
 from oocimpute._ranking import filled
-from oocimpute._solution import STORED, Interest, LazyRows, SparseRows
+from oocimpute._ranking.interest import Interest
+from oocimpute._solution import STORED, LazyRows, SparseRows
 
 
 class Filled:

@@ -20,7 +20,7 @@ def default_max_rank(store: StoredMatrix, budget: int | None) -> int:
     return rank
 
 
-def needs(store: StoredMatrix, max_rank: int) -> tuple[int, int]:
+def needs(store: StoredMatrix, max_rank: int, features: int = 0) -> tuple[int, int]:
     """Bytes for the whole process, and for each task."""
     lines, size = store.blocks.n_short, store.dtype.itemsize
     width = padded(min(max_rank, lines) + 1)

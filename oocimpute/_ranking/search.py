@@ -10,11 +10,14 @@ from typing import NamedTuple
 from oocimpute._base.errors import warn
 from oocimpute._base.progress import say, task
 from oocimpute._job import Job
+from oocimpute._model.judging.relevance import Relevance
 from oocimpute._ranking.decomposition import Decomposition
+from oocimpute._ranking.interest import Interest
 from oocimpute._ranking.judge import Judge
 from oocimpute._ranking.matrix import Filled
+from oocimpute._ranking.svd import SvdSolution
 from oocimpute._run import BEST
-from oocimpute._solution import Holdout, Interest, Problem, Solution
+from oocimpute._solution import Holdout, Problem
 from oocimpute._solve import Limits
 from oocimpute._store import StoredMatrix
 
@@ -34,24 +37,23 @@ class Settings(NamedTuple):
     prior: float
 
 
-def settings_of(solution: Solution, rows: int) -> Settings:
-    assert solution.interest is not None
+def settings_of(solution: SvdSolution, rows: int) -> Settings:
     return Settings(
         solution.problem.alpha, max(len(solution.d), 1), round(solution.interest.prior * rows, 12)
     )
 
 
-def interest_in(store: StoredMatrix) -> tuple[Interest, float]:
-    """What the values count for, and the least that is relevant."""
+def interest_in(store: StoredMatrix) -> Interest:
+    """What the values count for."""
     mean, low, high, _ = store.stats
     if low == high:
-        return Interest(low - (abs(low) or 1), 1 / (abs(low) or 1), False), low
+        return Interest(low - (abs(low) or 1), 1 / (abs(low) or 1), False)
     floor = min(low, 0)
     is_counted = (store.axes.reading or {}).get("counted")
     is_long_tailed = (mean - low) * _LONG_TAIL < high - low
     if low >= 0 and (is_counted or is_long_tailed or _is_mostly_ones(store)):
-        return Interest(floor, 1 / math.log1p(mean), True), low or math.ulp(0)
-    return Interest(floor, 1 / (mean - floor), False), mean
+        return Interest(floor, 1 / math.log1p(mean), True)
+    return Interest(floor, 1 / (mean - floor), False)
 
 
 def _is_mostly_ones(store: StoredMatrix) -> bool:
@@ -69,10 +71,11 @@ class Search:
         self._job, self._limits, self._tasks = job, limits, tasks
         self._judge: Judge | None = None
         self._scouting = limits if is_strict else replace(limits, tol=_SCOUTING_TOL)
-        self._interest, self._least = interest_in(job.store)
+        self._interest = interest_in(job.store)
+        self._least = Relevance.of(job.store, self._interest.is_logged).least
         self._rows = len(job.store.axes.row_index)
 
-    def best(self, alpha: float | None, earlier: Settings | None) -> Solution:
+    def best(self, alpha: float | None, earlier: Settings | None) -> SvdSolution:
         """The run gets the best model for each α that is tried, and the best of all refitted."""
         job = self._job
         if self._interest.is_logged:
@@ -80,8 +83,10 @@ class Search:
         elif job.store.stats.min < job.store.stats.max:
             say(f"The values are taken as ratings: those from {self._least:.4g} up are relevant")
         if job.validation and self._can_judge():
-            tried = map(self._tried, _ALPHAS if alpha is None else [alpha])
-            _, chosen = max(tried, key=lambda pair: pair[0])
+            alphas = _ALPHAS if alpha is None else [alpha]
+            best = job.best_of({_key(alpha): partial(self._scouted, alpha) for alpha in alphas})
+            chosen = settings_of(best, self._rows)
+            del best
             return job.checkpoints.kept(BEST, partial(self._fitted, chosen))
         rank = min(_USUAL_RANK, max(job.store.blocks.n_short // _LINES_A_RANK, _FIRST_RANK))
         settings = earlier or Settings(_ALPHAS[0], job.options.max_rank or rank, _PRIORS[0])
@@ -101,11 +106,7 @@ class Search:
             )
         return self._judge is not None
 
-    def _tried(self, alpha: float) -> tuple[float, Settings]:
-        solution = self._job.checkpoints.kept(_key(alpha), partial(self._scouted, alpha))
-        return solution.report.validation_ndcg or 0.0, settings_of(solution, self._rows)
-
-    def _scouted(self, alpha: float) -> Solution:
+    def _scouted(self, alpha: float) -> SvdSolution:
         """Double the rank while that helps, and then raise the prior while that does."""
         with task(f"alpha {alpha:g}") as shown:
             matrix = self._matrix(alpha, self._job.validation.holdout)
@@ -135,7 +136,7 @@ class Search:
         chosen = chosen._replace(report=replace(chosen.report, validation_ndcg=best))
         return chosen.solution(matrix, prior / self._rows)
 
-    def _fitted(self, settings: Settings) -> Solution:
+    def _fitted(self, settings: Settings) -> SvdSolution:
         limits = replace(self._limits, max_rank=min(settings.rank, self._limits.max_rank))
         with task(f"alpha {settings.alpha:g}, rank {limits.max_rank}") as shown:
             matrix = self._matrix(settings.alpha, None)

@@ -1,5 +1,4 @@
-"""The model of ratings: which λ to solve, in what order, from where, and when to stop."""
+"""The model of ratings. `kind.py` scores with one, and the rest fit it.
 
-from oocimpute._ratings.api import fit, hard_impute, soft_impute
-
-__all__ = ["fit", "hard_impute", "soft_impute"]
+Nothing is imported here, so that using a model does not load the solver.
+"""

@@ -7,21 +7,33 @@ from dataclasses import asdict
 from typing import Any
 
 from oocimpute._base.errors import SettingError
-from oocimpute._job import Job, open_job
+from oocimpute._job import Job, Recipe, open_job
 from oocimpute._job import options as check
+from oocimpute._job.memory import solver_needs
 from oocimpute._job.options import Options
 from oocimpute._job.shortfalls import Reports, reports_of, warn_of_shortfalls
+from oocimpute._job.validation import Validation
 from oocimpute._model import Model
 from oocimpute._ratings.auto import AutoFit
 from oocimpute._ratings.constrained import constrained
 from oocimpute._ratings.grid import descending_grid, while_worthwhile
+from oocimpute._ratings.kind import Ratings
 from oocimpute._ratings.paths import PlainPaths
 from oocimpute._ratings.terms import Terms, rank_caps
 from oocimpute._run import Run
-from oocimpute._solution import Problem
+from oocimpute._solution import Problem, Solution
 from oocimpute._solve import Limits, MinimaxConcave, Rank
 
 Path = str | os.PathLike[str]
+
+
+def _validation_rmse(validation: Validation, solution: Solution) -> float | None:
+    """None for a model that was fitted on the held-out entries too."""
+    is_fair = validation.given is not None or solution.problem.holdout is not None
+    return validation.rmse(solution) if is_fair else None
+
+
+RATINGS = Recipe(Ratings, _validation_rmse, solver_needs)
 
 
 def fit(
@@ -129,9 +141,10 @@ def fit(
     is_update = (
         lams is None
         and options.warm_start is not None
+        and options.warm_start.kind is Ratings
         and terms.made(options.warm_start, has_features)
     )
-    with open_job(data, options, validates=not is_update) as job:
+    with open_job(data, options, RATINGS, validates=not is_update) as job:
         is_update &= not job.validation
         caps = rank_caps(
             job, not lams and bool(job.validation), options.warm_start if is_update else None
@@ -206,7 +219,7 @@ def soft_impute(
     check.refuse_both(delta=delta, gamma=gamma)
     check.refuse_both(delta=delta, unshrink=unshrink or None)
     check.refuse_both(gamma=gamma, unshrink=unshrink or None)
-    with open_job(data, Options.of(given, tol=1e-4)) as job:
+    with open_job(data, Options.of(given, tol=1e-4), RATINGS) as job:
         settings = {"delta": delta, "gamma": gamma, "unshrink": bool(unshrink)}
         paths = _plain_paths(job, job.limits(), bool(accelerate), method="soft", **settings)
         if delta is not None:
@@ -274,7 +287,7 @@ def hard_impute(
     options = Options.of(given, tol=1e-4)
     if ranks and ranks[-1] > (options.max_rank or math.inf):
         raise SettingError(f"ranks go up to {ranks[-1]}, but max_rank is {max_rank}; leave it out")
-    with open_job(data, options) as job:
+    with open_job(data, options, RATINGS) as job:
         limits = job.limits(ranks[-1] if ranks else None)
         paths = _plain_paths(job, limits, bool(accelerate), method="hard", by_rank=bool(ranks))
         if ranks:
@@ -295,4 +308,4 @@ def _plain_paths(job: Job, limits: Limits, accelerate: bool, **settings: Any) ->
 
 def _finished(job: Job, reports: Reports, limits: Limits) -> Run:
     warn_of_shortfalls(reports, limits, job.store.dtype)
-    return Run(job.writer.finish())
+    return job.finish()

@@ -9,6 +9,7 @@ from oocimpute._base.progress import say, task
 from oocimpute._job import Job, memory
 from oocimpute._job.shortfalls import Reports, reports_of
 from oocimpute._model import StoredSolution
+from oocimpute._model.metrics import RMSE
 from oocimpute._ratings.featured import Featured, default_weights, feature_count, raised_lam
 from oocimpute._ratings.grid import descending_grid, while_gaining, while_worthwhile
 from oocimpute._ratings.terms import Caps, Terms, first_problem
@@ -160,7 +161,7 @@ class AutoFit:
 
     def _best(self) -> StoredSolution:
         path = read_run(self._job.writer.location).path  # with the λs of earlier calls
-        return min(reversed(path), key=lambda model: model.report.validation_rmse or 0.0)
+        return RMSE.best(reversed(path)) or path[-1]
 
     def _begin(self, problem: Problem) -> None:
         for name in ("_featured", "_solver"):  # Two solvers would take twice the memory.

@@ -10,6 +10,7 @@ import numpy as np
 
 from oocimpute._base.errors import SettingError, import_extra
 from oocimpute._disk import Location
+from oocimpute._model.metrics import Metric
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +22,7 @@ _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9690f", "#666666"
 def draw_path(
     records: Sequence[dict[str, Any]],
     spectra: Sequence[np.ndarray],
+    metric: Metric,
     path: str | os.PathLike[str] | None = None,
 ) -> "Figure":
     """Draw a run's summary and its models' `d`. Needs no display, and leaves pyplot alone."""
@@ -29,15 +31,14 @@ def draw_path(
     by_lam = len({record["lam"] for record in records}) == len(records) and records[0]["lam"] > 0
     x = np.array([record["lam" if by_lam else "rank"] for record in records], float)
 
-    is_ranking = "validation_ndcg" in records[0]
     for key, label, colour in (
         ("train_rmse", "training", _BLUE),
-        ("validation_ndcg" if is_ranking else "validation_rmse", "validation", _ORANGE),
+        (metric.field, "validation", _ORANGE),
     ):
         series = np.array([record[key] for record in records], float)  # None becomes NaN.
         if np.isfinite(series).any():
             errors.plot(x, series, "o-", color=colour, markersize=4, label=label)
-    errors.set(title="Lists" if is_ranking else "Error", ylabel="NDCG@10" if is_ranking else "RMSE")
+    errors.set(title=metric.title, ylabel=metric.label)
 
     ranks.plot(x, [record["rank"] for record in records], "o-", color=_BLUE, markersize=4)
     ranks.set(title="Rank", ylabel="rank")

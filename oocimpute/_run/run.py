@@ -6,10 +6,11 @@ from html import escape
 from typing import TYPE_CHECKING, Any, overload
 from weakref import WeakValueDictionary
 
+from oocimpute._base.errors import warn
 from oocimpute._base.progress import folded
 from oocimpute._base.threads import cached_property
 from oocimpute._disk import Location, portable, replaced
-from oocimpute._model import Model, StoredSolution, StoreLink, html_table
+from oocimpute._model import Model, StoredSolution, StoreLink, html_table, one_line
 from oocimpute._run.plot import draw_path
 from oocimpute._run.stored import StoredRun, read_run
 
@@ -63,7 +64,10 @@ class Run:
     @cached_property
     def best(self) -> Model:
         """The best model by validation, which `fit` refits on all entries; else the last."""
-        return self._model(self.__wrapped__.best)
+        run, best = self.__wrapped__, self.__wrapped__.best
+        if not run.state.complete:
+            warn(f"{run.location} is unfinished; using its best model so far: {one_line(best)}")
+        return self._model(best)
 
     def summary(self) -> list[dict[str, Any]]:
         """Give the figures of each model.
@@ -90,9 +94,9 @@ class Run:
         -------
         matplotlib.figure.Figure
         """
-        if not self.__wrapped__.path:
+        if not (models := self.__wrapped__.path):
             raise self.__wrapped__.nothing_finished()
-        return draw_path(self.summary(), [stored.d for stored in self.__wrapped__.path], path)
+        return draw_path(self.summary(), [one.d for one in models], models[0].kind.metric, path)
 
     if not TYPE_CHECKING:  # A type checker would take it that a run has every attribute.
 

@@ -59,12 +59,13 @@ class StoredRun:
 
     @property
     def chosen(self) -> StoredSolution | None:
-        scored = [stored for stored in self.path if _loss(stored) is not None]
-        if self.refit and self.refit.interest:
-            scored = [stored for stored in scored if stored.alpha == self.refit.alpha]
-        elif self.refit:
-            scored = [stored for stored in scored if stored.lam == self.refit.lam] or scored
-        return min(scored, key=lambda stored: _loss(stored) or 0.0, default=None)
+        """The model of the path that validation chose, and that a refit repeats."""
+        if not self.path:
+            return None
+        kind = self.path[0].kind
+        wanted = self.refit and figures(self.refit)[kind.setting]
+        alike = [stored for stored in self.path if figures(stored)[kind.setting] == wanted]
+        return kind.metric.best(alike) or kind.metric.best(self.path)
 
     @property
     def best(self) -> StoredSolution:
@@ -87,7 +88,7 @@ class StoredRun:
     def footnotes(self) -> list[str]:
         notes = [f"{name}: {used}" for name, used in self.state.notes.get("features", {}).items()]
         if self.refit:
-            notes.append(f"Best, refitted on all entries: {one_line(figures(self.refit))}")
+            notes.append(f"Best, refitted on all entries: {one_line(self.refit)}")
         return notes
 
     def info(self) -> dict[str, Any]:
@@ -125,11 +126,6 @@ class StoredRun:
                         f"{store.location} is not the store that this run was fitted on"
                     )
                 store.verify()
-
-
-def _loss(stored: StoredSolution) -> float | None:
-    ndcg = stored.report.validation_ndcg
-    return stored.report.validation_rmse if ndcg is None else -ndcg
 
 
 @contextmanager

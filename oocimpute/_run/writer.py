@@ -10,11 +10,10 @@ from typing import Any, Self
 from oocimpute._base.errors import DamageError, OocImputeError, warn
 from oocimpute._disk import Location, commit, generations, open_group, reserve, temporary_location
 from oocimpute._disk.names import METADATA
-from oocimpute._model import Fitted, StoredSolution, StoreLink, write_solution
+from oocimpute._model import Fitted, Learned, StoredSolution, StoreLink, write_solution
 from oocimpute._run import layout
 from oocimpute._run.resume import check_same, is_whole_store, recover
 from oocimpute._run.stored import StoredRun
-from oocimpute._solution import Solution
 from oocimpute._store import Axes, StoredMatrix, open_matrix
 
 
@@ -112,19 +111,19 @@ class RunWriter:
         stored = self._opened(key, verify=True)
         return Fitted(stored, self._axes, self._link) if stored else None
 
-    def save(self, key: str, solution: Solution) -> Fitted:
+    def save(self, key: str, solution: Learned) -> Fitted:
         self._update(replace(self._state, complete=False))
         self._write(key, solution)
         self.discard(layout.PARTIAL + key)
         stored = StoredSolution(open_group(self._fit / key, "checkpoint"))
         return Fitted(stored, self._axes, self._link)
 
-    def save_progress(self, key: str, solution: Solution) -> None:
+    def save_progress(self, key: str, solution: Learned) -> None:
         self._update(replace(self._state, complete=False))
         self._write(layout.PARTIAL + key, solution)
 
-    def progress(self, key: str) -> Solution | None:
-        """The last unfinished iterate. A tall factor is readable until this key is next saved."""
+    def progress(self, key: str) -> Any:
+        """The last unfinished iterate, or None. Its files last until this key is next saved."""
         stored = self._opened(layout.PARTIAL + key, verify=True)
         return stored.load() if stored else None
 
@@ -144,7 +143,7 @@ class RunWriter:
         self._update(replace(self._state, models=keys, complete=True))
         return StoredRun(open_group(self.location, "run"), self._link)
 
-    def _write(self, name: str, solution: Solution) -> None:
+    def _write(self, name: str, solution: Learned) -> None:
         with commit(self._fit / name, "checkpoint", self._durable) as draft:
             draft.attrs.update(key=name, identity=self._state.identity)
             write_solution(draft, solution)

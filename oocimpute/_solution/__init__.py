@@ -5,7 +5,6 @@ only rows and columns that have entries are numbered.
 """
 
 from oocimpute._solution.features import ColdLines, FeatureWeights, LineFeatures, Prior
-from oocimpute._solution.interest import Interest
 from oocimpute._solution.rows import STORED, LazyRows, Rows, SparseRows, take_rows
 from oocimpute._solution.solution import Holdout, Problem, Report, Solution, standardised
 
@@ -14,7 +13,6 @@ __all__ = [
     "ColdLines",
     "FeatureWeights",
     "Holdout",
-    "Interest",
     "LazyRows",
     "LineFeatures",
     "Prior",

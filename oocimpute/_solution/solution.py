@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from oocimpute._solution.features import ColdLines, FeatureWeights, Prior
-from oocimpute._solution.interest import Interest
 from oocimpute._solution.rows import Rows
 
 Change = Callable[[Rows], Rows]
@@ -57,6 +56,11 @@ class Report:
     validation_rmse: float | None = None
     validation_ndcg: float | None = None
 
+    @classmethod
+    def of_formula(cls, entries: int) -> "Report":
+        """For a model that is worked out directly, with no objective to minimise."""
+        return cls(0.0, None, None, True, False, 0.0, entries)
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -74,7 +78,6 @@ class Solution:
     short_offsets: np.ndarray | None = None
     shrunk_d: np.ndarray | None = None  # d before unshrinking; negative if its vector was flipped
     clip: tuple[float, float] | None = None  # predictions are kept in this range
-    interest: Interest | None = None  # set in a ranking model, whose holes count as 0
     long_cold: ColdLines | None = None
     short_cold: ColdLines | None = None
     long_prior: Prior | None = None  # Only the side of the user's rows has one, to fold in by.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +10,8 @@ import pyarrow as pa
 from oocimpute._base.threads import cached_property
 from oocimpute._disk import Draft, Group
 from oocimpute._ids import Ids, as_id_array, text_buffers, text_from_buffers
+
+_Side = TypeVar("_Side")
 
 
 class Axes:
@@ -48,6 +50,10 @@ class Axes:
     @property
     def col_index(self) -> np.ndarray:
         return self.long_index if self.transposed else self.short_index
+
+    def turned(self, first: _Side, second: _Side) -> tuple[_Side, _Side]:
+        """(long, short) from (rows, columns), and the other way round."""
+        return (second, first) if self.transposed else (first, second)
 
     @staticmethod
     def read(group: Group) -> "Axes":

@@ -6,12 +6,17 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from oocimpute._model import Fitted, spans
-from oocimpute._model.folding import FoldIn
+from oocimpute._ratings.folding import FoldIn
+from oocimpute._ratings.kind import Ratings
 from oocimpute._tables.calibration import Calibration
 from oocimpute._tables.columns import Columns
 from oocimpute._tables.ensemble import Ensemble
 
 Array = np.ndarray
+
+
+def folder_of(model: Fitted) -> FoldIn:
+    return Ratings(model.solution, model.axes).folder
 
 
 class Guesser(Protocol):
@@ -94,5 +99,5 @@ class Filler:
         """A copy that needs no file."""
         guesser = self.guesser
         if isinstance(guesser, ByLowRank) and isinstance(guesser.model, Fitted):
-            guesser = replace(guesser, model=guesser.model.fold_in.in_memory())
+            guesser = replace(guesser, model=folder_of(guesser.model).in_memory())
         return replace(self, guesser=guesser)

@@ -15,17 +15,18 @@ from oocimpute._engine.passes import Passes
 from oocimpute._engine.schedulers import Scheduler, open_scheduler
 from oocimpute._ingest import ingest
 from oocimpute._job.options import whole
+from oocimpute._job.paired import is_clear_gain
 from oocimpute._job.scaling import column_units
 from oocimpute._job.validation import Validation
 from oocimpute._model import Fitted
-from oocimpute._ratings import fit
+from oocimpute._ratings.api import fit
 from oocimpute._run import Run
 from oocimpute._solution import Problem
 from oocimpute._store import Store, StoredMatrix
 from oocimpute._tables.calibration import Calibration, Checked
 from oocimpute._tables.columns import Columns, sample_rows
 from oocimpute._tables.ensemble import Ensemble, SumMoments
-from oocimpute._tables.filler import ByEnsemble, ByLowRank, Filler
+from oocimpute._tables.filler import ByEnsemble, ByLowRank, Filler, folder_of
 from oocimpute._tables.selection import Selection, row_work
 
 Array = np.ndarray
@@ -41,7 +42,6 @@ _PASSES = 3  # over every row, from where validation left the ensemble
 _TASK_BYTES = 80 * 10**6  # a block, and the rows made of it
 # Enough to tell which model is better. λ is in units of the largest singular value of pure noise.
 _RIVAL_LAMS, _RIVAL_TOL, _RIVAL_PASSES = (0.5, 0.2, 0.08, 0.03), 3e-2, 30
-_CLEARLY = 2.0  # standard errors, by which the low-rank fit must win
 _MOST_CHECKED = 1_000_000
 
 
@@ -114,11 +114,13 @@ def _rival(selection: Selection, to_beat: Array, seed: int) -> tuple[Fitted, boo
     solve = partial(fit_low_rank, lams=lams, tol=_RIVAL_TOL, max_passes=_RIVAL_PASSES, seed=seed)
     with warnings.catch_warnings(action="ignore", category=OocImputeWarning), showing(False):
         model = solve(fold.training, format="wide").best.__wrapped__
-    guesses = ByLowRank(model.fold_in, selection.units).guess(fold.questions, None)[0][fold.asked]
+    guesses = ByLowRank(folder_of(model), selection.units).guess(fold.questions, None)[0][
+        fold.asked
+    ]
     both = np.array([to_beat[: len(guesses)], guesses])
     gains = np.subtract(*((both - fold.answers) / selection.units[fold.cols]) ** 2)
     rows = len(fold.training) / 4  # The cells of a row err together, so only rows count.
-    return model, rows > 1 and gains.mean() > _CLEARLY * gains.std() / np.sqrt(rows)
+    return model, is_clear_gain([gains], rows)
 
 
 def _by_low_rank(store: Store, columns: Columns, run: Run, in_range: bool) -> Filler:

@@ -79,7 +79,7 @@ def test_the_demo_beats_its_baselines(cli):
 
 def test_a_warm_start_does_not_change_the_kind_of_model_unnoticed(cli, tmp_path):
     cli("fit ratings.csv -o lists --method ranking")
-    assert "add --method ranking" in cli("fit ratings.csv -o new --warm-start lists", 2).stderr
+    assert "use --method ranking" in cli("fit ratings.csv -o new --warm-start lists", 2).stderr
     cli("fit ratings.csv -o new --warm-start lists --method ranking")
     (tmp_path / "items.csv").write_text("item,year\n007,1962\nb,1990\nc,2001\n")
     cli("fit ratings.csv -o run --col-features items.csv")

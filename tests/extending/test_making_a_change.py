@@ -2,7 +2,7 @@
 
 import re
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ import pytest
 import oocimpute as oi
 from oocimpute._engine.passes import Visit
 from oocimpute._job import Options, open_job
+from oocimpute._ratings.api import RATINGS
 from oocimpute._read import files
 from oocimpute._read.batches.source import Batch, Part
 from oocimpute._solution import Problem
@@ -34,8 +35,7 @@ def as_if_large(monkeypatch):
 
 @contextmanager
 def job_on(x):
-    defaults = dict.fromkeys(field.name for field in fields(Options))
-    with open_job(x, Options.of(defaults | {"reading": {}, "threads": 2}, tol=1e-4)) as job:
+    with open_job(x, Options(threads=2), RATINGS) as job:
         yield job
 
 

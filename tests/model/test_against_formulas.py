@@ -86,7 +86,7 @@ def test_every_use_of_a_model(shape, rank, n, cells, long, variant, seed):
         assert_allclose(model.v, reference.v)
         assert_allclose(everything(model), clipped)
         assert_allclose(model.to_dask().compute(), clipped)
-        folded = model.__wrapped__.fold_in.predict(np.arange(x.shape[1]), x)
+        folded = model.__wrapped__.predictor.folder.predict(np.arange(x.shape[1]), x)
         assert_allclose(folded, [reference.fold_in(row) for row in x], atol=1e-7)
         for i, (ids, found) in enumerate(model.recommend(n=n)):
             best = [j for j in np.argsort(-scores[i], kind="stable") if np.isnan(x[i, j])][:n]

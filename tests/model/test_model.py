@@ -9,8 +9,6 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import oocimpute as oi
-from oocimpute._model.judging.evaluation import evaluate
-from oocimpute._read import open_source
 from tests.dense import T
 from tests.handmade import everything, model_of, plain_solution, write_run
 
@@ -65,7 +63,7 @@ def test_unknown_ids(model):
 def test_evaluate_sums_over_batches_and_warns_once(model):
     with pytest.warns(oi.OocImputeWarning, match="2 of 2") as caught:
         batches = iter([([1], [7], np.array([3.0])), ([2], [7], np.array([-4.0]))])
-        scores = evaluate(model.__wrapped__, open_source(batches), None)
+        scores = model.evaluate(batches)
     assert scores == {"rmse": 12.5**0.5, "mae": 3.5, "entries": 2}
     assert len(caught) == 1
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
 import oocimpute as oi
-from oocimpute._model import predictor, ranking
+from oocimpute._model import lists, predictor
 from oocimpute._model.predictor import Predictor, Side
 from tests.cli.conftest import cli  # noqa: F401
 from tests.handmade import everything, model_of, random_solution
@@ -103,9 +103,9 @@ def test_evaluate_follows_the_definitions(cli, shape, n, has_values, monkeypatch
     scores = json.loads(cli(f"evaluate model test.csv --top {n} --json").stdout)
     assert (scores["users"], scores["entries"]) == (len(relevant), len(held))
     assert ("rmse" in scores) == has_values
-    for prefix, lists in ("", ours), ("popular_", popular):
+    for prefix, listed in ("", ours), ("popular_", popular):
         found = scores[f"{prefix}ndcg"], scores[f"{prefix}recall"]
-        assert found == pytest.approx(ndcg_and_recall(lists, relevant, n))
+        assert found == pytest.approx(ndcg_and_recall(listed, relevant, n))
 
 
 def test_a_ranking_model_is_judged_by_its_lists(cli):  # noqa: F811
@@ -128,8 +128,8 @@ def test_passing_over_hopeless_columns_changes_no_list(seed, rank, n, has_offset
     sides = Side(70, np.arange(70), u, a), Side(50, np.arange(50), v, b)
     seen = csr_array(rng.random((70, 50)) < 0.3)
     scores = np.where(seen.toarray(), -np.inf, u @ v.T + a[:, None] + b)
-    with patch.object(ranking, "_TILE_COLS", 4):
-        [top] = ranking.top_columns(
+    with patch.object(lists, "_TILE_COLS", 4):
+        [top] = lists.top_columns(
             Predictor(*sides, np.ones(rank), 2.0),
             np.arange(70),
             n,

@@ -1,16 +1,35 @@
 """How good a model's lists are: NDCG and recall on held-out entries."""
 
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from oocimpute._model.predictor import Predictor
-from oocimpute._model.ranking import top_columns
+from oocimpute._model.lists import Observed, TopColumns
 from oocimpute._store import StoredMatrix
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+
+# A kind's `top`, or the like: rows, n, their observed columns, and the columns to choose from.
+Top = Callable[[np.ndarray, int, Observed | None, np.ndarray], Iterator[TopColumns]]
+
+
+class Relevance(NamedTuple):
+    """Which held-out values mean that a list should have shown the column."""
+
+    least: np.float64
+    rule: str
+
+    @classmethod
+    def of(cls, training: StoredMatrix, are_counts: bool) -> "Relevance":
+        if are_counts:
+            return cls(np.float64(math.ulp(0)), "is above 0")
+        mean = min(training.stats.mean, training.stats.max)  # Rounding can put it above.
+        return cls(np.float64(mean), f"reaches the training mean, {mean:.4g}")
 
 
 @dataclass(frozen=True)
@@ -22,17 +41,17 @@ class Panel:
     relevant: "csr_array"
     wanted: np.ndarray  # each row's count of relevant columns, with those that the model lacks
 
-    def totals(self, predictor: Predictor, n: int, among: np.ndarray | None = None) -> np.ndarray:
+    def totals(self, lists: Top, n: int, among: np.ndarray) -> np.ndarray:
         """The sums over the rows of NDCG and of recall."""
 
         def seen(batch: slice) -> tuple[np.ndarray, np.ndarray]:
             part = self.seen[batch]
             return part.indptr, part.indices
 
-        discounts = 1 / np.log2(np.arange(min(n, max(predictor.cols.size, self.wanted.max()))) + 2)
+        discounts = 1 / np.log2(np.arange(min(n, max(self.seen.shape[1], self.wanted.max()))) + 2)
         ideal = discounts.cumsum()[self.wanted.clip(max=len(discounts)) - 1]
-        totals, mean_count = np.zeros(2), self.seen.nnz / len(self.numbers)
-        for top in top_columns(predictor, self.numbers, n, seen, mean_count, among):
+        totals = np.zeros(2)
+        for top in lists(self.numbers, n, seen, among):
             if len(top.cols):
                 rows = np.repeat(np.arange(top.batch.start, top.batch.stop), top.counts)
                 places = np.arange(len(rows)) - np.repeat(

@@ -10,7 +10,7 @@ from oocimpute._model.predictor import Predictor, Side, slots_of, spans
 Observed = Callable[[slice], tuple[np.ndarray, np.ndarray]]  # a batch's indptr and columns
 
 _TILE_COLS = 1 << 10
-_MANY_ROWS = 64  # repay sorting the columns
+_MANY_ROWS = 64  # For fewer rows, sorting the columns costs more than it saves.
 _ROUNDING = 1.001  # how far a product in float32 may pass its bound
 _TINY = 1e-300
 
@@ -38,15 +38,15 @@ def top_columns(
     """
     n = min(n, predictor.cols.size)
     candidates = worth_ranking(predictor.cols, n) if among is None else among
-    tour = _Tour(predictor, candidates, len(row_numbers))
+    scan = _ScanOrder(predictor, candidates, len(row_numbers))
     cells_a_row = n + min(len(candidates), _TILE_COLS) + len(predictor.d) + int(2 * mean_count)
     for batch in spans(len(row_numbers), cells_a_row):
         slots = predictor.rows.slots(row_numbers[batch])
         u, offsets = predictor.rows.factor_at(slots), predictor.rows.offsets_at(slots)
-        seen_rows, seen_places = tour.seen(observed, batch)
+        seen_rows, seen_places = scan.seen(observed, batch)
         best, best_cols = np.full((len(u), n), -np.inf), np.full((len(u), n), -1)
-        for span, live in tour.tiles(u, offsets, best):
-            cols = tour.cols[span]
+        for span, live in scan.tiles(u, offsets, best):
+            cols = scan.cols[span]
             scores = predictor.tile(u[live], offsets[live], predictor.cols.slots(cols))
             inside = slice(*np.searchsorted(seen_places, [span.start, span.stop]))
             rows = slots_of(live, seen_rows[inside])
@@ -59,10 +59,34 @@ def top_columns(
             order = np.argsort(cols, axis=1, kind="stable")
             kept, best[live] = _largest(np.take_along_axis(scores, order, axis=1), n)
             best_cols[live] = np.take_along_axis(cols, np.take_along_axis(order, kept, 1), 1)
-        order = np.argsort(-best, axis=1, kind="stable")
-        best, best_cols = (np.take_along_axis(a, order, axis=1) for a in (best, best_cols))
-        found = best > -np.inf
-        yield TopColumns(batch, found.sum(axis=1), best_cols[found], predictor.clip(best[found]))
+        top = _listed(batch, best, best_cols)
+        yield top._replace(scores=predictor.clip(top.scores))
+
+
+def top_of_tiles(
+    tile: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    row_numbers: np.ndarray,
+    n: int,
+    observed: Observed | None,
+    among: np.ndarray,
+) -> Iterator[TopColumns]:
+    """The same lists for any kind of model, by scoring every column of `among`."""
+    for batch in spans(len(row_numbers), len(among)):
+        scores = np.array(tile(row_numbers[batch], among), np.float64)
+        if observed is not None and len(among):
+            indptr, cols = observed(batch)
+            rows, places = np.repeat(np.arange(len(scores)), np.diff(indptr)), slots_of(among, cols)
+            scores[rows[places >= 0], places[places >= 0]] = -np.inf
+        places, best = _largest(scores, n)
+        yield _listed(batch, best, among[places])
+
+
+def _listed(batch: slice, best: np.ndarray, cols: np.ndarray) -> TopColumns:
+    """Each row's columns by falling score, without those that score -inf."""
+    order = np.argsort(-best, axis=1, kind="stable")
+    best, cols = (np.take_along_axis(a, order, axis=1) for a in (best, cols))
+    found = best > -np.inf
+    return TopColumns(batch, found.sum(axis=1), cols[found], best[found])
 
 
 def worth_ranking(cols: Side, n: int) -> np.ndarray:
@@ -73,17 +97,18 @@ def worth_ranking(cols: Side, n: int) -> np.ndarray:
     return np.union1d(scored, first[cols.slots(first) == -1][:n])
 
 
-class _Tour:
+class _ScanOrder:
     """The order in which the candidates are scored; `cols` ascends within each tile.
 
-    Where it pays, those with long factors and high offsets come first. A row then leaves the tour
-    once no column to come can enter its list: for a ranking model, usually after one tile.
+    For many rows, the columns with long factors and high offsets come first. A row's score for any
+    later column is bounded by the product of the lengths, so the row is dropped from the scan once
+    that bound is below its n-th best score.
     """
 
     def __init__(self, predictor: Predictor, candidates: np.ndarray, rows: int) -> None:
         self._predictor, self._candidates, self.cols = predictor, candidates, candidates
         self._places = np.arange(len(candidates))
-        self._ceilings: np.ndarray | None = None  # of length and offset, from each tile on
+        self._ceilings: np.ndarray | None = None  # the most length and offset, from each tile on
         side = predictor.cols
         is_bounded = predictor.scales is None and len(candidates) > _TILE_COLS
         if is_bounded and rows >= _MANY_ROWS and isinstance(side.factor, np.ndarray):

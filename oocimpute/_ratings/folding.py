@@ -7,6 +7,7 @@ import numpy as np
 
 from oocimpute._model.predictor import Predictor, Side, spans
 from oocimpute._solution import Prior, Solution, take_rows
+from oocimpute._store import Axes
 
 _RANK_CUTOFF = 1e-11  # of a Gram matrix, so about 3e-6 of the factor's largest singular value
 
@@ -30,17 +31,17 @@ class FoldIn:
     prior: Prior | None = None
 
     @classmethod
-    def of(cls, solution: Solution, predictor: Predictor, transposed: bool) -> "FoldIn":
+    def of(cls, solution: Solution, predictor: Predictor, axes: Axes) -> "FoldIn":
         problem = solution.problem
         no_rows = Side(0, np.empty(0, np.int64), np.empty((0, len(solution.d))), None)
         return cls(
             replace(predictor, rows=no_rows),
             solution.d if solution.shrunk_d is None else solution.shrunk_d,
             solution.ridge,
-            problem.short_ridge if transposed else problem.long_ridge,
+            axes.turned(problem.long_ridge, problem.short_ridge)[0],
             problem.alpha,
             solution.report.entries / len(predictor.rows.index),
-            solution.short_prior if transposed else solution.long_prior,
+            axes.turned(solution.long_prior, solution.short_prior)[0],
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -102,9 +103,6 @@ class FoldIn:
             )
         solved = _solve_ridge(gram, penalties, moments)
         return solved[:, :rank] * inverse_root, solved[:, rank] * unit
-
-
-Folder = FoldIn  # as pickles of release 1 call it
 
 
 def _solve_ridge(gram: np.ndarray, penalties: np.ndarray, moments: np.ndarray) -> np.ndarray:

@@ -1,0 +1,63 @@
+"""Scoring with a model of ratings."""
+
+from typing import Any
+
+import numpy as np
+
+from oocimpute._base.errors import Either
+from oocimpute._base.threads import cached_property
+from oocimpute._disk import Group
+from oocimpute._model import stored
+from oocimpute._model.factored import Factored
+from oocimpute._model.kind import StoreOf
+from oocimpute._model.metrics import RMSE
+from oocimpute._model.predictor import gather
+from oocimpute._ratings.folding import FoldIn
+from oocimpute._solution import FeatureWeights, Report, Solution, standardised
+
+
+class Ratings(Factored[Solution]):
+    name, solution_type = "ratings", Solution
+    noun, made_by = "a model of ratings", Either("fit()", "--method auto")
+    metric, predicts_values = RMSE, True
+    headline = "lam", "rank", "objective", "gap"
+    advice_on_lists = (
+        "This model orders by predicted rating. For what a row will pick next,\n"
+        "`oocimpute fit --method ranking` makes far better lists."
+    )
+
+    @classmethod
+    def read(cls, group: Group, lam: float, d: np.ndarray, report: Report) -> Solution:
+        return stored.read_factors(group, lam, d, report)
+
+    @classmethod
+    def figures(cls, attributes: dict[str, Any], report: Report) -> dict[str, Any]:
+        return {"train_rmse": (max(report.sse, 0) / max(report.entries, 1)) ** 0.5}
+
+    @cached_property
+    def folder(self) -> FoldIn:
+        return FoldIn.of(self.solution, self.factors, self.axes)
+
+    def fold_in(self, cols: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return self.folder.predict(cols, values[None])[0]
+
+    def errors(self, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Standardised if the fit's columns were, so that no column outweighs the rest."""
+        errors, scales = super().errors(rows, cols, values), self.factors.scales
+        if scales is None:
+            return errors
+        slots = self.factors.cols.slots(cols)
+        return standardised(errors, gather(scales, slots, scales.mean()) * (slots != -1))
+
+    def unshrunk(self, store: StoreOf) -> Solution:
+        from oocimpute._engine.entries import Entries  # Loads Numba.
+        from oocimpute._solve import unshrink
+
+        blocks = store("unshrink needs it").blocks
+        return unshrink(Entries(blocks, self.solution.problem, self.axes.transposed), self.solution)
+
+    @property
+    def feature_tables(self) -> list[str]:
+        weights = self.solution.problem.features or FeatureWeights()
+        tables = {"row_features": weights.rows, "col_features": weights.cols}
+        return [keyword for keyword, weight in tables.items() if weight]
