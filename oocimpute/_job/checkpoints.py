@@ -21,6 +21,7 @@ _Learned = TypeVar("_Learned", bound=Any)
 class Checkpoints:
     writer: RunWriter
     measure: Callable[[Any], float | None]  # a solution's value of its kind's metric
+    chosen_at: int
 
     def noted(self, key: str, find: Callable[[], Any]) -> Any:
         """A figure that is found once, so that a resumed run has the very same."""
@@ -40,9 +41,10 @@ class Checkpoints:
         return solution
 
     def validated(self, solution: _Learned) -> _Learned:
-        if (score := self.measure(solution)) is None:
-            return solution
-        measured: dict[str, Any] = {kind_for(solution).metric.field: score}
+        """With its report completed: its score on validation, and when its settings date from."""
+        measured: dict[str, Any] = {"chosen_at": self.chosen_at}
+        if (score := self.measure(solution)) is not None:
+            measured[kind_for(solution).metric.field] = score
         return replace(solution, report=replace(solution.report, **measured))
 
     def solve(

@@ -11,7 +11,7 @@ from typing import Any
 
 from oocimpute._base.budget import limited_to
 from oocimpute._base.errors import SettingError, warn
-from oocimpute._base.progress import showing
+from oocimpute._base.progress import say, showing
 from oocimpute._base.threads import cached_property
 from oocimpute._disk import Location, copies_of, kind_of
 from oocimpute._engine.entries import Entries
@@ -27,7 +27,8 @@ from oocimpute._job.recipe import Recipe
 from oocimpute._job.scaling import unit_of
 from oocimpute._job.signals import deferred_signals, telling_what_is_saved
 from oocimpute._job.validation import Validation, default_fraction
-from oocimpute._job.warm import carried_over, check_kind, warn_of_lost_rows
+from oocimpute._job.warm import carried_over, check_kind, chosen_at, is_outgrown, warn_of_lost_rows
+from oocimpute._model import Fitted
 from oocimpute._read import origin_of
 from oocimpute._run import Run, RunWriter
 from oocimpute._solution import LineFeatures, Problem, Solution
@@ -47,6 +48,7 @@ class Job:
     stop: threading.Event
     features: dict[str, SideFeatures]  # by the keyword that gave them
     recipe: Recipe
+    chosen_at: int  # the data's entries; or, where a warm start's settings are kept, its figure
 
     @property
     def long_features(self) -> LineFeatures | None:
@@ -65,7 +67,8 @@ class Job:
 
     @cached_property
     def checkpoints(self) -> Checkpoints:
-        return Checkpoints(self.writer, partial(self.recipe.measure, self.validation))
+        measure = partial(self.recipe.measure, self.validation)
+        return Checkpoints(self.writer, measure, self.chosen_at)
 
     def best_of(self, candidates: Mapping[str, Callable[[], Any]]) -> Any:
         """Fit each candidate, unless the run has it under its name, and give the best.
@@ -140,8 +143,14 @@ class Job:
 
 
 @contextmanager
-def open_job(data: Any, options: Options, recipe: Recipe, validates: bool = False) -> Iterator[Job]:
-    """`validates` holds entries out by default."""
+def open_job(
+    data: Any, options: Options, recipe: Recipe, validates: bool = False, updates: bool = False
+) -> Iterator[Job]:
+    """`validates` holds entries out by default, to choose the settings by.
+
+    `updates` says that the warm start's settings would serve. Then no entries are held out by
+    default, until the data has outgrown those settings.
+    """
     earlier, bare_pairs = options.warm_start, not recipe.kind.predicts_values
     if earlier:
         check_kind(earlier, recipe.kind)
@@ -160,17 +169,33 @@ def open_job(data: Any, options: Options, recipe: Recipe, validates: bool = Fals
         if earlier:
             warn_of_lost_rows(earlier, store.axes)
         scheduler.keep(partial(copies_of, store.location))
-        if options.validation is None and validates:
+        keeps_settings = updates and not _must_choose_again(earlier, store, writer)
+        if options.validation is None and validates and not keeps_settings:
             options.validation = default_fraction(store.nnz)
         if isinstance(share := options.validation, float | None):
             validation = recipe.split(store, share or 0.0, options.seed or 0)
         else:
             given = _as_store(share, writer, "validation", options, bare_pairs, store.axes)
             validation = Validation(store, None, given)
+        entries = chosen_at(earlier) if updates and not validation else store.nnz
         if options.path is not None:
             stack.enter_context(telling_what_is_saved(writer))
         with deferred_signals() as stop:
-            yield Job(store, validation, options, writer, scheduler, stop, features, recipe)
+            yield Job(
+                store, validation, options, writer, scheduler, stop, features, recipe, entries
+            )
+
+
+def _must_choose_again(earlier: Fitted, store: StoredMatrix, writer: RunWriter) -> bool:
+    """A run that is resumed goes on as it began."""
+    if settings := writer.resumed_settings():
+        return bool(settings.get("validation"))
+    if is_outgrown(earlier, store.nnz):
+        say(
+            f"The warm start's settings were chosen at {chosen_at(earlier):,} entries, and there "
+            f"are now {store.nnz:,}, so they are chosen again"
+        )
+    return is_outgrown(earlier, store.nnz)
 
 
 def _as_store(

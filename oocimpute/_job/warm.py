@@ -12,6 +12,17 @@ from oocimpute._model.predictor import Side
 from oocimpute._solution import LazyRows, Solution
 from oocimpute._store import Axes
 
+_MOST_GROWTH = 1.25  # The best λ and rank drift with the entries; within this, they lose little.
+
+
+def chosen_at(model: Fitted) -> int:
+    """The entries at which its settings were chosen. A model before format 3 does not say."""
+    return model.report.chosen_at or model.report.entries
+
+
+def is_outgrown(earlier: Fitted, entries: int) -> bool:
+    return entries > _MOST_GROWTH * chosen_at(earlier)
+
 
 def check_kind(earlier: Fitted, kind: type[Kind[Any]]) -> None:
     """A nightly job that forgets a setting must not turn into another kind of model unnoticed."""

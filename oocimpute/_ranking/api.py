@@ -57,7 +57,8 @@ def fit_ranking(
         The relative duality gap to reach. By default 1e-4, and 1e-3 for the models that only
         serve to choose the settings.
     warm_start : Model, Run or the path of one, optional
-        A ranking model, whose settings are kept in place of a search.
+        A ranking model, whose settings are kept in place of a search, until the data has a
+        quarter more entries than when they were chosen.
     max_passes, validation, threads, memory, scheduler, seed, progress, overwrite
         As in `fit`.
     **reading
@@ -72,7 +73,7 @@ def fit_ranking(
     if alpha is not None:
         alpha = check.number("alpha", alpha, "from 0 to 1", lambda alpha: 0 <= alpha <= 1)
     earlier = options.warm_start
-    with open_job(data, options, RANKING, validates=not earlier) as job:
+    with open_job(data, options, RANKING, validates=True, updates=bool(earlier)) as job:
         kept = earlier and settings_of(earlier.solution, len(earlier.axes.row_index))
         store, scheduler = job.store, job.scheduler
         rank = options.max_rank or default_max_rank(store, options.memory)

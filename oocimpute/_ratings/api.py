@@ -105,6 +105,7 @@ def fit(
     warm_start : Model, Run or the path of one, optional
         Start from this, matched by id. If `fit` made it with the same terms, then without `lams`
         and `validation` its λ and other choices are kept too, which brings it up to date quickly.
+        They are chosen again once the data has a quarter more entries than when they were chosen.
     threads : int, optional
         By default, all cores.
     memory : str or int, optional
@@ -144,7 +145,7 @@ def fit(
         and options.warm_start.kind is Ratings
         and terms.made(options.warm_start, has_features)
     )
-    with open_job(data, options, RATINGS, validates=not is_update) as job:
+    with open_job(data, options, RATINGS, validates=True, updates=is_update) as job:
         is_update &= not job.validation
         caps = rank_caps(
             job, not lams and bool(job.validation), options.warm_start if is_update else None

@@ -58,6 +58,13 @@ class RunWriter:
     def notes(self) -> dict[str, Any]:
         return self._state.notes if self._begun or self._resumes else {}
 
+    def resumed_settings(self) -> dict[str, Any]:
+        """Those that the run was begun with; none if it is new, or if they are damaged."""
+        with suppress(DamageError):
+            if self._resumes:
+                return layout.open_fit(self.location, self._state).attrs["settings"]
+        return {}
+
     def kept_store(self, origin: str | None) -> StoredMatrix | None:
         """The run's own store, if it was read from these very files. `begin` records them."""
         self._origin, home = origin, self._fit / layout.STORE

@@ -55,6 +55,7 @@ class Report:
     seconds: float = 0.0
     validation_rmse: float | None = None
     validation_ndcg: float | None = None
+    chosen_at: int | None = None  # the data's entries when its settings were chosen
 
     @classmethod
     def of_formula(cls, entries: int) -> "Report":

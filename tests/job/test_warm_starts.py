@@ -34,3 +34,23 @@ def test_lost_features_and_lost_rows_are_told():
     with pytest.warns(oi.OocImputeWarning, match="the warm start had 35") as caught:
         oi.soft_impute(X[:15], warm_start=earlier, lams=[3])
     assert len(caught) == 1  # It takes no features, so it is not told to give them.
+
+
+@pytest.mark.filterwarnings("ignore::oocimpute.OocImputeWarning")
+@pytest.mark.parametrize("fit", [oi.fit, oi.fit_ranking])
+def test_settings_are_chosen_again_once_small_steps_add_up(fit):
+    x = planted()
+    cells = np.random.default_rng(0).permutation(np.argwhere(~np.isnan(x))).T
+    model, found = None, []
+    for size in 600, 680, 750, 760, 900:
+        rows, cols = cells[:, :size]
+        run = fit([(rows, cols, x[rows, cols])], warm_start=model)
+        model, has_searched = run.best, any(record["best"] for record in run.summary())
+        found.append((model.__wrapped__.report.chosen_at, has_searched))
+    assert found == [(600, True), (600, False), (600, False), (760, True), (760, False)]
+
+
+def test_an_update_that_began_without_a_search_resumes_without_one(tmp_path):
+    earlier = oi.fit(X[:25])
+    lam = oi.fit(X, tmp_path, warm_start=earlier, validation=0).best.lam
+    assert oi.fit(X, tmp_path, warm_start=earlier).best.lam == lam == earlier.best.lam

@@ -5,6 +5,7 @@ ranking: NDCG@10 on the same lines. These two cases show cmfrec and implicit whe
 features: ml-latest-small with its films' genres, and with noise; also for films that are new.
 ranking-cost: time and memory of the default fit_ranking, at the Netflix size or on your stores.
 warm-start: passes of a refit after 1% new ratings, warm and cold.
+nights: ten nightly warm starts while the data grows tenfold, against a fresh fit.
 """
 
 from argparse import Namespace
@@ -173,11 +174,27 @@ def warm_start(options: Namespace) -> None:
         table.row(name, earlier.lam, *passes, passes[1] / passes[0])
 
 
+def nights(options: Namespace) -> None:
+    table = Table("After ten nights", "data", "fit", "measure", "warm", "fresh", "searches")
+    settings = {"threads": options.threads, "progress": False}
+    for name, train, test, _ in splits():
+        arrival = np.random.default_rng(0).random(len(train[0]))
+        for fit, figure in (oi.fit, "rmse"), (oi.fit_ranking, "ndcg"):
+            model, chosen_at = None, set()
+            for share in np.linspace(0.1, 1, 11):
+                model = fit(part(train, arrival <= share), warm_start=model, **settings).best
+                chosen_at.add(model.__wrapped__.report.chosen_at)
+            fresh = fit([train], **settings).best
+            scores = (f"{one.evaluate([test])[figure]:.4f}" for one in (model, fresh))
+            table.row(name, fit.__name__, figure, *scores, len(chosen_at))
+
+
 CASES = {
     "ratings": ratings,
     "features": features,
     "ranking": ranking,
     "warm-start": warm_start,
+    "nights": nights,
     "ranking-cost": ranking_cost,
 }
 
