@@ -1,4 +1,4 @@
-"""Move arrays between NumPy and Arrow by their buffers: Arrow's own ways import pandas."""
+"""Move arrays between NumPy and Arrow by their buffers: Arrow's converters import pandas."""
 
 from collections.abc import Iterable
 

@@ -10,14 +10,15 @@ from threadpoolctl import ThreadpoolController
 
 @lru_cache(1)
 def _libraries(modules: int) -> ThreadpoolController:
-    """Finding them takes milliseconds, as a whole pass may. Only an import brings a new one."""
+    """The loaded BLAS libraries. Finding them can take as long as a small pass, so the result is
+    cached until the number of imported `modules` changes."""
     return ThreadpoolController().select(user_api="blas")
 
 
 class _Limit:
-    """The limit is the whole process's, so of uses that overlap, the last to end lifts it.
+    """The limit applies to the whole process, so it is lifted when the last `with` block ends.
 
-    Each use also catches a BLAS that was loaded since the first, as SciPy's is by Numba.
+    Each new block also limits any BLAS loaded since the first, such as SciPy's, which Numba loads.
     """
 
     def __init__(self) -> None:

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from oocimpute._base.errors import SettingError
 
-LIBRARY_BYTES = 260 * 10**6  # Python, NumPy, Arrow and Numba, the compiler's own work included
+LIBRARY_BYTES = 260 * 10**6  # Python, NumPy, Arrow and Numba, even while it compiles
 
 _AMOUNT = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
 _core_limit: ContextVar[int | None] = ContextVar("core_limit", default=None)
@@ -52,7 +52,7 @@ def usable_cores() -> int:
 
 @cache
 def _cpu_quota(root: Path = Path("/")) -> int:
-    """The cores' worth of time that a container, or any control group above us, allows."""
+    """The least CPU quota, in cores, of our control group and its parents, as in a container."""
     quotas = [sys.maxsize]
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text(errors="replace").splitlines():
@@ -79,7 +79,7 @@ def limited_to(threads: int | None) -> Iterator[None]:
 
 
 def release_freed_memory() -> None:
-    """Hand back what allocators keep of freed arrays, which would count in the next step."""
+    """Return freed memory to the system. Allocators keep it, and it counts as resident."""
     if arrow := sys.modules.get("pyarrow"):
         arrow.default_memory_pool().release_unused()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):

@@ -18,14 +18,14 @@ from typing import Any, NamedTuple
 
 
 class Either(NamedTuple):
-    """The value of a `$name` that is no keyword, such as a function that is a flag's choice."""
+    """The text for a `$name` in Python and at the command line, where it is no plain keyword."""
 
     python: str
     shell: str
 
 
 class Remediable(Exception):
-    """The parts are attributes, so they outlast a pickle and are spelt where they are shown."""
+    """Keeps the problem and the remedy apart, to be worded later for Python or for the shell."""
 
     def __init__(self, problem: str = "", remedy: str = "", /, **values: Any) -> None:
         self.problem, self.remedy, self.values = problem, remedy, values

@@ -44,9 +44,9 @@ class _Kernel(registry.CPUDispatcher):
 
 
 class _Cache(caching.FunctionCache):
-    """One file a signature, sealed with a hash of its content and of the kernel's sources.
+    """A file for each signature, headed by a hash of its content and of the kernel's sources.
 
-    Numba's own files have no checksum, and go stale only with the file of the kernel itself.
+    Numba's own cache notices neither a damaged file nor a change to a helper in another module.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -84,14 +84,14 @@ class _Cache(caching.FunctionCache):
 
 
 def _sources(function: Callable[..., Any]) -> bytes:
-    """A hash of what can be compiled into a function: what its module imports, and so on."""
+    """A hash of the function's module, of ours that it imports in turn, and of their constants."""
     digest = hashlib.sha256(numba.__version__.encode())
     packages = {name.partition(".")[0] for name in (__name__, function.__module__)}
     modules: list[Any] = [inspect.getmodule(function)]
     for module in modules:
         digest.update(text := _text(module))
         if b"numba" not in text and __name__.encode() not in text:
-            continue  # It lends at most types and constants, so its own imports do not count.
+            continue  # It has no compiled code, so what it imports cannot be in a kernel.
         for name, value in vars(module).items():
             if isinstance(value, Number):
                 digest.update(f"{name}={value}".encode())

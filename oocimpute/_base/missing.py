@@ -6,7 +6,7 @@ import numpy as np
 
 MISSING_WORDS = ("", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "\\n")
 
-_ABSENT = ("NoneType", "NAType", "NaTType", "MaskedConstant")  # By name, to spare pandas's import.
+_ABSENT = ("NoneType", "NAType", "NaTType", "MaskedConstant")  # Names, so as not to import pandas.
 
 
 def is_missing(cell: str, markers: tuple[str, ...] = ()) -> bool:

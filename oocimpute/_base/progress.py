@@ -18,7 +18,7 @@ LOG_INTERVAL = 10.0  # seconds between two lines about one task
 WIDTH = 80  # columns
 
 _INDENT = "  "
-_TITLE_WIDTH = 30  # leaves a bar its room
+_TITLE_WIDTH = 30  # so that the bar fits beside it
 _CONTROL = re.compile(r"(?![\t\n]|\r\n)[\x00-\x1f\x7f-\x9f\udc80-\udc9f]")
 _enabled: ContextVar[bool | None] = ContextVar("oocimpute_progress", default=None)
 _lock = threading.RLock()
@@ -35,7 +35,7 @@ def showing(enabled: bool | None) -> Iterator[None]:
 
 
 def say(line: str) -> None:
-    """Show one line that stays, if the display is on."""
+    """Print a line that, unlike a bar, is not erased; nothing if the display is off."""
     if _is_on():
         write_line(folded(line))
 
@@ -58,7 +58,7 @@ def _pieces(line: str) -> Iterator[str]:
 
 
 def _shortened(title: str, room: int) -> str:
-    """A long title ends in a path, whose last part says most."""
+    """Keep the first word and the end, which is usually a file's name."""
     verb = title.partition(" ")[0][: room // 2]
     return title if len(title) <= room else f"{verb} ...{title[len(verb) + 4 - room :]}"
 

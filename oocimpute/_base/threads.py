@@ -13,14 +13,14 @@ from oocimpute._base.budget import usable_cores
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-MOST_THREADS = 4  # More would wait for the disk.
+MOST_THREADS = 4  # for reading and writing files; more would only wait for the disk
 
 if TYPE_CHECKING:
     from functools import cached_property as cached_property
 else:
 
     class cached_property(functools.cached_property):
-        """Python 3.11's has one lock for all instances, so a stalled read would stop other fits."""
+        """Without Python 3.11's lock, which all instances share: one slow read would block all."""
 
         def __init__(self, function: Callable[..., Any]) -> None:
             super().__init__(function)
@@ -43,7 +43,7 @@ def thread_pool(threads: int) -> Executor:
 def in_order(
     work: Callable[[_Item], _Result], items: Iterable[_Item], threads: int = MOST_THREADS
 ) -> Generator[_Result, None, None]:
-    """Map on threads that run only a little ahead of the results' use. Closing waits for them."""
+    """Like `map`, on threads, with few results waiting. Closing it waits for work under way."""
     items = iter(items)
     first = deque(islice(items, 2))
     alone = len(first) < 2 or usable_cores() == 1

@@ -1,4 +1,9 @@
-"""Zarr groups that are committed whole and checked when read, on a disk or at a URL."""
+"""Zarr groups that are committed whole and checked when read, on a disk or at a URL.
+
+A group's arrays are in a sub-folder with a random name, a *generation*, which never changes. The
+*root* is the group's own `zarr.json`: it names the current generation, and has the *manifest* of
+its arrays and their checksums. To *commit* is to write a new generation and then replace the root.
+"""
 
 from oocimpute._disk.copies import copies_of
 from oocimpute._disk.draft import Draft, commit, generations

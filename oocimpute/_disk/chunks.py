@@ -10,7 +10,7 @@ import numpy as np
 from oocimpute._disk.root import to_json
 
 CRC_BYTES = 4
-NAME = re.compile(r"[\w-]+(/[\w-]+)*")  # No way out of the group's folder.
+NAME = re.compile(r"[\w-]+(/[\w-]+)*")  # No "..", so it stays in the group's folder.
 DTYPES = {
     name: np.dtype(name).newbyteorder("<")
     for name in (
@@ -74,7 +74,7 @@ class ArrayRecord(NamedTuple):
         )
 
     def encode(self, rows: np.ndarray) -> np.ndarray:
-        """A chunk's bytes, short of the checksum."""
+        """A chunk's bytes, without the checksum."""
         rows = np.ascontiguousarray(rows, DTYPES[self.dtype])
         if len(rows) < self.chunk_rows:
             padding = np.zeros((self.chunk_rows - len(rows), *rows.shape[1:]), rows.dtype)
@@ -84,7 +84,7 @@ class ArrayRecord(NamedTuple):
     def decode(self, payload: np.ndarray) -> np.ndarray:
         """The read-only chunk in these bytes. Raises ValueError if they do not hold one."""
         if self.compressed:
-            # Blosc trusts the sizes in its header.
+            # Blosc does not check the sizes in its header, and wrong ones could crash it.
             _, plain, _, packed = payload[:16].view("<u4")
             if (plain, packed) != (self.chunk_bytes, len(payload)):
                 raise ValueError("wrong size")

@@ -18,9 +18,10 @@ _guard = threading.Lock()
 
 
 class Copies:
-    """They take no more of the disk than they leave free, and are deleted with this object.
+    """The copies take at most half of the free disk, and are deleted with this object.
 
-    None is ever dropped for another: passes go round all the blocks, so that would only lose.
+    None is evicted to make room: a pass reads all blocks in turn, so an evicted one would always be
+    needed again before the one that replaced it.
     """
 
     def __init__(self, origin: Location) -> None:
@@ -33,7 +34,7 @@ class Copies:
     def clear(self) -> None:
         with self._lock:
             self._folder: Location | None = None
-            self._made: dict[str, tuple[Location, Hashable]] = {}  # each copy, and its stamp
+            self._made: dict[str, tuple[Location, Hashable]] = {}  # each copy, its size and time
             self._bytes = 0
 
     def read(self, file: Location, open_copy: Opener) -> tuple[Any, Hashable]:

@@ -15,15 +15,15 @@ from oocimpute._base.errors import ConflictError, NotFoundError, OocImputeError
 from oocimpute._base.threads import thread_pool
 from oocimpute._disk.chunks import CRC_BYTES, DTYPES, NAME, ArrayRecord, checksum
 from oocimpute._disk.durable import rename, sync
-from oocimpute._disk.location import Location, Tenure, folder, storage_errors
+from oocimpute._disk.location import HeldLock, Location, folder, storage_errors
 from oocimpute._disk.names import METADATA, generation_kind, new_generation
-from oocimpute._disk.objects import Seen
+from oocimpute._disk.objects import Snapshot
 from oocimpute._disk.root import encode_root, group_document, read_root
 from oocimpute._solution import Rows
 
 _ROW_CHUNK_BYTES = 4 << 20
 _EARLY_SYNC_BYTES = 1 << 19  # Larger files are flushed while the next ones are being made.
-_SYNC_THREADS = 4  # A file system serves waiting flushes together.
+_SYNC_THREADS = 4  # A file system batches flushes that are asked for at the same time.
 
 
 class Draft:
@@ -31,7 +31,7 @@ class Draft:
 
     def __init__(self, arrays_location: Location, syncer: Executor | None) -> None:
         self.attrs: dict[str, Any] = {}
-        self.may_be_published = False
+        self.may_be_published = False  # If so, its generation must not be deleted on failure.
         self._location = arrays_location
         self._syncer = syncer
         self._syncs: list[Future[None]] = []
@@ -92,17 +92,18 @@ class Draft:
         (self._rename_root if location.is_local else self._put_root)(location, root)
 
     def _put_root(self, location: Location, root: bytes) -> None:
-        # In this order, the root of any writer who takes over after the check fails our condition.
-        seen = Seen(*(location / METADATA).filesystem())
-        location.check_tenure()
-        assert location.tenure
-        self.may_be_published = location.tenure.in_doubt = True
+        # Read the root before checking the lock. If another writer then takes the lock and commits,
+        # the root has changed, and our conditional write is refused.
+        seen = Snapshot(*(location / METADATA).filesystem())
+        location.check_lock()
+        assert location.lock
+        self.may_be_published = location.lock.has_pending_root = True
         if not seen.replace(root):
             self.may_be_published = False
             raise ConflictError(
                 f"another process has taken over {location}, and changed it", "this one stops"
             )
-        location.tenure.in_doubt = False
+        location.lock.has_pending_root = False
 
     def _rename_root(self, location: Location, root: bytes) -> None:
         partial = self._location / "root.partial"
@@ -114,7 +115,7 @@ class Draft:
             for flush in self._syncs:
                 flush.result()
             sync(partial.path, barrier=True)
-        location.check_tenure()
+        location.check_lock()
         self.may_be_published = True
         try:
             rename(partial.path, location.path / METADATA)
@@ -135,8 +136,10 @@ def commit(location: Location, kind: str, durable: bool = True) -> Iterator[Draf
     """
     name, draft = new_generation(kind), None
     with folder(location):
-        if location.is_local:  # At a URL, a dead writer's root may land until ours has.
-            _make_room(location, kind)
+        # At a URL this must wait for our commit: until then, a dead writer's last request may still
+        # make its generation the current one.
+        if location.is_local:
+            _remove_abandoned_generations(location, kind)
         syncer = thread_pool(_SYNC_THREADS) if durable and location.is_local else None
         try:
             draft = Draft(location / name, syncer)
@@ -147,8 +150,9 @@ def commit(location: Location, kind: str, durable: bool = True) -> Iterator[Draf
             if syncer:
                 syncer.shutdown(cancel_futures=True)
             if not (draft and draft.may_be_published):
-                with suppress(OocImputeError):  # No one else knows it, so it outlasts any lock.
-                    replace(location / name, tenure=Tenure(name, lambda: True)).remove()
+                # No other writer knows this generation's name, so deleting it needs no lock.
+                with suppress(OocImputeError):
+                    replace(location / name, lock=HeldLock(name, lambda: True)).remove()
         _remove_generations(location, but=name)
 
 
@@ -156,7 +160,7 @@ def generations(location: Location) -> list[str]:
     return [child.name for child in location.children() if generation_kind(child.name)]
 
 
-def _make_room(location: Location, kind: str) -> None:
+def _remove_abandoned_generations(location: Location, kind: str) -> None:
     """Delete what killed writers left, unless the root is too damaged to say what that is."""
     with suppress(OocImputeError):
         current = None

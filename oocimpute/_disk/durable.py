@@ -23,7 +23,7 @@ def sync(path: Path, barrier: bool = False) -> None:
 
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
     except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY):  # Some cannot.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY):  # It has no fsync.
             raise
     finally:
         os.close(descriptor)

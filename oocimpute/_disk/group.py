@@ -20,7 +20,8 @@ from oocimpute._disk.names import METADATA
 from oocimpute._disk.root import damage, read_root
 
 _SMALLEST_MAP = 1 << 16  # Reading a smaller file is quicker than mapping it.
-# Each of Python's maps holds a file open. Arrow's hold none, but take three times as long to make.
+# A Python mmap keeps its file open, so beyond this many we use Arrow's maps. Those need no open
+# file, but take three times as long to make.
 _MOST_OPEN_MAPS = 32
 _open_maps: WeakSet[mmap.mmap] = WeakSet()
 
@@ -190,9 +191,9 @@ class Group:
         return self.location / f"{self.generation}/{key}"
 
     def _load(self, key: str, payload_bytes: int | None) -> tuple[np.ndarray, Hashable]:
-        """A file's bytes, and what tells whether it has changed, if that is worth knowing."""
+        """A file's bytes, and its inode and times: None for a file that is checked at each use."""
         try:
-            if self.location.is_local:  # Every pass comes this way, so no Location is made.
+            if self.location.is_local:  # This is a hot path, so it avoids making a Location.
                 content, identity = _map(f"{self.location.url}/{self.generation}/{key}")
             else:
                 content, identity = fetch(self.location, self._file(key), _map)

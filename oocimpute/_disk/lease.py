@@ -15,7 +15,7 @@ from typing import Any
 from oocimpute._base.errors import ConflictError, NotFoundError, OocImputeError
 from oocimpute._disk.location import Location, storage_errors
 from oocimpute._disk.names import LOCK
-from oocimpute._disk.objects import Seen, warn_if_conditions_are_dropped
+from oocimpute._disk.objects import Snapshot, warn_if_conditions_are_dropped
 
 LEASE_SECONDS = 60.0
 _RENEWALS_PER_LEASE = 6
@@ -23,7 +23,7 @@ _RENEWALS_PER_LEASE = 6
 
 @contextmanager
 def lease(location: Location) -> Iterator[Callable[[], bool]]:
-    """Gives the test of whether it is still held: a stalled process may lose it."""
+    """Yields a function that says whether we still hold it: a stalled process may lose it."""
     file, released = location / LOCK, threading.Event()
     holder = {"token": secrets.token_hex(8), "host": _host(), "pid": os.getpid()}
 
@@ -35,10 +35,10 @@ def lease(location: Location) -> Iterator[Callable[[], bool]]:
             return _holder(file.read_bytes()).get("token") == holder["token"]
         return False
 
-    def if_held(change: Callable[[Seen], Any]) -> None:
-        # If this fails, the next beat may get through, or else the lease lapses by itself.
+    def if_held(change: Callable[[Snapshot], Any]) -> None:
+        # If this fails, the next renewal may get through, or else the lease lapses by itself.
         with suppress(OocImputeError), storage_errors("write", file):
-            seen = Seen(*file.filesystem())
+            seen = Snapshot(*file.filesystem())
             if _holder(seen.content).get("token") == holder["token"]:
                 change(seen)
 
@@ -48,7 +48,7 @@ def lease(location: Location) -> Iterator[Callable[[], bool]]:
 
     with storage_errors("write", file):
         warn_if_conditions_are_dropped(file.filesystem()[0])
-        found = Seen(*file.filesystem())
+        found = Snapshot(*file.filesystem())
     if (other := _holder(found.content)) and _is_alive(other):
         raise ConflictError(
             f"{location} is locked: process {other['pid']} on {other['host']} is writing to it",
@@ -65,7 +65,7 @@ def lease(location: Location) -> Iterator[Callable[[], bool]]:
         released.set()
         if heartbeat.is_alive():
             heartbeat.join()
-        if_held(Seen.delete)
+        if_held(Snapshot.delete)
 
 
 def _holder(content: bytes | None) -> dict[str, Any]:
@@ -78,7 +78,7 @@ def _holder(content: bytes | None) -> dict[str, Any]:
 
 
 def _host() -> str:
-    """Names the set of processes whose ids we see. Containers may share a host name."""
+    """The host and its PID namespace: containers may share a host name, but not process ids."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text()
         processes = f"{boot}{Path('/proc/self/ns/pid').readlink()}"

@@ -23,10 +23,10 @@ from oocimpute._disk.address import is_litter, parse, split_chain
 from oocimpute._disk.names import METADATA
 from oocimpute._disk.objects import delete_tree, put_object
 
-_WEB_PATIENCE = 120  # seconds for which a web server may send nothing
+_WEB_TIMEOUT = 120  # seconds for which a web server may send nothing
 
-# A name added to one of these would land in its query, or reach the storage only through a cache.
-_NO_FOLDER = re.compile(r"::|\?versionId=|^https?://.*[?#]")
+# URLs to which "/name" cannot be added: a chain (zip://x::s3://y), or one that ends in a query.
+_CANNOT_BE_A_FOLDER = re.compile(r"::|\?versionId=|^https?://.*[?#]")
 _REMEDIES = {
     errno.ENOSPC: "free some space or choose another disk, then run the same command again",
     errno.EDQUOT: "free some of your quota, then run the same command again",
@@ -60,26 +60,31 @@ def storage_errors(action: str, location: "Location") -> Iterator[None]:
 
 
 @dataclass
-class Tenure:
-    """One writer's right to replace and delete things in a folder."""
+class HeldLock:
+    """A writer's lock on a folder, which gives the right to replace and delete things in it."""
 
     folder: str
     is_held: Callable[[], bool]
-    in_doubt: bool = False  # A new root may yet land, so there is no telling what is in use.
+    # A request to replace the root failed, but the server may still carry it out. Either generation
+    # may then turn out to be the current one, so neither may be deleted.
+    has_pending_root: bool = False
 
 
 @dataclass(frozen=True)
 class Location:
-    """A path or a URL. Those made from it share its temporary folder and its tenure."""
+    """A path or a URL. Its children, made with `/`, inherit `keepalive` and `lock`.
+
+    `keepalive` owns the temporary folder that it is in, if any, and keeps it from being deleted.
+    """
 
     url: str
     is_local: bool
     keepalive: object = field(default=None, compare=False, repr=False)
-    tenure: Tenure | None = field(default=None, compare=False, repr=False)
+    lock: HeldLock | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, where: "str | os.PathLike[str] | Location") -> "Location":
-        """The one spelling of a place, which holds in any working folder."""
+        """In canonical form: a local path is made absolute, with its links resolved."""
         if isinstance(where, Location):
             return where
         text, is_local = parse(where)
@@ -102,7 +107,7 @@ class Location:
     def __truediv__(self, name: str) -> "Location":
         head, tail = (self.url, "") if self.is_local else split_chain(self.url)
         slash = "/" if head and head[-1] != "/" else ""
-        return Location(head + slash + name + tail, self.is_local, self.keepalive, self.tenure)
+        return Location(head + slash + name + tail, self.is_local, self.keepalive, self.lock)
 
     @property
     def name(self) -> str:
@@ -120,7 +125,7 @@ class Location:
     @property
     def is_plain(self) -> bool:
         """Whether a store, run or model can have this address."""
-        return self.is_local or not _NO_FOLDER.search(self.url)
+        return self.is_local or not _CANNOT_BE_A_FOLDER.search(self.url)
 
     def filesystem(self) -> tuple[Any, str]:
         """The fsspec file system of a URL, and the path in it."""
@@ -129,7 +134,7 @@ class Location:
         options = {}
         if self.url.startswith(("s3://", "s3a://")):
             import_extra("s3fs", "s3")
-            options = {"use_listings_cache": False}  # Another thread could refill it.
+            options = {"use_listings_cache": False}  # A cached listing could hide others' writes.
         try:
             filesystem, path = fsspec.url_to_fs(self.url, **options)
         except ImportError as error:
@@ -143,9 +148,9 @@ class Location:
     def open(self) -> Iterator[IO[bytes]]:
         """For reading. What a web server sends can be read only from start to end."""
         with storage_errors("read", self):
-            # Kept until the end, as an archive's file system closes its files when it is dropped.
+            # `filesystem` must outlive the file: that of an archive closes its files when freed.
             filesystem, path = (None, "") if self.is_local else self.filesystem()
-            options = _streaming() if self.is_web else {}
+            options = _streaming_options() if self.is_web else {}
             try:
                 file = (
                     filesystem.open(path, "rb", **options) if filesystem else self.path.open("rb")
@@ -194,7 +199,7 @@ class Location:
         found = set()
         with storage_errors("list", self), suppress(FileNotFoundError, NotADirectoryError):
             if self.is_local:
-                # Unlike Path's test, this one takes a link that it may not follow for a file.
+                # Path.is_dir would raise at a link that we may not follow; this gives False.
                 found = {(c.name, os.path.isdir(c)) for c in self.path.iterdir()}  # noqa: PTH112
             else:
                 filesystem, path = self.filesystem()
@@ -209,7 +214,7 @@ class Location:
     def files(self) -> list[str]:
         """The paths of the files below, outside hidden folders. A link is followed once.
 
-        The libraries' own walks pass over the folders that they cannot read.
+        A folder that cannot be read is an error; os.walk and fsspec would silently skip it.
         """
         with storage_errors("list", self):
             filesystem, path = (None, "") if self.is_local else self.filesystem()
@@ -228,14 +233,14 @@ class Location:
                         folders.append(f"{inside}{name}/")
         return files
 
-    def check_tenure(self) -> None:
-        """The one gate before a root is replaced or anything is deleted."""
-        if self.tenure is None:
+    def check_lock(self) -> None:
+        """Raise unless we still hold the lock. Call it before replacing a root or deleting."""
+        if self.lock is None:
             if not self.is_local:
                 raise ValueError(f"{self} may be changed only through the Location of its lock")
-        elif self.tenure.in_doubt or not self.tenure.is_held():
+        elif self.lock.has_pending_root or not self.lock.is_held():
             raise ConflictError(
-                f"another process has taken over {self.tenure.folder}, or deleted it",
+                f"another process has taken over {self.lock.folder}, or deleted it",
                 "this one stops",
             )
 
@@ -243,9 +248,9 @@ class Location:
         """Delete the file or folder of this very name. A link is deleted, not followed."""
         with storage_errors("delete", self), suppress(FileNotFoundError):
             if not self.is_local:
-                delete_tree(*self.filesystem(), self.check_tenure)
+                delete_tree(*self.filesystem(), self.check_lock)
                 return
-            self.check_tenure()
+            self.check_lock()
             if self.path.is_dir() and not self.path.is_symlink():
                 shutil.rmtree(self.path)
             else:
@@ -260,9 +265,9 @@ def _exists(filesystem: Any, path: str) -> bool:
 
 
 def _is_folder(filesystem: Any, path: str) -> bool:
-    """One who may read objects but not list them can still name a file, or a Zarr group.
+    """It works for a file or a Zarr group even without the right to list the bucket.
 
-    S3 tells them "forbidden", and not "not found", of every name that is no object.
+    Without that right, S3 answers "forbidden" and not "not found" for any key that is absent.
     """
     try:
         # An empty object may be the marker of a folder.
@@ -275,11 +280,11 @@ def _is_folder(filesystem: Any, path: str) -> bool:
         raise
 
 
-def _streaming() -> dict[str, Any]:
-    """Many servers have no ranges, and by default a download may take 5 minutes in all."""
+def _streaming_options() -> dict[str, Any]:
+    """Read in one request, as many servers refuse ranges, and lift aiohttp's 5-minute limit."""
     from aiohttp import ClientTimeout
 
-    limit = ClientTimeout(sock_connect=_WEB_PATIENCE, sock_read=_WEB_PATIENCE)
+    limit = ClientTimeout(sock_connect=_WEB_TIMEOUT, sock_read=_WEB_TIMEOUT)
     return {"block_size": 0, "size": -1, "timeout": limit}
 
 

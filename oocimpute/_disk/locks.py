@@ -11,21 +11,21 @@ from typing import BinaryIO
 
 from oocimpute._base.errors import ConflictError, warn
 from oocimpute._disk.lease import lease
-from oocimpute._disk.location import Location, Tenure, folder, storage_errors
+from oocimpute._disk.location import HeldLock, Location, folder, storage_errors
 from oocimpute._disk.names import LOCK
-from oocimpute._disk.root import Parts, claim
+from oocimpute._disk.root import ChildKinds, claim
 
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP)
 
 
 @contextmanager
 def reserve(
-    location: Location, kind: str, overwrite: bool, parts: Parts = lambda name: None
+    location: Location, kind: str, overwrite: bool, child_kinds: ChildKinds = lambda name: None
 ) -> Iterator[Location]:
     """Lock a place that `claim` accepts. Gives the Location through which to change it."""
-    claim(location, kind, overwrite, parts)  # Not even a lock is put into a stranger's folder.
+    claim(location, kind, overwrite, child_kinds)  # Before a lock file is put into the folder.
     with lock(location) as held:
-        claim(held, kind, overwrite, parts)  # Another writer may just have finished.
+        claim(held, kind, overwrite, child_kinds)  # Another writer may just have finished.
         yield held
 
 
@@ -36,16 +36,16 @@ def lock(location: Location) -> Iterator[Location]:
     The folder is made if need be, and taken away again if nothing was put into it.
     """
     with folder(location):
-        if location.tenure:  # It is inside a folder that we hold.
+        if location.lock:  # It is inside a folder that we hold.
             yield location
             return
         with (_local_lock if location.is_local else lease)(location) as is_held:
-            yield replace(location, tenure=Tenure(location.url, is_held))
+            yield replace(location, lock=HeldLock(location.url, is_held))
 
 
 @contextmanager
 def _local_lock(location: Location) -> Iterator[Callable[[], bool]]:
-    """Gives the test of whether it is still held: the folder may be deleted and made again."""
+    """Yields a function that says whether we still hold it: the folder may have been replaced."""
     path = location.path / LOCK
     with storage_errors("write to", location):
         file = _hold(path)

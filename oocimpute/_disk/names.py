@@ -19,6 +19,6 @@ def generation_kind(name: str) -> str | None:
 
 
 def is_root(path: str) -> bool:
-    """Whether this file is one that a commit replaces. Nothing in a generation ever is."""
+    """Whether it is a group's own `zarr.json`, and not one inside a generation."""
     *folders, name = path.split("/")
     return name == METADATA and not any(map(generation_kind, folders))

@@ -1,7 +1,8 @@
-"""Replacing and deleting objects, where a request that failed may still land, at any time.
+"""Replacing and deleting objects in an object store.
 
-A name that is used again, a root's or a lease's, is changed only on the condition that it is as we
-saw it. A request that comes too late then does nothing.
+A request that timed out may still be carried out by the server, at any later time. Roots and leases
+are the only keys that are ever rewritten, so they are changed only on the condition that their ETag
+is still the one that we read. A request that arrives after another writer's then does nothing.
 """
 
 import time
@@ -19,13 +20,13 @@ _KEYS_A_REQUEST = 1000
 _CONFLICT_WAITS = (0.05, 0.2, 0.5, 1.0, 2.0)  # seconds
 
 
-class Seen:
+class Snapshot:
     """An object as it was at one moment. Its `content` is None if there was none."""
 
     def __init__(self, filesystem: Any, path: str) -> None:
         self._filesystem, self._path = filesystem, path
         try:
-            # The tag is read first: one that is older than the content only fails the condition.
+            # The ETag first: if the object changes in between, our write is safely refused.
             self.etag = filesystem.info(path).get("ETag") if _is_s3(filesystem) else None
             self.content: bytes | None = filesystem.cat_file(path)
         except FileNotFoundError:
@@ -38,8 +39,8 @@ class Seen:
         try:
             _conditionally(put, condition, self._is_unchanged)
         except Exception:
-            # The client retries, so even a refusal may be of a second try after the first landed.
-            now = Seen(self._filesystem, self._path)
+            # botocore retries, so our first try may have succeeded although its retry was refused.
+            now = Snapshot(self._filesystem, self._path)
             if (now.etag, now.content) == (self.etag, self.content):
                 raise
             return now.content == content
@@ -49,7 +50,7 @@ class Seen:
         _delete_one(self._filesystem, self._path, self.etag)
 
     def _is_unchanged(self) -> bool:
-        now = Seen(self._filesystem, self._path)
+        now = Snapshot(self._filesystem, self._path)
         return (now.etag, now.content) == (self.etag, self.content)
 
 
@@ -60,7 +61,9 @@ def put_object(filesystem: Any, path: str, content: bytes, **conditions: Any) ->
 
 
 def delete_tree(filesystem: Any, path: str, check: Callable[[], None]) -> None:
-    """Delete what was there before `check` passed, roots first.
+    """List the files, call `check`, and delete only those listed: a later writer's are spared.
+
+    Roots go first, so that none is left pointing to missing arrays.
 
     fsspec's `rm` would expand a name as a glob, and hide the keys that S3 refuses to delete.
     """
@@ -86,7 +89,7 @@ def delete_tree(filesystem: Any, path: str, check: Callable[[], None]) -> None:
         ):
             raise OSError(f"{refused[0].get('Code')} for {refused[0].get('Key')}")
     for name in sorted(folders, reverse=True):
-        with suppress(OSError):  # It went with its last file, or has a new one.
+        with suppress(OSError):  # The folder is gone already, or is no longer empty.
             filesystem.rmdir(name)
 
 

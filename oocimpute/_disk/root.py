@@ -1,4 +1,4 @@
-"""The root `zarr.json` of a store, run or model: what it says, and whose folder it is in."""
+"""The root `zarr.json` of a store, run or model, and whether a folder is ours to write in."""
 
 import json
 import re
@@ -25,7 +25,7 @@ _BLANK = b"00000000"
 _KIND = re.compile(rb'"oocimpute":{"checksum":"\w+","kind":"(\w+)"')
 _HEADER_BYTES = 256
 
-Parts = Callable[[str], str | None]
+ChildKinds = Callable[[str], str | None]
 
 
 def is_bookkeeping(child: Location) -> bool:
@@ -102,16 +102,18 @@ def kind_of(location: Location) -> str | None:
     return _kind_of_arrays(location) or (kind if kind in ("store", "run", "model") else None)
 
 
-def claim(location: Location, kind: str, overwrite: bool, parts: Parts = lambda name: None) -> None:
-    """Refuse a place that is not free, nor an unfinished `kind`, nor one to be overwritten.
+def claim(
+    location: Location, kind: str, overwrite: bool, child_kinds: ChildKinds = lambda name: None
+) -> None:
+    """Raise unless the place is free, or holds an unfinished `kind`, or one to `overwrite`.
 
-    Changes nothing. `parts` gives, by its name, the kind of a child that a `kind` may have.
+    Changes nothing. `child_kinds` gives the kind of a child that belongs here, by its name.
     """
     if location.is_web or not location.is_plain:
         raise _not_plain(location, kind)
     found = kind_of(location)
     if found is None:
-        if location.is_file() or not all(_is_leftover(c, parts) for c in location.children()):
+        if location.is_file() or not all(_is_leftover(c, child_kinds) for c in location.children()):
             raise ConflictError(
                 f"{location} exists and is not an oocimpute {kind}, so it is left alone, "
                 "even with overwrite",
@@ -127,17 +129,18 @@ def claim(location: Location, kind: str, overwrite: bool, parts: Parts = lambda 
         )
 
 
-def _is_leftover(child: Location, parts: Parts) -> bool:
-    if (kind := parts(child.name)) is None:
+def _is_leftover(child: Location, child_kinds: ChildKinds) -> bool:
+    """Whether an interrupted write of ours could have left this child."""
+    if (kind := child_kinds(child.name)) is None:
         return child.name != METADATA and is_bookkeeping(child)
-    return _is_debris(child) or kind_of(child) == kind
+    return _holds_only_generations(child) or kind_of(child) == kind
 
 
-def _is_debris(place: Location) -> bool:
-    """Whether it holds nothing but generations, as a write leaves that lands after the clean-up."""
+def _holds_only_generations(place: Location) -> bool:
+    """A request that reaches the server after we have cleaned up leaves such a folder."""
     if is_bookkeeping(place):
         return place.name != METADATA
-    return not place.is_file() and all(map(_is_debris, place.children()))
+    return not place.is_file() and all(map(_holds_only_generations, place.children()))
 
 
 def _not_plain(location: Location, kind: str) -> SettingError:
@@ -148,7 +151,7 @@ def _not_plain(location: Location, kind: str) -> SettingError:
 
 
 def _kind_on_the_web(root: Location) -> str | None:
-    """Asked for what is not there, a web server may give any error, or some other large file."""
+    """Reads only the start, as a web server may answer for a missing file with any large page."""
     head = b""
     with suppress(NotFoundError, StorageError), storage_errors("read", root), root.open() as file:
         while len(head) < _HEADER_BYTES and (more := file.read(_HEADER_BYTES)):

@@ -23,7 +23,7 @@ _UNPACKING = threading.Lock()
 
 
 class _Folder:
-    """Deleted when it is dropped. It keeps alive the folder that it is in."""
+    """Deleted when it is garbage collected. It keeps its parent, `home`, alive until then."""
 
     def __init__(self, parent: Path, home: "_Folder | None" = None) -> None:
         self.path, self._home = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent)), home
@@ -32,10 +32,11 @@ class _Folder:
         if owner:
             with suppress(OSError):
                 lock_file(owner)
-                owner.write(b"held")  # Only now may others take a free lock to mean a dead owner.
+                # Written after locking, so "held" in an unlocked file means that the owner died.
+                owner.write(b"held")
 
 
-# A process has one home for all its folders, so that one open file shows them to be in use.
+# All of a process's folders share a parent, so that one locked file marks them all as in use.
 _homes: weakref.WeakValueDictionary[tuple[int, Path], _Folder] = weakref.WeakValueDictionary()
 
 
@@ -56,7 +57,7 @@ def temporary_location() -> Location:
 
 def portable(location: Location) -> Location:
     """What to pickle for a folder: its address, or its content if that ends with this process."""
-    if isinstance(location, _Parcel) and location.packed is not None:
+    if isinstance(location, _PackedFolder) and location.packed is not None:
         return location
     if location.keepalive is None and not location.url.startswith("memory://"):
         return location
@@ -68,10 +69,10 @@ def portable(location: Location) -> Location:
             f"the temporary {location} holds {format_bytes(size)}, too much for a pickle",
             "make it with a $path",
         )
-    return _Parcel({name: (location / name).read_bytes() for name in names})
+    return _PackedFolder({name: (location / name).read_bytes() for name in names})
 
 
-class _Parcel(Location):
+class _PackedFolder(Location):
     """A temporary folder in a pickle. Its files are written out when it is first asked for its
     address, and not as it is unpickled, when a full disk would kill a Dask worker."""
 
@@ -81,7 +82,7 @@ class _Parcel(Location):
         self.packed: dict[str, bytes] | None = files
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return super().__reduce__() if (files := self.packed) is None else (_Parcel, (files,))
+        return super().__reduce__() if (files := self.packed) is None else (_PackedFolder, (files,))
 
     @property
     def url(self) -> str:  # type: ignore[override]

@@ -35,7 +35,7 @@ class RunWriter:
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            held = reserve(self.location, "run", overwrite=True, parts=layout.part_kind)
+            held = reserve(self.location, "run", overwrite=True, child_kinds=layout.part_kind)
             self.location = stack.enter_context(held)
             self.scratch = self.location / layout.SCRATCH
             self._state, self._is_sound = recover(self.location, self._overwrite)

@@ -215,7 +215,7 @@ def test_claim_accepts_only_free_places_and_our_own(location, tmp_path):
         claim(location, "model", overwrite=False)
     with pytest.raises(ConflictError, match="holds a model"):
         claim(location, "store", overwrite=True)
-    claim(Location.of(tmp_path), "run", overwrite=False, parts={"thing": "model"}.get)
+    claim(Location.of(tmp_path), "run", overwrite=False, child_kinds={"thing": "model"}.get)
 
     zarr.create_group(tmp_path / "theirs.zarr")
     (tmp_path / "file").write_text("text")

@@ -93,7 +93,7 @@ def test_stores_runs_and_models_are_written_and_replaced(server):
 @pytest.mark.parametrize("before", [None, b"old"])
 def test_an_object_that_another_writer_changed_is_left_alone(server, before):
     server.put({"root": before} if before else {})
-    seen = objects.Seen(*Location.of(f"{server.url}/root").filesystem())
+    seen = objects.Snapshot(*Location.of(f"{server.url}/root").filesystem())
     server.put({"root": b"theirs"})
     assert not seen.replace(b"ours")
     if before:
