@@ -211,6 +211,22 @@ def test_a_lease_that_another_took_a_moment_ago_stays_theirs(s3, monkeypatch, st
     assert s3.objects(key) == {key: theirs}
 
 
+def test_a_root_that_another_commits_just_after_our_check_of_the_lock_stays_theirs(s3):
+    oi.ingest(T, f"{s3.url}/s")
+    root, theirs, armed = "s/zarr.json", b"the root of the writer who took over", []
+
+    def take_over_after_the_check(request, carry_out):
+        response = carry_out()
+        if armed and request.method == "GET" and request.path.endswith(LOCK):
+            s3.put({root: theirs, f"s/{LOCK}": lease_of()})
+        return response
+
+    s3.meddle = take_over_after_the_check
+    with pytest.raises(oi.OocImputeError, match="taken over"):
+        oi.ingest(stalled(lambda: armed.append(True)), f"{s3.url}/s", overwrite=True)
+    assert s3.objects(root) == {root: theirs}
+
+
 @pytest.mark.skipif(not Path("/proc/self/ns/pid").exists(), reason="containers need Linux")
 def test_a_container_with_our_host_name_keeps_its_lease(s3):
     with subprocess.Popen([sys.executable, "-Sc", ""]) as ended:
