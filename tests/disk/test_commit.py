@@ -131,7 +131,7 @@ def test_a_commit_replaces_only_its_own_files(location):
     write(location, 2)
     new = open_group(location, "model")
     assert {c.name for c in location.children()} == {"notes.txt", "zarr.json", new.generation}
-    for stale_use in (lambda: old.read("b"), old.verify, lambda: pickle.loads(pickled)):
+    for stale_use in (lambda: old.read("b"), old.verify, lambda: pickle.loads(pickled).attrs):
         with pytest.raises(ConflictError, match="replaced"):
             stale_use()
 

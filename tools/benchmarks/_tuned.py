@@ -100,6 +100,11 @@ def cmfrec_predictor(
     matrix = scipy.sparse.coo_matrix((data[2], data[:2]), shape=shape)
     keywords = _cmfrec_keywords(data, **settings) if settings else {}
     model = cmfrec.CMF(nthreads=threads, verbose=False, **keywords).fit(matrix, I=features)
+    # It leaves a line with no entries at its starting values, such as an offset of 1.
+    no_row, no_col = (matrix.getnnz(axis) == 0 for axis in (1, 0))
+    model.user_bias_[no_row] = model.item_bias_[no_col] = model.A_[no_row] = 0
+    if features is None:
+        model.B_[no_col] = 0
     return lambda rows, cols: model.predict(rows, cols).clip(data[2].min(), data[2].max())
 
 

@@ -16,7 +16,7 @@ from oocimpute._read.text.records import Records
 
 MAX_TITLE_LINES = 30
 
-_BYTES_A_CELL = 90  # of the sample, as Python's strings
+_BYTES_A_CELL, _BYTES_A_FIELD = 60, 300  # The sample is studied as Python's strings and lists.
 _SAMPLE_RECORDS = 1000
 _VOTING_RECORDS = 100
 _DELIMITER_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", " ": "space"}
@@ -52,7 +52,9 @@ def sample_lines(text: Text, source: Source, needed: int) -> Sampled:
     if text.sample.count(0) * 20 > len(text.sample):
         raise DataError(f"{text.name} is not text, nor in a binary format that can be read")
     cells = max(map(text.sample.count, b",;\t|")) or text.sample.count(b" ")
-    source.require(_BYTES_A_CELL * cells, f"the top of {text.name}", "swap its rows and columns")
+    fields = cells // max(text.sample.count(b"\n"), 1)
+    size = _BYTES_A_CELL * cells + _BYTES_A_FIELD * fields
+    source.require(size, f"the top of {text.name}", "swap its rows and columns")
     hint = _EXCEL_HINT.match(text.sample)
     delimiter = source.options.delimiter or (
         hint[1].decode() if hint else _guess_delimiter(text, needed, source.reading.delimiter)
