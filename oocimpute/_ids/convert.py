@@ -42,7 +42,7 @@ def parse_integers(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Which ids are the usual spelling of an int64, and the values of those."""
     matches = pc.match_substring_regex(text, INTEGER)
     places = np.flatnonzero(to_mask(text.is_valid()) & to_mask(matches))
-    # Nineteen digits always fit without a sign, but not always with one.
+    # Nineteen digits always fit in a uint64, but may overflow an int64.
     spelt = text.take(to_arrow(places))
     negative = to_mask(pc.starts_with(spelt, "-"))
     sizes = to_numpy(pc.ascii_ltrim(spelt, "-"), np.uint64)
@@ -143,5 +143,5 @@ def _from_objects(objects: list[Any]) -> IdArray:
 def _by_way_of_arrow(ids: Any) -> IdArray:
     try:
         return as_id_array(pa.array(ids, from_pandas=True))
-    except (pa.ArrowException, OverflowError, TypeError, DataError):  # The last for tuples.
+    except (pa.ArrowException, OverflowError, TypeError, DataError):  # Ours, for tuples.
         return spell_each(ids)

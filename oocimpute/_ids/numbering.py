@@ -24,9 +24,9 @@ class Numbering:
         self._slots = np.zeros(16, np.uint64)
         self._keys = np.zeros(1, np.int64)  # the integers, or offsets into `_utf8`
         self._utf8: np.ndarray | None = None
-        # The number plus one of each small integer that was met, which spares it the search.
+        # Indexed by small integer ids: their number plus one, which saves the hash lookup.
         self._shortcuts = np.zeros(0, np.uint32)
-        self._is_ascending = True  # So long, as for a table's rows, integers need no table.
+        self._is_ascending = True  # While integers arrive in order, they need no hash table.
 
     def __len__(self) -> int:
         return self._count
@@ -93,7 +93,7 @@ class Numbering:
             self._count = _number_text(*table, offsets, _read_only(utf8), True, numbers)
 
     def _add_ascending(self, ids: IdArray, numbers: np.ndarray) -> bool:
-        """If these ids do not go on ascending, make the table for the earlier ones instead."""
+        """Number ids that continue in order. Otherwise hash the earlier ones, and return False."""
         earlier = self._keys[: self._count]
         joined = np.concatenate([earlier[-1:], np.asarray(ids, np.int64)])
         if (joined[1:] < joined[:-1]).any():

@@ -1,4 +1,4 @@
-"""The one way in which an id that is not text is written, and the ways in which others write it."""
+"""How ids that are not text are written, and how other programs' spellings are normalised."""
 
 import datetime
 import re
@@ -17,7 +17,7 @@ from oocimpute._base.missing import is_absent
 INTEGER = r"^(0|-?[1-9][0-9]{0,18})$"
 
 _MOMENT = r"^([0-9]{4}-[0-9]{2}-[0-9]{2}[T ])?[0-9]{2}:[0-9]{2}"
-# In turn, these give "2024-05-01" or "2024-05-01 10:30:00.5+02:00", whatever the unit was.
+# Applied in order, these give "2024-05-01" or "2024-05-01 10:30:00.5+02:00", whatever the unit was.
 _MOMENT_RULES = (
     (r"([0-9])T([0-9])", r"\1 \2"),
     (r"^((?:[0-9-]{10} )?[0-9]{2}:[0-9]{2})($|[Z+-])", r"\1:00\2"),
@@ -44,7 +44,7 @@ _MAY_VARY = (
 
 
 def spell(one: Any) -> str | None:
-    """None if it is missing."""
+    """The id as text, or None if it is missing."""
     if isinstance(one, str):
         return one
     if isinstance(one, list | np.ndarray) and np.ndim(np.asarray(one, object)):
@@ -91,7 +91,7 @@ def _rewritten(rules: tuple[tuple[str, str], ...], text: pa.Array) -> pa.Array:
 
 
 def may_vary(text: pa.Array) -> np.ndarray:
-    """Which ids `plainly` may change."""
+    """Which ids `normalised` may change."""
     return matches(text, _MAY_VARY)
 
 
@@ -100,8 +100,8 @@ def are_decimals(text: pa.Array) -> bool:
     return bool(matches(text, r"^-?[0-9]+\.[0-9]*00$").any())
 
 
-def plainly(text: pa.Array, *, any_digits: bool) -> pa.Array:
-    """What is left of ids without the habits of the library or file that they came through.
+def normalised(text: pa.Array, *, any_digits: bool) -> pa.Array:
+    """Normalise ids, so that the spellings of one number, date or tuple compare equal.
 
     A float is never padded with zeros, so "1.10" is taken for a name unless `any_digits`.
     """

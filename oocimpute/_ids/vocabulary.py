@@ -10,14 +10,14 @@ import pyarrow.compute as pc
 from oocimpute._base.arrow import to_arrow, to_mask, to_numpy
 from oocimpute._base.threads import cached_property
 from oocimpute._ids.convert import IdArray, as_counts, as_id_array, as_text, parse_integers
-from oocimpute._ids.spelling import are_decimals, may_vary, plainly
+from oocimpute._ids.spelling import are_decimals, may_vary, normalised
 
 if TYPE_CHECKING:
     from oocimpute._ids.numbering import Numbering
 
-# Arrow hashes a vocabulary anew at each call, which only pays for one about this small.
+# Up to this many ids, Arrow's lookup is the faster, though it hashes them all at each call.
 _REHASHED_IDS = 20_000
-# Integers that fill at least one in this many places of their span are looked up by position.
+# Integer ids whose range is under this many times their count are looked up in a plain array.
 _TABLE_SPREAD = 8
 
 
@@ -38,7 +38,7 @@ class Ids:
     @classmethod
     def sort(cls, distinct: IdArray) -> tuple["Ids", np.ndarray]:
         """The vocabulary, and for each of its ids the position that it had in `distinct`."""
-        # Most text shows itself in its first id, which spares parsing the rest.
+        # If the first id is no integer, there is no need to parse the rest.
         if not isinstance(distinct, np.ndarray) and len(parse_integers(distinct[:1])[0]):
             places, integers = parse_integers(distinct)
             if len(places) == len(distinct):
@@ -78,7 +78,7 @@ class Ids:
     def lookup(self, ids: Any) -> np.ndarray:
         """The number of each id, or -1 for an unknown one.
 
-        An id that is not here as it is spelt may be here as a file or another library spells it.
+        An id with no exact match is tried in its other spellings, such as 12 for 12.0.
         """
         wanted = as_id_array(ids.data if isinstance(ids, Ids) else ids)
         numbers = self.lookup_exactly(wanted)
@@ -116,7 +116,7 @@ class Ids:
 
     def _lookup_loosely(self, wanted: pa.Array) -> np.ndarray:
         varying = to_arrow(may_vary(wanted))
-        plain = plainly(wanted.filter(varying), any_digits=are_decimals(wanted))
+        plain = normalised(wanted.filter(varying), any_digits=are_decimals(wanted))
         wanted = pc.replace_with_mask(wanted, varying, plain)
         numbers = self.lookup_exactly(wanted)
         if self.is_text:
@@ -126,9 +126,12 @@ class Ids:
 
     @cached_property
     def _by_plain_spelling(self) -> tuple["Ids", np.ndarray]:
-        """The other spellings of our ids, and whose each is: -1 if of several, and for no match."""
+        """The normalised spellings of our ids, and the number of the id that has each.
+
+        That is -1 if several ids share the spelling. A last -1 serves lookups that miss.
+        """
         varying = np.flatnonzero(may_vary(self.data))
-        coded = plainly(self.text(varying), any_digits=True).dictionary_encode()
+        coded = normalised(self.text(varying), any_digits=True).dictionary_encode()
         codes = to_numpy(coded.indices, int)
         owners = np.empty(len(coded.dictionary), np.int64)
         owners[codes] = np.where(np.bincount(codes)[codes] == 1, varying, -1)

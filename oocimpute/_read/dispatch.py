@@ -38,7 +38,7 @@ def open_source(
         return data
     options = options or ReadOptions()
     given = list(data) if _is_several(data) else [data]
-    # A shell's * takes in litter too.
+    # A glob that the shell expanded may include files such as ~$jan.xlsx.
     given = [one for one in given if not (isinstance(one, str) and is_litter(one))] or given
     items: list[Any] = []
     passed_over: list[str] = []

@@ -32,8 +32,14 @@ from oocimpute._read.batches.cells import (
 from oocimpute._read.batches.formula import unescape_formulas
 from oocimpute._read.batches.options import ReadOptions
 from oocimpute._read.batches.sieve import Sieve, numbered, select, to_stored
-from oocimpute._read.batches.source import TOTALS, Batch, Source
-from oocimpute._read.batches.typed import as_text, is_numeric, joined_ids, typed_ids, typed_values
+from oocimpute._read.batches.source import Batch, Source
+from oocimpute._read.batches.typed import (
+    as_strings,
+    is_numeric,
+    joined_ids,
+    typed_ids,
+    typed_values,
+)
 from oocimpute._read.detect.dialect import Line, commonest, sample_lines
 from oocimpute._read.detect.kinds import (
     are_dates,
@@ -44,7 +50,7 @@ from oocimpute._read.detect.kinds import (
 )
 from oocimpute._read.detect.names import Names, field_name, is_label_name, is_unnamed
 from oocimpute._read.detect.table_columns import Columns, choose_columns
-from oocimpute._read.detect.table_end import Rowlike, with_ends
+from oocimpute._read.detect.table_end import RowPattern, with_ends
 from oocimpute._read.files import has_magic, open_text, unpack
 from oocimpute._read.formats.parquet import open_parquet
 from oocimpute._read.memory.frames import Frame
@@ -55,8 +61,10 @@ from oocimpute._read.text.doubts import find_comments, sift
 from oocimpute._read.text.quotes import whole_records
 from oocimpute._read.text.streams import Stream
 
-# A number with a currency, a unit's sign, brackets or separators of thousands.
-_DRESSED = re.compile(r"[-+(]?[$€£¥]? ?-?\d+([.,'\s]\d{3})*([.,]\d+)?\s?[-%€$£)]?|[-+]?(?i:inf)")
+# A formatted number: with a currency, a unit's sign, brackets or separators of thousands.
+_FORMATTED_NUMBER = re.compile(
+    r"[-+(]?[$€£¥]? ?-?\d+([.,'\s]\d{3})*([.,]\d+)?\s?[-%€$£)]?|[-+]?(?i:inf)"
+)
 
 
 class Features(NamedTuple):
@@ -152,7 +160,7 @@ def _as_words(array: pa.Array) -> pa.Array:
     if pa.types.is_list(array.type) or pa.types.is_large_list(array.type):
         array = pc.binary_join(array.cast(pa.list_(pa.string())), text_array(["|"])[0])
     words = typed_ids(array, "a column of features")
-    return trim(as_text(to_arrow(words) if isinstance(words, np.ndarray) else words))
+    return trim(as_strings(to_arrow(words) if isinstance(words, np.ndarray) else words))
 
 
 def _from_text(text: Text, source: Source) -> Iterator[Features]:
@@ -177,13 +185,15 @@ def _from_text(text: Text, source: Source) -> Iterator[Features]:
             where = f"{text.name}, {field_name(names, at)}"
             _doubt_text([row[at] for row in rows], markers, source, where)
     decimal = decimal_mark(text_array(row[at] for row in rows for at in numeric), delimiter)
-    rowlike = Rowlike(width, numeric, markers, [row[0] for row in rows[: len(rows) // 2 + 1]])
+    row_pattern = RowPattern(
+        width, numeric, markers, [row[0] for row in rows[: len(rows) // 2 + 1]]
+    )
     float_ids = are_whole_floats([row[columns.labels[0]] for row in rows])
 
     first_line = sampled.line_after(top) if has_header else sampled.records.line(top.record)
     pieces = whole_records(text.chunks(first_line), delimiter)
     last = ""
-    for piece, end in with_ends(pieces, delimiter, rowlike, source, text.name):
+    for piece, end in with_ends(pieces, delimiter, row_pattern, source, text.name):
         records, sieve = sift(piece, delimiter, width, columns.labels, None, source, text.name)
         misshapen = (records.counts <= max(named, default=0)) | (records.used > width)
         sieve.ignore((records.line_starts >= end) | (records.used == 0))
@@ -199,13 +209,11 @@ def _from_text(text: Text, source: Source) -> Iterator[Features]:
         features = _features(ids, cells, names, columns, sieve, source)
         last = str(features.ids[-1]) if len(features.ids) else last
         yield features
-    if re.fullmatch(TOTALS, last, re.IGNORECASE):
-        problem = f"{text.name} ends with a row {show(last)}, read as an id"
-        source.report.doubt("row of totals", problem, "remove it if it is a total or a mean")
+    source.report.check_last_row(text.name, last)
 
 
 def _is_header(top: Line, body: list[Line]) -> bool:
-    """Features need names, so it is one unless it is plainly like the lines below."""
+    """Features need names, so the top line is a header unless it is plainly like those below."""
     is_alike = shape_of(top.cells[0]) in {shape_of(line.cells[0]) for line in body}
     has_digits = re.search(r"\d", top.cells[0]) or any(map(is_number, top.cells))
     return not (is_alike and has_digits) or is_label_name(top.cells[0])
@@ -231,7 +239,7 @@ def _doubt_text(cells: list[str], markers: tuple[str, ...], source: Source, wher
     if are_dates(cells):
         odd = [cell for cell in cells if not re.match(r"\d{4}-\d\d-\d\d", cell)]
         remedy = "if it has dates, save them as in 2024-01-31"
-    elif sum(bool(_DRESSED.fullmatch(cell)) for cell in cells) * 2 > len(cells):
+    elif sum(bool(_FORMATTED_NUMBER.fullmatch(cell)) for cell in cells) * 2 > len(cells):
         odd = [] if _are_padded(cells) else [cell for cell in cells if not is_number(cell)]
         remedy = "if it has amounts, save them as in -1234.5"
     else:
@@ -245,7 +253,7 @@ def _are_padded(cells: list[str]) -> bool:
 
 
 def _are_numbers(cells: list[str], markers: tuple[str, ...]) -> bool:
-    """A marker that nobody named is refused later. Postcodes such as 02134 are text."""
+    """Whether a column is numeric, apart from marks such as `?`. Codes like 02134 are text."""
     cells = [cell for cell in cells if not seems_a_hole(cell)]
     return any(map(is_number, cells)) and not count_words(cells, markers) and not _are_padded(cells)
 

@@ -9,7 +9,7 @@ from typing import Any
 from oocimpute._disk import Location, storage_errors
 from oocimpute._read.paths import STDIN, File, list_files
 
-_COARSE_SECONDS = 2  # FAT keeps times to this, and some other file systems to a second.
+_COARSE_SECONDS = 2  # The resolution of file times on FAT; some other file systems have 1.
 
 
 def origin_of(data: Any, reading: dict[str, Any]) -> str | None:

@@ -114,7 +114,7 @@ def _write_to_stdout(lines: bytes) -> None:
         _guarded(sys.stdout.buffer).write(lines)
         sys.stdout.buffer.flush()
     except OSError as error:
-        if sys.platform == "win32" and error.errno == errno.EINVAL:  # Its word for a closed pipe.
+        if sys.platform == "win32" and error.errno == errno.EINVAL:  # A closed pipe, there.
             raise BrokenPipeError from error
         raise
 

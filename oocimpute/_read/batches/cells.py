@@ -97,7 +97,7 @@ def drop_point_zero(text: pa.Array) -> pa.Array:
 
 
 def decimal_mark(text: pa.Array, delimiter: str) -> str | None:
-    """The mark that these numbers use; None if they show none, or only what may be thousands."""
+    """The decimal mark of these numbers. None if they have none, or all are like 1,234."""
     commas, points = matches(text, _WITH_COMMA), matches(text, _WITH_POINT)
     if not commas.any():
         return "." if points.any() else None
@@ -111,7 +111,7 @@ def decimal_mark(text: pa.Array, delimiter: str) -> str | None:
 
 
 def may_be_thousands(text: pa.Array, delimiter: str) -> str | None:
-    """A number such as 2.155, if every point may part thousands, as where commas are decimal."""
+    """An example such as 2.155, if every point in these numbers may separate thousands."""
     points, grouped = matches(text, _WITH_POINT), matches(text, _THOUSANDS)
     is_likely = delimiter == ";" or (delimiter != "," and matches(text, r"^-?[1-9][0-9]+$").any())
     if not (is_likely and points.any() and grouped[points].all()):

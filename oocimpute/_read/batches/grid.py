@@ -14,7 +14,7 @@ from oocimpute._read.batches.totals import Totals
 
 
 class Grid:
-    """Numbers or labels the rows as they come, and declares every id at the end.
+    """Turns rows of cells into entries. `finish` records every id, even those with no entries.
 
     `by_position` numbers rows and columns from 0 even if they have labels, which may then repeat.
     """
@@ -50,7 +50,7 @@ class Grid:
         self._height = 0
 
     def part(self, sieve: Sieve, labels: IdArray | None, cells: np.ndarray) -> Part:
-        """`cells` has a line for each row that is alive in the sieve; `labels` covers them all."""
+        """`cells` holds only the rows that are alive in the sieve; `labels` holds every row."""
         words = select(labels, sieve.alive) if isinstance(labels, pa.Array) else None
         self._totals.add(words, cells)
         if self._by_position:

@@ -89,7 +89,7 @@ class ReadOptions:
 
     @cached_property
     def any_marker(self) -> tuple[str, ...]:
-        """Those of every column, for studying a file whose columns are not yet known."""
+        """The markers of holes in any column, for use before the columns have been found."""
         return (*self.missing, *(marker for _, marker in self.column_markers))
 
 

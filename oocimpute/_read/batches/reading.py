@@ -4,7 +4,10 @@ from typing import Any, NamedTuple
 
 
 class Reading(NamedTuple):
-    """`names` and `positions` go by role: row, col and value. The rest is what the user stated."""
+    """The names and positions of the row, col and value fields, among `width` fields in all.
+
+    The other settings are those that the user gave.
+    """
 
     names: dict[str, str]
     positions: dict[str, int]

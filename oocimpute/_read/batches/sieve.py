@@ -16,28 +16,34 @@ Explain = Callable[[int], str | DataError]
 
 
 class Sieve:
-    """Keeps the first verdict on each of `size` candidates; `place` says where one came from."""
+    """Tracks which of `size` candidates (lines, rows or cells) are still good, or `alive`.
+
+    A candidate that is dropped stays dropped, for the first reason given. `place` turns a
+    candidate's index into its file and line, for error messages.
+    """
 
     def __init__(self, source: Source, size: int, place: Place) -> None:
         self.alive = np.ones(size, bool)
         self.counted = np.ones(size, bool)  # Alive or bad, but not ignored.
-        self.lines: np.ndarray | None = None  # Of each candidate, where some have several.
+        self.lines: np.ndarray | None = None  # How many lines each spans, if any spans several.
         self._source = source
         self._place = place
         self._skipped = 0
         self._examples: dict[int, DataError] = {}
 
     def ignore(self, mask: np.ndarray) -> None:
+        """Drop lines that are no data, such as comments. The report counts them."""
         self.counted &= ~(mask & self.alive)
         self.alive &= ~mask
 
     def pass_over(self, mask: np.ndarray) -> None:
-        """Drop lines that are part of the format, and so no loss to report."""
+        """Drop lines that are part of the format. The report does not count them."""
         self.alive &= ~mask
 
     def reject(
         self, mask: np.ndarray, why: Explain, field: str = "", *, offer_skipping: bool = True
     ) -> None:
+        """Drop bad candidates, and keep errors for the first few. `why` explains one by index."""
         if not mask.any():
             return
         bad = np.flatnonzero(mask & self.alive)

@@ -45,7 +45,7 @@ class Tile(NamedTuple):
 
 
 class Part(NamedTuple):
-    """A batch, with an account of what was left out of it."""
+    """A batch, with counts of the holes, non-data lines and bad lines that were left out of it."""
 
     batch: Batch
     missing: int = 0
@@ -73,8 +73,15 @@ class Report:
             self.notes.append(remark)
 
     def doubt(self, topic: str, problem: str, remedy: str, **values: Any) -> None:
-        """Keep a warning for the end, one to a topic. Any thread may call this."""
+        """Queue a warning until reading ends; only a topic's first is kept. Thread-safe."""
         self.doubts.setdefault(topic, OocImputeWarning(problem, remedy, **values))
+
+    def doubt_totals(self, problem: str) -> None:
+        self.doubt("totals", f"{problem}, read as data", "remove it if it is a total or a mean")
+
+    def check_last_row(self, where: str, label: str) -> None:
+        if re.fullmatch(TOTALS, label, re.IGNORECASE):
+            self.doubt_totals(f"{where} ends with a row {label!r}")
 
     def pass_over(self, names: list[str]) -> None:
         if names:
@@ -117,26 +124,26 @@ class Source:
         self.dtype = np.dtype(options.dtype or "float32")
         self.row_ids: Declared | None = None
         self.col_ids: Declared | None = None
-        self.stores: list[Axes] = []  # Those among the sources, all of whose ids are kept.
+        self.stores: list[Axes] = []  # Of the sources that are stores. All their ids are kept.
         self.stored_entries = 0
-        self.counts_pairs = False  # Whether it met bare pairs.
+        self.counts_pairs = False  # Whether some entries had no value, and so counted 1.
         self.report = Report()
         self.reading = Reading({}, {}, 0, options.delimiter, options.encoding, options.missing)
-        self.earlier: Axes | None = None  # The ids that `reading` was recalled with.
-        self.markers = options.missing  # For the values of the file being read.
-        self.unmatched = {column for column, _ in options.column_markers}
+        self.earlier: Axes | None = None  # The ids of the store, run or model given to `recall`.
+        self.markers = options.missing  # What means a hole in the file being read.
+        self.unused_marker_columns = {column for column, _ in options.column_markers}
         self.folders: dict[str, str] = {}  # The fields in that file's path, as in userId=1/.
-        self.common_folders: dict[str, str] = {}  # Those that are part of what the user named.
+        self.common_folders: dict[str, str] = {}  # Such fields in the path that the user gave.
         self.continued_lines: list[int] = []  # Of a sheet as CSV: the lines that begin no row.
         self.name_cell: Callable[[Any, Any], str] = "row {!r}, column {!r}".format
         self.is_features = False
-        self.header: list[str] | None = None  # For later parts of a file that was split.
+        self.header: list[str] | None = None  # The last one read, for a next file that has none.
         self.in_memory = False
         self._read = read
         self._has_entries = False
 
     def recall(self, axes: Axes) -> None:
-        """Read as the source of this store, run or model was, where the user says nothing else."""
+        """Default to the settings and field names with which this store, run or model was read."""
         stated, known = self.options, Reading.of(axes.reading)
         if self.earlier is None:
             self.earlier, self.markers = axes, stated.missing or known.missing
@@ -171,9 +178,7 @@ class Source:
                 yield part.batch
         if outlier := outliers.find():
             self._doubt_outlier(outlier)
-        if re.fullmatch(TOTALS, last_row, re.IGNORECASE):
-            problem = f"{self.name} ends with a row {last_row!r}, read as data"
-            self.report.doubt("row of totals", problem, "remove it if it is a sum")
+        self.report.check_last_row(self.name, last_row)
         self.finish()
 
     def _doubt_outlier(self, outlier: Outlier) -> None:
@@ -203,7 +208,7 @@ class Source:
     def finish(self) -> None:
         """Give the warnings that have gathered."""
         report = self.report
-        for column in sorted(() if self.pairs else self.unmatched):
+        for column in sorted(() if self.pairs else self.unused_marker_columns):
             problem = f"{self.name} has no column of values {column!r}, so its marker is not used"
             report.doubt(f"marker {column}", problem, "check the name in $missing")
         for doubt in report.doubts.values():
@@ -230,7 +235,7 @@ class Source:
             self.dtype = np.dtype("float64")
 
     def declare(self, rows: Declared, cols: Declared) -> None:
-        """Name ids that belong to the matrix even if they have no entries."""
+        """Record ids that belong to the matrix even if they have no entries."""
         self.row_ids = _union(self.row_ids, rows)
         self.col_ids = _union(self.col_ids, cols)
 

@@ -51,7 +51,7 @@ def _from_objects(column: Any) -> pa.Array:
     return spell_each(str(one) if type(one) in (list, np.ndarray) else one for one in column)
 
 
-def as_text(array: pa.Array) -> pa.Array:
+def as_strings(array: pa.Array) -> pa.Array:
     """Arrow strings, with an empty one for each null."""
     text = array.cast(pa.string())
     return pc.coalesce(text, text_array([""])[0]) if text.null_count else text
@@ -69,7 +69,7 @@ def typed_ids(array: pa.Array, what: str) -> IdArray:
         raise DataError(f"{what} holds {array.type}, which is neither text nor numbers")
     try:
         ids = array if is_text(array.type) else as_id_array(array)
-        return ids if isinstance(ids, np.ndarray) else as_text(ids)
+        return ids if isinstance(ids, np.ndarray) else as_strings(ids)
     except pa.ArrowException:
         raise DataError(f"{what} holds {array.type}, which is neither text nor numbers") from None
 
@@ -79,7 +79,7 @@ def joined_ids(parts: list[IdArray]) -> IdArray:
     if len(parts) == 1:
         return parts[0]
     labels = zip(*(ids_as_text(part).to_pylist() for part in parts), strict=True)
-    return as_text(spell_each(label if any(label) else None for label in labels))
+    return as_strings(spell_each(label if any(label) else None for label in labels))
 
 
 def typed_values(
@@ -95,7 +95,7 @@ def typed_values(
         raise DataError(
             f"{where}: {field} holds {kind}, not real numbers", "leave it out with $skip_cols"
         )
-    text = trim(as_text(array))
+    text = trim(as_strings(array))
     values, bad = parse_numbers(text, markers)
     sieve.reject(bad, lambda i: not_a_number(text[i].as_py()), field)
     return values

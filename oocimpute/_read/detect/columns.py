@@ -41,7 +41,7 @@ _STOCK_CODES = {"sku", "stockcode", "productcode", "itemcode", "ean", "upc", "gt
 
 
 class Fields(NamedTuple):
-    """Of the row id, the column id and, unless pairs are read, the value."""
+    """Where to find the row id, the column id and, unless pairs are read, the value."""
 
     places: tuple[int | str, ...]  # A position, or the text that every entry has.
     titles: list[str]
@@ -51,7 +51,7 @@ class Fields(NamedTuple):
         return [place for place in self.places if isinstance(place, int)]
 
     def completed(self, columns: list[pa.Array], size: int) -> list[pa.Array]:
-        """The columns at `positions`, with the others put between them."""
+        """One array for each role: the `columns` read at `positions`, and the constant ones."""
         read = iter(columns)
         return [repeated(at, size) if isinstance(at, str) else next(read) for at in self.places]
 
@@ -59,7 +59,7 @@ class Fields(NamedTuple):
 def choose_fields(
     names: Names, width: int, sample: Sample, source: Source, where: str, may_be_wide: bool = True
 ) -> Fields:
-    """Choose, or refuse to guess. The source takes note, for its report and its later files."""
+    """Decide, or raise. The choice is recorded in `source`, for its report and its later files."""
     evidence = gather(names, width, sample, source, where)
     roles, names = decide(evidence, may_be_wide), evidence.names
     chosen = {role: one.at for role, one in roles.items()}
@@ -175,7 +175,7 @@ def _from_folders(known: Evidence, roles: Roles, free: int) -> Roles:
 
 
 def _in_a_shops_log(known: Evidence, roles: Roles, free: list[Field]) -> tuple[Roles, list[Field]]:
-    """Beside a customer, a stock code is the item. Money says nothing of their interest."""
+    """In a shop's orders a stock code is the item, and a quantity, never a price, is the value."""
     if not (known.has_names and "row" in roles):
         return roles, free
     if len(codes := [one for one in free if plain(one.name) in _STOCK_CODES]) == 1:

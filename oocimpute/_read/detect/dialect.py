@@ -33,14 +33,14 @@ class Line(NamedTuple):
     cells: list[str]
     used: int  # The number of cells, without empty ones at the end.
     marked: bool  # It begins with # or %.
-    comment: bool  # And a space follows, and the rest is not like an entry.
+    comment: bool  # It is marked, a space follows the mark, and it does not look like data.
 
 
 class Sampled(NamedTuple):
     delimiter: str
     records: Records
     lines: list[Line]
-    first_line: int  # After any hint of the delimiter.
+    first_line: int  # 2 if line 1 is Excel's `sep=`, and otherwise 1.
 
     def line_after(self, line: Line) -> int:
         """The number of the line in the file that follows this record."""
@@ -75,7 +75,7 @@ def sample_lines(text: Text, source: Source, needed: int) -> Sampled:
 
 
 def _without_false_comments(lines: list[Line]) -> list[Line]:
-    """Among lines that begin with words, `% live,4,5` is one like the others."""
+    """Where rows begin with words, a whole row such as `% live,4,5` is data, not a comment."""
     plain = [line for line in lines if not line.comment] or lines
     lengths = [len(line.cells) for line in reversed(plain)]
     usual = commonest(lengths), max(lengths)
@@ -90,7 +90,7 @@ def _without_false_comments(lines: list[Line]) -> list[Line]:
 
 
 def uncommented(line: Line) -> Line:
-    """A header as numpy.savetxt writes it, after a comment mark."""
+    """The line without its comment mark, which numpy.savetxt puts before a header."""
     if not line.marked:
         return line
     first = line.cells[0].lstrip("#% \t")
@@ -150,7 +150,7 @@ def _guess_delimiter(text: Text, needed: int, recalled: str | None) -> str:
         width = commonest(len(cells) for cells in reversed(split))
         regular = [cells[:50] for cells in split if len(cells) == width]
         numbers = sum(is_number(cell) for cells in regular for cell in cells)
-        if delimiter == ";":  # Else the comma of 1.250,75 would seem to part two numbers.
+        if delimiter == ";":  # Count 1.250,75 as a number, or the comma would win the vote.
             numbers += sum(bool(_GROUPED.fullmatch(cell)) for cells in regular for cell in cells)
         fits = width >= needed and len(split) * 2 >= len(lines)
         # Spaces, and less often commas, also occur inside fields; tabs and :: hardly do.

@@ -51,7 +51,7 @@ def are_dates(cells: Sequence[str]) -> bool:
 
 
 def are_epochs(cells: Sequence[str]) -> bool:
-    """Seconds, or finer units, from 1970 to some day between 1989 and 2036."""
+    """Whether all are Unix times between 1989 and 2036, in seconds or finer units."""
     return any(cells) and all(_EPOCH.fullmatch(cell) for cell in cells if cell)
 
 

@@ -33,7 +33,7 @@ class Layout:
     names: list[str] | None = None
     decimal: str | None = "."
     float_ids: tuple[int | str, ...] = ()  # The id columns that write 12 as 12.0.
-    numbered: bool = True  # Lines begin with a number, so #12 is hardly an id.
+    numbered: bool = True  # Lines begin with integers, so one that begins #12 may be a comment.
 
     @property
     def value(self) -> int | None:
@@ -80,7 +80,7 @@ def find_layout(text: Text, source: Source) -> Layout:
 
 
 def _has_row_names(sampled: Sampled, body: list[Line]) -> bool:
-    """R gives its row names, which are distinct and quoted or count up, no heading."""
+    """Whether the first field is R's row names, which the header omits: quoted, or 1, 2, 3."""
     labels = [line.cells[0] for line in body]
     quoted = sampled.records.data[sampled.records.line_starts[body[0].record]] == ord('"')
     counting = len(labels) > 3 and labels == [str(at + 1) for at in range(len(labels))]
@@ -144,7 +144,7 @@ def _known_header(above: list[Line], records: list[Line], source: Source) -> Lin
         if line.comment and len(line.cells) != usual:
             continue
         known = len(recognise(line.cells, source.options, source.reading.names))
-        if source.earlier and line.record == records[0].record:  # One name of its own is enough.
+        if source.earlier and line.record == records[0].record:  # One recalled name is enough.
             known += any(name in line.cells for name in source.reading.names.values())
         if known > most or (known == most > 1 and best is not None and best.comment):
             best, most = line, known
@@ -166,7 +166,7 @@ def _unknown_header(records: list[Line], start: int | None, pairs: bool) -> Line
         and len(records[start - 1].cells) > 2
         and not pairs
     ):
-        start -= 1  # An entry without its value.
+        start -= 1  # That line is an entry whose value is missing, not the header.
     header, body = uncommented(records[start - 1]), records[start:]
     if header.used < (2 if pairs else 3) or len(header.cells) < body[0].used - 1:
         return None
@@ -179,14 +179,14 @@ def _unknown_header(records: list[Line], start: int | None, pairs: bool) -> Line
         for name, cell in zip(header.cells, line.cells, strict=False)
     )
     worded = all(re.match(r"\W*[^\W0-9]", name) for name in header.cells[:3] if name)
-    # Pairs have no value to tell by, so the ids below must be of another kind.
+    # Pairs have no numeric value, so words are a header only above a column of numeric ids.
     columns = zip(*(line.cells for line in body), strict=False)
     apart = not pairs or any(all(map(is_number, column)) for column in columns)
     return header if worded and apart and not recurs else None
 
 
 def _numbers_are_names(records: list[Line]) -> bool:
-    """pandas heads unnamed columns 0,1,2. That is an entry too, unless no other is like it."""
+    """Whether a first line 0,1,2 is pandas' default header, and not an entry like the rest."""
     if records[0].cells[0] == "":
         return True
     columns = zip(*(line.cells for line in records[1:]), strict=False)

@@ -11,7 +11,7 @@ from oocimpute._read.batches.options import ReadOptions
 from oocimpute._read.detect.dialect import Line, uncommented
 from oocimpute._read.detect.kinds import are_distinct, count_words, seems_a_hole, shape_of
 from oocimpute._read.detect.names import find_columns, is_label_name
-from oocimpute._read.detect.number_header import heads_numbers
+from oocimpute._read.detect.number_header import is_numeric_header
 
 _STUDIED_ROWS, _STUDIED_COLUMNS = 50, 500
 _UNITS = re.compile(r"(?i)\W*(units?|einheit|unité|unidad|label|text|question|type|description)\W*")
@@ -153,7 +153,7 @@ class Clues:
         places = [at for at in table.numeric if at or is_number(own.cells[0])] if own.fits else []
         rows = [row.line for row in self.rows_below]
         is_told = table.options.row is not None or bool(table.options.header)
-        return own.fits and heads_numbers(own.line, rows, places, markers, is_told, table.where)
+        return own.fits and is_numeric_header(own.line, rows, places, markers, is_told, table.where)
 
     @property
     def may_name_index(self) -> bool:

@@ -13,7 +13,7 @@ ROLES = ("row", "col", "value")
 
 Names = Sequence[str] | None
 
-# Best first, as `plain` spells them.
+# In order of preference, and spelt as `plain` returns them.
 _USUAL_NAMES = {
     "row": "user reviewer customer cust member visitor reader uid row",
     "col": "item movie asin parentasin product book isbn business anime film song track artist "
@@ -21,7 +21,8 @@ _USUAL_NAMES = {
     "value": "rating overall value stars score val rate ratings bookrating userrating starrating "
     "reviewscore plays playcount",
 }
-# An id's name may have one of these endings. Any name with a first kind beats all with a second.
+# The endings of an id's name. Any name with one of the first group (`item_id`) is preferred to
+# any with one of the second (`item_name`).
 _ID_ENDINGS = (("id", "", "ids", "idx", "index"), ("no", "number", "key", "name", "title", "s"))
 _RANKED = {
     role: [
@@ -38,7 +39,7 @@ _USUAL_TRIOS = {"u i r", "i j x", "i j v", "r c v", "source target weight"}
 _LABEL_NAMES = {"id", "index", "row", "user", "userid", "customer", "name", "sample", "gene"}
 _LABEL_PREFIX = re.compile(r"Unnamed: |(?i:id[ _.][a-z])")  # as in GEO's ID_REF
 _COUNTER = "(no|nr|num|number|nummer|code|id)"
-# What a row may be one of, and what rows may be counted in.
+# Names for the thing that a row describes, such as `patient` or `store_no`.
 _THING = re.compile(
     "(patient|subject|participant|proband|respondent|person|student|pupil|employee|household|"
     "client|animal|mouse|specimen|sample|record|well|plot|site|station|sensor|store|shop|school|"
@@ -48,17 +49,18 @@ _THING = re.compile(
     "isbn|barcode|zipcode|postalcode|plz)"
     f"{_COUNTER}?"
 )
-# What else a corner may say that the rows, or the columns, are.
+# Other words that are common in a table's top-left cell.
 _KIND = re.compile(
     "(drug|dose|conc|concentration|treatment|condition|strain|cellline|genotype|variety|group|"
     "category|material|substance|chemical|analyte|variable|parameter|model|method|location|"
     "wavelength|frequency)s?"
 )
+# Names for a column that counts the rows, such as `no`, `trial` or `year`.
 _COUNT = re.compile(
     f"(lfd|s|sr|sl|row|case|run|trial|obs|observation|visit|wave|year|month|week|day|date)?"
     f"{_COUNTER}?|jahr|année|año"
 )
-# Not any word that ends in id, as lipid and acid do.
+# Names such as `patientid`. Matching any word that ends in id would take `lipid` too.
 _JOINED_ID = re.compile(f"({_THING.pattern}|gene|entrez|hh|case|user|movie|object|row|unique)?id")
 _REMARK = re.compile("(review)?(text|comments?|notes?|remarks?|summary|body|helpful|verified)")
 _TIME_NAME = re.compile(
@@ -123,7 +125,7 @@ def find_column(key: str | int, names: Names, width: int) -> int | None:
 
 
 def find_columns(key: str | int, names: Names, width: int) -> list[int]:
-    """The same, but a pattern such as TPM_* stands for every name that it fits."""
+    """As `find_column`, but a pattern such as TPM_* stands for every name that it fits."""
     if isinstance(key, str) and re.search(r"[*?[]", key) and key not in (names or ()):
         fitting = [at for at, name in enumerate(names or ()) if fnmatchcase(name, key)]
         if fitting or "[" not in key:
@@ -158,19 +160,19 @@ def selected(keyword: str, options: ReadOptions, names: Names, width: int, where
 def own_markers(
     source: Source, names: Names, width: int, values: Sequence[int]
 ) -> dict[int, tuple[str, ...]]:
-    """All the markers of each column of values that has some of its own."""
+    """For each column of `values` that `missing` names, as in depth=-1: all its markers."""
     markers: dict[int, tuple[str, ...]] = {}
     for key, marker in source.options.column_markers:
         for at in set(find_columns(key, names, width)).intersection(values):
             markers[at] = (*markers.get(at, source.options.missing), marker)
-            source.unmatched.discard(key)
+            source.unused_marker_columns.discard(key)
     return markers
 
 
 def recognise(
     names: Sequence[str], options: ReadOptions, recalled: Mapping[str, str]
 ) -> dict[str, int]:
-    """The roles that these names settle: by the user's word, as before, or by custom."""
+    """Positions by role, from the names that the user gave, then `recalled` ones, then usual."""
     found: dict[str, int] = {}
     for keys in ({role: getattr(options, role) for role in ROLES}, recalled):
         for role, key in keys.items():

@@ -18,14 +18,14 @@ from oocimpute._read.detect.kinds import (
 )
 from oocimpute._read.detect.names import is_heading_word, is_label_name
 
-_LONG_RUN = 8  # So many numbers in order are no accident.
+_LONG_RUN = 8  # This many numbers are unlikely to be in order by chance.
 _YEAR = re.compile(r"(1[89]|20)[0-9]{2}|2100")
-# In points of evidence: a strong sign has two, and one that chance may give has one.
+# Thresholds on the points for a header: a strong sign scores 2, and a weak one 1.
 _DOUBTFUL, _SURE = 2, 4
-_FAR = 10  # times the rows' magnitudes
+_FAR = 10  # the factor by which numbers must differ to be of another magnitude
 
 
-def heads_numbers(
+def is_numeric_header(
     top: Line,
     rows: list[Line],
     places: list[int],
@@ -33,11 +33,14 @@ def heads_numbers(
     is_told: bool,
     where: str,
 ) -> bool | None:
-    """None where the evidence is split. `places` are the columns of numbers, without labels."""
+    """Whether `top` is the header of `rows`; None if the evidence is split.
+
+    `places` are the columns of numbers. `is_told`: the user said that there are labels or a header.
+    """
     corner = top.cells[0]
     others = [row for row in rows if row.cells[0] != corner]
     if not is_value(corner, markers) and len(others) * 2 > len(rows):
-        rows = others  # A header comes again where tables were joined.
+        rows = others  # Leave out repeats of the header, as in files joined end to end.
     labels = [row.cells[0] for row in rows]
     names = [top.cells[at] for at in places if at < top.used]
     numbers = list(filter(is_number, names))
@@ -47,7 +50,7 @@ def heads_numbers(
     cells = [cell for row in below for cell in row]
     points = _corner_points(corner, labels, markers)
     if cells and len(numbers) * 2 >= len(names) and all(map(_YEAR.fullmatch, numbers)):
-        # Years come in any order or step. Values of that size would be found in the rows too.
+        # Years may come in any order. If these were values, the rows would have similar ones.
         sizes = [as_float(cell) for cell in cells]
         is_alone = len(numbers) > 1 and not any(1000 < size < 4000 for size in sizes)
         is_rare = sum(1800 <= size <= 2100 for size in sizes) * 3 < len(sizes)
@@ -60,7 +63,7 @@ def heads_numbers(
         return False
     if is_label_name(corner) or (count_words(names, markers) > 1 and not is_number(names[-1])):
         return True
-    if len(numbers) > 1 and numbers == names[1:] and _heads_labels(names[0], markers):
+    if len(numbers) > 1 and numbers == names[1:] and _is_level_name(names[0], markers):
         return True
     if corner == "" and _has_empty_corner(names, labels, markers, is_told, where):
         return True
@@ -84,7 +87,7 @@ def heads_numbers(
     return None if points >= _DOUBTFUL else False
 
 
-def _heads_labels(name: str, markers: tuple[str, ...]) -> bool:
+def _is_level_name(name: str, markers: tuple[str, ...]) -> bool:
     """Whether a word before the numbers names a second level, as in `site,visit,1,2,3`."""
     return not (is_value(name, markers) or seems_a_hole(name) or name.isupper())
 
@@ -115,7 +118,7 @@ def _corner_points(corner: str, labels: list[str], markers: tuple[str, ...]) -> 
         return _SURE if are_distinct(labels) and are_whole(labels) else _DOUBTFUL
     shapes = set(map(shape_of, labels))
     is_odd: int = len(shapes) * 2 <= len(labels) and shape_of(corner) not in shapes
-    # Above P1, P2 and P3, a plain word is hardly one more of them.
+    # If every label has a digit, as P1 and P2 do, a corner without one scores again.
     is_odd += is_odd and all("0" in shape for shape in shapes) and "0" not in shape_of(corner)
     return is_odd + 2 * is_heading_word(corner)
 

@@ -31,12 +31,12 @@ from oocimpute._read.detect.names import (
     selected,
 )
 
-_MOST_MARKERS = 3  # So few words, repeated among numbers, stand for holes.
-_LONG_SHUFFLE = 10  # So many whole numbers, each once and none left out, are no measurements.
+_MOST_MARKERS = 3  # Up to this many distinct words among numbers are taken for markers of holes.
+_LONG_SHUFFLE = 10  # A shuffled run of this many consecutive integers is taken for row numbers.
 
 
 class Columns(NamedTuple):
-    """By position. Any other column is an annotation."""
+    """The positions of the labels and the values. Any other column is an annotation."""
 
     labels: list[int]
     data: list[int]
@@ -48,8 +48,8 @@ class Columns(NamedTuple):
         return f"{labels}, {len(self.data):,} columns of values"
 
 
-class Typed(NamedTuple):
-    """What a frame knows that text does not."""
+class FrameTypes(NamedTuple):
+    """What a data frame adds to the evidence: its columns of text, and whether it has an index."""
 
     text: Collection[int]
     has_index: bool
@@ -62,7 +62,7 @@ def choose_columns(
     source: Source,
     where: str,
     levels: int = 0,
-    typed: Typed | None = None,
+    typed: FrameTypes | None = None,
     partitions: int = 0,
 ) -> Columns:
     """The header marks the first `levels` columns as labels. The last `partitions` are folders."""
@@ -104,18 +104,22 @@ def choose_columns(
 
 
 def _first_labels(
-    others: list[int], names: Names, rows: Sample, markers: tuple[str, ...], typed: Typed | None
+    others: list[int],
+    names: Names,
+    rows: Sample,
+    markers: tuple[str, ...],
+    typed: FrameTypes | None,
 ) -> list[int]:
     labels, cells = others[:1], [row[others[0]] for row in rows]
     is_worded = _are_words(cells, markers) or bool(names and is_unnamed(names[others[0]]))
     if typed and others[0] in typed.text and len(typed.text) < len(others):
         is_worded |= are_whole(cells) and are_distinct(cells)  # Kept as text on purpose.
-    if typed and typed.has_index:  # It gives way only to what can take its place.
+    if typed and typed.has_index:  # Only distinct words can replace a frame's index.
         return labels if is_worded and are_distinct(cells) else []
     if not names:
         return labels if is_worded else []
     name = names[others[0]]
-    for at in others[1:-1]:  # As in patient,visit: one label may need the next.
+    for at in others[1:-1]:  # Add columns until rows are distinct, as in patient,visit.
         column = [row[at] for row in rows]
         is_last_word = not is_number(names[at]) and all(map(is_number, names[at + 1 :]))
         is_level = is_unnamed(names[at]) or _are_words(column, markers)
@@ -153,7 +157,7 @@ def _with_other_ids(
 
     rest = [at for at in others if at not in labels]
     ids = [at for at in rest if is_id_name(names[at]) and is_key(at, are_whole)]
-    if len(ids) * 2 > len(rest):  # Then it is just how the values are named.
+    if len(ids) * 2 > len(rest):  # Most columns are named like ids, so the names say nothing.
         return labels, []
     if (
         len(labels) == 1 < len(rest)
@@ -170,7 +174,7 @@ def _with_other_ids(
 
 
 def _are_words(cells: list[str], markers: tuple[str, ...]) -> bool:
-    """As against numbers among which a marker that nobody named is common."""
+    """Whether a column is text, and not numbers with many holes marked by some word."""
     present = [cell for cell in cells if not is_missing(cell, markers)]
     words = [cell for cell in present if not is_value(cell, markers)]
     has_numbers = len(words) < len(present)
@@ -181,7 +185,7 @@ def _are_words(cells: list[str], markers: tuple[str, ...]) -> bool:
 
 
 def _is_numbering(cells: list[str], name: str, may_count: bool) -> bool:
-    """Whether whole numbers name the rows. `may_count`: 1, 2, 3, 4 do so under any name."""
+    """Whether integers are row labels. With `may_count`, a run 1, 2, 3 is, whatever its name."""
     if not are_whole(cells):
         return False
     if is_label_name(name) or (is_thing_name(name) and are_distinct(cells)):
@@ -204,7 +208,7 @@ def _is_numbering(cells: list[str], name: str, may_count: bool) -> bool:
 def _later_labels(
     others: list[int], names: Names, rows: Sample, markers: tuple[str, ...]
 ) -> list[int]:
-    """The one column of words, if it is named as an id or as what a row may be."""
+    """Labels that are not first: the only column of words, if it has a name such as `site`."""
     named = [
         at for at in others if names and (is_label_name(names[at]) or is_thing_name(names[at]))
     ]

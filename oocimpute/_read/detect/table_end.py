@@ -13,13 +13,13 @@ from oocimpute._read.text.quotes import Piece
 from oocimpute._read.text.records import Records
 
 _MOST_NOTES = 300
-_SIGNS = re.compile(r": |://|www\.| = |^[-_=]{3}")  # of a note
-_NAME = re.compile(r"[A-Z]\w*( ([A-Z]\w*|and|of|the|de|&))* [A-Z]\w*")  # long, but no sentence
+_NOTE_SIGNS = re.compile(r": |://|www\.| = |^[-_=]{3}")  # typical of notes
+_PROPER_NAME = re.compile(r"[A-Z]\w*( ([A-Z]\w*|and|of|the|de|&))* [A-Z]\w*")  # as in Isle of Man
 
 
 @dataclass(frozen=True)
-class Rowlike:
-    """What the rows of a table look like, to tell a note by."""
+class RowPattern:
+    """What the rows of a table look like, so that notes below it can be told from them."""
 
     width: int
     data: list[int]
@@ -55,7 +55,7 @@ class Rowlike:
         is_misshapen = len(cells) < self.width or any(cells[self.width :])
         longest = max((label.count(" ") for label in self.labels), default=0)
         is_prose = first.count(" ") > max(2, longest + 1)
-        if not (after_gap or is_misshapen) and _NAME.fullmatch(first):
+        if not (after_gap or is_misshapen) and _PROPER_NAME.fullmatch(first):
             is_prose = False
         if self.has_numbers(cells):
             return (
@@ -63,7 +63,13 @@ class Rowlike:
                 or (after_gap and is_misshapen)
                 or bool((opening or is_prose) and (after_gap or is_misshapen))
             )
-        return bool(opening) or is_headed or is_misshapen or is_prose or bool(_SIGNS.search(first))
+        return (
+            bool(opening)
+            or is_headed
+            or is_misshapen
+            or is_prose
+            or bool(_NOTE_SIGNS.search(first))
+        )
 
     def may_be_note(self, cells: list[str]) -> bool:
         """Whether a last row has only a label, and one that is unlike the others."""
@@ -75,9 +81,12 @@ class Rowlike:
 
 
 def with_ends(
-    pieces: Iterable[Piece], delimiter: str, rowlike: Rowlike, source: Source, where: str
+    pieces: Iterable[Piece], delimiter: str, row_pattern: RowPattern, source: Source, where: str
 ) -> Iterator[tuple[Piece, int]]:
-    """Each piece, and the offset in it at which the table ends. The last few wait for the end."""
+    """Each piece, with the offset in it from which lines are below the table.
+
+    The last pieces are held back until the file ends, as only then can its notes be found.
+    """
     filler = b" \t\n" + delimiter.encode()
     held: deque[tuple[Piece, int]] = deque()
     text = total = 0
@@ -90,8 +99,10 @@ def with_ends(
             yield first, len(first.data)
     tail = b"".join(piece.data for piece, _ in held)
     filled = tail.find(b"\n", len(tail.rstrip(filler))) + 1
-    end = _find_end(Records.of(tail[:filled], delimiter), rowlike, source, where) if filled else 0
-    is_bare = len(rowlike.data) == rowlike.width > 1
+    end = (
+        _find_end(Records.of(tail[:filled], delimiter), row_pattern, source, where) if filled else 0
+    )
+    is_bare = len(row_pattern.data) == row_pattern.width > 1
     if is_bare and delimiter.encode() in tail[end:] and not tail[end:].strip(filler + b'"'):
         source.report.doubt(
             "empty rows",
@@ -105,16 +116,19 @@ def with_ends(
         end -= len(piece.data)
 
 
-def _find_end(records: Records, rowlike: Rowlike, source: Source, where: str) -> int:
-    most = max(3, min(_MOST_NOTES, limits.SAMPLE_BYTES // rowlike.width))
+def _find_end(records: Records, row_pattern: RowPattern, source: Source, where: str) -> int:
+    most = max(3, min(_MOST_NOTES, limits.SAMPLE_BYTES // row_pattern.width))
     start = max(0, len(records) - most)
     lines = records.as_lists(start, len(records))
     comments = records.marked()[0][start:]
-    for at, cells in enumerate(lines):  # They are passed over anywhere, and say nothing of the end.
-        if comments[at] and not rowlike.has_numbers(cells):
-            lines[at] = [rowlike.labels[0] if rowlike.labels else "0"] + [""] * (rowlike.width - 1)
-    count = rowlike.count_rows(lines)
-    if count and rowlike.may_be_note(lines[count - 1]):
+    # A comment may stand anywhere, so it is judged as an empty row, which does not end the table.
+    for at, cells in enumerate(lines):
+        if comments[at] and not row_pattern.has_numbers(cells):
+            lines[at] = [row_pattern.labels[0] if row_pattern.labels else "0"] + [""] * (
+                row_pattern.width - 1
+            )
+    count = row_pattern.count_rows(lines)
+    if count and row_pattern.may_be_note(lines[count - 1]):
         source.report.doubt(
             "last row",
             f"{where} ends with {show(lines[count - 1][0])} and no values, read as a row of holes",

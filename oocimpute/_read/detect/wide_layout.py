@@ -1,4 +1,4 @@
-"""The one account of a table in text: what stands above it, its header, its labels and its body."""
+"""The layout of a wide table in text: its titles, header, labels and columns of values."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from oocimpute._read.batches.formula import unescape_formulas
 from oocimpute._read.batches.source import Source
 from oocimpute._read.detect.dialect import describe_dialect, find_decimal, sample_lines
 from oocimpute._read.detect.table_columns import Columns, choose_columns
-from oocimpute._read.detect.table_end import Rowlike
+from oocimpute._read.detect.table_end import RowPattern
 from oocimpute._read.detect.table_head import find_head
 from oocimpute._read.text.chunks import Text
 
@@ -26,7 +26,7 @@ class WideLayout:
     first_line: int  # Of the body.
     names: list[str] | None
     columns: Columns
-    rowlike: Rowlike
+    row_pattern: RowPattern
     partitions: dict[str, str]  # Columns in the names of folders, which come after `width`.
 
     @cached_property
@@ -62,13 +62,13 @@ def find_wide_layout(text: Text, source: Source) -> WideLayout:
         shaped = (line for line in body if len(line.cells) == fields)
         width = max([named, *(line.used for line in shaped if any(map(is_number, line.cells)))])
 
-    # A small table's notes are in the sample, and must not pass for its labels.
+    # The sample of a small table includes the notes below it. Drop them before choosing labels.
     lines: list[list[str]] = []
     for before, line in zip([None, *body], body, strict=False):
         lines += [[], line.cells] if before and line.record > before.record + 1 else [line.cells]
     labels = [cells[0] for cells in lines[: len(lines) // 2 + 1] if cells and cells[0]]
-    rowlike = Rowlike(width, list(range(width)), source.options.any_marker, labels)
-    rows = [cells for cells in lines[: rowlike.count_rows(lines)] if width <= len(cells)]
+    row_pattern = RowPattern(width, list(range(width)), source.options.any_marker, labels)
+    rows = [cells for cells in lines[: row_pattern.count_rows(lines)] if width <= len(cells)]
 
     partitions = source.partitions(names)
     whole_rows = [[*row[:width], *partitions.values()] for row in rows] if partitions else rows
@@ -100,7 +100,7 @@ def find_wide_layout(text: Text, source: Source) -> WideLayout:
         first_line,
         names,
         columns,
-        Rowlike(width, columns.data, rowlike.markers, [row[0] for row in rows if row[0]]),
+        RowPattern(width, columns.data, row_pattern.markers, [row[0] for row in rows if row[0]]),
         partitions,
     )
 

@@ -14,7 +14,7 @@ _MOST_EXTRAS = 8
 def sign_of_wide(
     sample: Sample, positions: Sequence[int], extras: Sequence[int], strange_names: bool
 ) -> str | None:
-    """The reason for doubt, if any. `extras` are the unused columns of lines without a header."""
+    """Why these lines may be a wide table, if so. `extras`: unused fields without a header."""
     rows, cols, values = ([line[at] for line in sample] for at in positions)
     numeric_ids = [ids for ids in (rows, cols) if all(map(is_value, ids))]
     for ids in numeric_ids:
@@ -22,7 +22,7 @@ def sign_of_wide(
         if fractions and len(fractions) * 10 >= len(ids):
             return f"numbers such as {fractions[0]} are unlikely ids"
     holes = [cell for ids in numeric_ids for cell in ids if is_missing(cell)]
-    # NA may well be an id, unless it also stands for a value.
+    # NA may be a real id, so it counts as a hole only if it is among the values too.
     holes = [cell for cell in holes if cell == "" or cell in values]
     if len(holes) * 10 >= len(sample) and len(holes) + sum(map(is_missing, values)) > 1 and holes:
         return "cells are missing where the ids would be"
@@ -41,7 +41,7 @@ def _is_fraction(cell: str) -> bool:
 
 
 def _sign_in_extras(sample: Sample, extras: Sequence[int], like_ratings: bool) -> str | None:
-    """Dates, text and constants go with entries; many more numbers do not."""
+    """Entries often have extra dates, text or constants, but seldom several varying numbers."""
     dated, measured = False, 0
     for at in extras[:_MOST_EXTRAS]:
         cells = [line[at] for line in sample]

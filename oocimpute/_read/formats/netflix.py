@@ -26,7 +26,7 @@ _SAMPLE_BYTES = 4096
 
 
 class _Block(NamedTuple):
-    """A piece, short of knowing the movie that was named last before it."""
+    """A parsed piece. Its first lines belong to the last movie of the piece before it."""
 
     sieve: Sieve
     users: IdArray

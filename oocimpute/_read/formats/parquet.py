@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from oocimpute._base.arrow import text_array, to_arrow
 from oocimpute._base.errors import import_extra
-from oocimpute._ids.spelling import plainly
+from oocimpute._ids.spelling import normalised
 from oocimpute._read.batches import limits
 from oocimpute._read.batches.source import Part, Source
 from oocimpute._read.batches.typed import as_column
@@ -18,7 +18,7 @@ from oocimpute._read.formats.binary import refusing_damage
 from oocimpute._read.memory.frames import Frame, read_frame
 from oocimpute._read.text.streams import Stream
 
-_PAGE_VALUES = 1024  # Writers weigh a page only after about so many.
+_PAGE_VALUES = 1024  # Writers check a page's size only after about this many values.
 
 
 def read_parquet(stream: Stream, source: Source) -> Iterator[Part]:
@@ -40,7 +40,9 @@ def open_parquet(stream: Stream, source: Source) -> Iterator[Frame]:
             level["pandas_type"] not in ("unicode", "string", "mixed", "object")
             for level in pandas.get("column_indexes", [])[:1]
         ):
-            names = plainly(text_array(names), any_digits=False).to_pylist()  # They were no text.
+            names = normalised(
+                text_array(names), any_digits=False
+            ).to_pylist()  # Once numbers or dates.
         for level in index:
             fields.append(
                 level
@@ -97,7 +99,7 @@ def _open(handle: IO[bytes]) -> tuple[Any, dict[str, int]]:
         )
         encodings = {encoding for one in chunks for encoding in one.encodings}
         if any(encoding.startswith("DELTA") for encoding in encodings):
-            value_bytes[name] = max(value_bytes[name], limits.MAX_ID_BYTES)  # It hides repeats.
+            value_bytes[name] = max(value_bytes[name], limits.MAX_ID_BYTES)  # It may expand a lot.
         elif name in schema.names and any(one.has_dictionary_page for one in chunks):
             coded.append(name)
     settings = {"buffer_size": 1 << 20, "pre_buffer": False, "page_checksum_verification": True}
@@ -105,7 +107,7 @@ def _open(handle: IO[bytes]) -> tuple[Any, dict[str, int]]:
 
 
 def _is_usable(level: Any, schema: pa.Schema, height: int) -> bool:
-    """pandas keeps a range in the metadata alone, where it outlasts a change of the rows."""
+    """Whether an index level can label the rows. A range in the metadata may be out of date."""
     if isinstance(level, str):
         return level in schema.names
     numbers = range(level["start"], level["stop"], level["step"])
@@ -117,7 +119,7 @@ def _numbers(numbers: range) -> pa.Array:
 
 
 def _decodable(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
-    """In pieces whose text stays small when it is written out for every row."""
+    """Slices of the batch that stay small when their dictionaries of text are expanded."""
     longest = 1
     for column in batch.columns:
         if pa.types.is_dictionary(column.type) and not pa.types.is_primitive(

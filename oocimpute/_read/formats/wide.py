@@ -30,7 +30,7 @@ _MOST_NAMED = 30  # columns in one error
 
 
 class Rows(NamedTuple):
-    """A piece of the table: a line of `cells` for each record that is alive in the sieve."""
+    """A parsed piece of the table. `cells` has a row for each record that is alive in the sieve."""
 
     records: Records
     sieve: Sieve
@@ -51,7 +51,7 @@ def read_wide(text: Text, source: Source) -> Iterator[Part]:
 def parse_rows(text: Text, layout: WideLayout, source: Source) -> Iterator[Rows]:
     """Every line after the header, notes included: those that are no rows are ignored."""
     pieces = whole_records(text.chunks(layout.first_line), layout.delimiter)
-    ended = with_ends(pieces, layout.delimiter, layout.rowlike, source, text.name)
+    ended = with_ends(pieces, layout.delimiter, layout.row_pattern, source, text.name)
     return in_order(partial(_parse_piece, layout, source, text.name), ended)
 
 
@@ -60,7 +60,7 @@ def _parse_piece(layout: WideLayout, source: Source, name: str, ended: tuple[Pie
     records, sieve = sift(piece, layout.delimiter, layout.fields, labelled, data[-1], source, name)
     sieve.ignore(records.line_starts >= end)
     misshapen = (records.counts < layout.width) | (records.used > layout.width)
-    # Where the cells are all there is to a row, a line of delimiters is a row of holes.
+    # In a table with no labels, a line of only delimiters is a row of holes, not a blank line.
     only_cells = len(data) == layout.width > 1
     sieve.ignore((records.used == 0) & (misshapen | (not only_cells)))
     marked = records.marked()[0]
@@ -76,7 +76,7 @@ def _parse_piece(layout: WideLayout, source: Source, name: str, ended: tuple[Pie
     if marked.any():
         has_numbers = np.zeros(len(records), bool)
         has_numbers[whole_rows] = (~np.isnan(values)).sum(axis=1) > unparsed.sum(axis=1)
-        numbered = are_whole(layout.rowlike.labels)
+        numbered = are_whole(layout.row_pattern.labels)
         sieve.ignore(find_comments(records, has_numbers, numbered, source, name))
     bad = unparsed | np.isinf(stored)
     has_bad = np.zeros(len(records), bool)
@@ -109,7 +109,7 @@ def _parse_piece(layout: WideLayout, source: Source, name: str, ended: tuple[Pie
             **fault.values,
         )
 
-    # Skipping lines would drop every row that has a remark.
+    # The cause is often a whole column of text, so do not suggest skipping the lines.
     sieve.reject(has_bad, explain, offer_skipping=False)
     folders = dict(enumerate(layout.partitions.values(), layout.width))
     labels = [
@@ -125,7 +125,7 @@ def _parse_piece(layout: WideLayout, source: Source, name: str, ended: tuple[Pie
 def _parse_cells(
     text: pa.Array, layout: WideLayout, source: Source, decimal: str
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As rows of the table: the numbers, the same as they are stored, and which are no numbers."""
+    """Three matrices: the values in float64, in the store's dtype, and a mask of bad cells."""
     _, data, own_markers = layout.columns
     markers = source.options.missing
     values, unparsed = (one.reshape(-1, len(data)) for one in parse_numbers(text, markers, decimal))
@@ -137,7 +137,7 @@ def _parse_cells(
 
 
 def _sift_headers(records: Records, sieve: Sieve, layout: WideLayout, worded: np.ndarray) -> None:
-    """Tables that were joined end to end have a header in the middle: the same one, or another."""
+    """In files joined end to end, ignore a repeat of the header, and refuse a different one."""
     if not (names := layout.names):
         return
 

@@ -27,7 +27,7 @@ from oocimpute._read.batches.typed import (
 from oocimpute._read.detect.columns import choose_fields
 from oocimpute._read.detect.kinds import Sample
 from oocimpute._read.detect.names import field_name, is_unnamed
-from oocimpute._read.detect.table_columns import Typed, choose_columns
+from oocimpute._read.detect.table_columns import FrameTypes, choose_columns
 
 _SAMPLE_CELLS = 20_000
 
@@ -50,7 +50,7 @@ class Frame:
         return list(range(self.width, len(self.names)))
 
     def head(self, width: int) -> tuple[list[pa.Array], Sample]:
-        """The first rows of so many columns, as they are and as text."""
+        """The top of the first `width` columns: as arrays, and as rows of text."""
         columns = next(self.slices(range(width), min(1000, _SAMPLE_CELLS // width + 2)), [])
         return columns, list(zip(*map(_sample_cells, columns), strict=True))
 
@@ -109,7 +109,7 @@ def read_frame(frame: Frame, source: Source) -> Iterator[Part]:
 
 def _read_triples(frame: Frame, source: Source) -> Iterator[Part]:
     own = frame.names[: frame.width]
-    # Ids may have been made the index. That of a stacked frame has them, though without names.
+    # The ids may be in the index: in its named levels, or the two unnamed ones of df.stack().
     is_stacked = frame.levels == 2 and frame.width == 1
     fields = list(range(frame.width))
     fields += [
@@ -154,7 +154,7 @@ def _read_wide(frame: Frame, source: Source) -> Iterator[Part]:
     if not head:
         return
     text = [at for at, column in enumerate(head[:own]) if is_text(column.type)]
-    typed = Typed(text, has_index=frame.levels > 0)
+    typed = FrameTypes(text, has_index=frame.levels > 0)
     columns = choose_columns(
         names, width, sample, source, frame.where, typed=typed, partitions=len(partitions)
     )

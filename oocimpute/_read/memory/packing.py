@@ -12,7 +12,7 @@ from oocimpute._base.errors import DataError
 from oocimpute._read.batches.source import Source
 
 _HOLES = ("_FillValue", "missing_value", "nodata", "_NoData")
-_LEAST_SENTINEL = 99  # As Zarr's own fill value, a smaller positive number is a value like any.
+_LEAST_SENTINEL = 99  # A Zarr fill_value from 0 up to this is a real value, not a hole.
 
 
 class Packing(NamedTuple):

@@ -170,7 +170,7 @@ class Text:
 
 
 def _detect_encoding(head: bytes, stated: str | None) -> str | None:
-    """A byte-order mark outranks the user's word. None is UTF-8, forgiving Western bytes."""
+    """A byte-order mark overrides `stated`. None means UTF-8, falling back to Windows-1252."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return None if encoding == "utf-8" and not stated else encoding
@@ -193,7 +193,7 @@ def _looks_western(data: bytes) -> bool:
 
 
 def _in_halves(chunk: Chunk) -> Iterator[Chunk]:
-    """Memory goes by lines as well as bytes, so a chunk of very short lines is halved."""
+    """Split a chunk that has too many lines, since parsing takes memory for each line."""
     data = chunk.data
     if len(chunk.breaks) <= limits.CHUNK_LINES:
         yield chunk

@@ -1,4 +1,4 @@
-"""Lines that may be entries, or may not: those inside stray quotes, and those after # or %."""
+"""Decide whether ambiguous lines are data: those between stray quotes, or after # or %."""
 
 import numpy as np
 
@@ -21,12 +21,15 @@ def sift(
     source: Source,
     name: str,
 ) -> tuple[Records, Sieve]:
-    """The piece's records. Two stray quotes, as in "heroes and 12", do not join lines."""
+    """Split a piece into records, with a sieve for them.
+
+    A stray quote on one line (`"heroes`) and another further down (`12"`) do not join the lines.
+    """
     records = Records(piece, delimiter)
     refused = np.zeros(len(records), bool)
     if piece.quotes and len(records) < len(piece.breaks):
         stray = _swallow_entries(records, piece, delimiter, fields, value)
-        if delimiter == ",":  # We write commas, and so such an id may be one of ours.
+        if delimiter == ",":  # In our own CSV this could be a real multi-line id, so refuse it.
             for at in ids:
                 refused |= stray & matches(records.column(at), r"[\r\n]")
         if (freed := stray & ~refused).any():
@@ -53,10 +56,12 @@ def _swallow_entries(
 
 
 def _without_long_quotes(piece: Piece, records: Records, which: np.ndarray) -> Piece:
-    """With the quotes that span lines in these records taken for plain text."""
+    """The piece, with the multi-line quotes of these records treated as plain characters."""
     assert piece.quotes is not None
     opens, closes = piece.quotes.opens, piece.quotes.closes
-    on_one_line = np.searchsorted(records.feeds, opens) == np.searchsorted(records.feeds, closes)
+    on_one_line = np.searchsorted(records.line_feeds, opens) == np.searchsorted(
+        records.line_feeds, closes
+    )
     kept = on_one_line | ~which[np.searchsorted(records.line_ends, opens)]
     return piece._replace(quotes=piece.quotes._replace(opens=opens[kept], closes=closes[kept]))
 
@@ -64,7 +69,10 @@ def _without_long_quotes(piece: Piece, records: Records, which: np.ndarray) -> P
 def find_comments(
     records: Records, whole: np.ndarray, numbered: bool, source: Source, name: str
 ) -> np.ndarray:
-    """A line such as `% live,4,5` is data if it is `whole`, unless it is a number struck out."""
+    """Which records are comments. One that is a `whole` entry, such as `% live,4,5`, is data.
+
+    But if ids are `numbered`, `# 12,4,5` is an entry that was commented out.
+    """
     spaced = records.marked()[1]
     if (doubtful := spaced & whole).any():
         firsts = records.column(0)

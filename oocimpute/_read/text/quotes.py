@@ -64,7 +64,10 @@ def _record_start(data: bytes, quotes: Quotes) -> int:
 
 
 def find_quotes(data: bytes, delimiter: str, *, more: bool) -> Quotes | None:
-    """A quote that does not wrap a whole field is plain text. `more`: the text goes on."""
+    """A quote that does not wrap a whole field is plain text.
+
+    With `more`, another chunk follows, so the last quote may be left open.
+    """
     if b'"' not in data:
         return None
     codes = np.frombuffer(data, np.uint8)

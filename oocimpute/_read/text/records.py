@@ -65,7 +65,7 @@ class Records:
             found = (codes == ord(" ")) | (codes == ord("\t"))
         elif len(delimiter) == 1:
             found = codes == delimiter[0]
-        else:  # UTF-8 never has the byte 255.
+        else:  # Mark each delimiter with the byte 255, which UTF-8 never has.
             marked = self.data.replace(delimiter, b"\xff".ljust(len(delimiter)))
             found = np.frombuffer(marked, np.uint8) == 255
         found |= codes == NEWLINE
@@ -125,17 +125,17 @@ class Records:
         if len(self) == len(self.breaks) or not self.breaks.any():
             return self.slices(starts, ends)
         shifts = np.concatenate([[0], np.cumsum(added_bytes(self.breaks))])
-        starts, ends = (at + shifts[np.searchsorted(self.feeds, at)] for at in (starts, ends))
+        starts, ends = (at + shifts[np.searchsorted(self.line_feeds, at)] for at in (starts, ends))
         return _slices(as_written(self.data, self.breaks), starts, ends)
 
     @cached_property
-    def feeds(self) -> np.ndarray:
+    def line_feeds(self) -> np.ndarray:
         return np.flatnonzero(self._codes == NEWLINE)
 
     @cached_property
     def heights(self) -> np.ndarray:
         """The number of lines in each record."""
-        return np.diff(np.searchsorted(self.feeds, self.line_ends), prepend=-1)
+        return np.diff(np.searchsorted(self.line_feeds, self.line_ends), prepend=-1)
 
     @cached_property
     def used(self) -> np.ndarray:

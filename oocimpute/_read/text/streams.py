@@ -76,7 +76,7 @@ class Stream:
     def _rewinds(self) -> bool:
         try:
             self._raw.seek(0)
-        except (OSError, ValueError):  # A download claims to be seekable, so only trying tells.
+        except (OSError, ValueError):  # A download may claim to be seekable, and then fail.
             return False
         return True
 
