@@ -86,14 +86,18 @@ def test_a_mean_with_a_store_says_that_it_differs():
 
 @pytest.mark.parametrize("value", [1e30, -9999])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_a_value_that_dwarfs_the_rest_is_named_with_a_remedy_that_works(monkeypatch, value, dtype):
+@pytest.mark.parametrize("kind", [np.array, np.asfortranarray, pd.DataFrame])
+def test_a_value_that_dwarfs_the_rest_is_named_with_a_remedy_that_works(
+    monkeypatch, value, dtype, kind
+):
     monkeypatch.setattr(limits, "BATCH_ENTRIES", 40)
     ratings = np.random.default_rng(0).integers(0, 6, (30, 4)).astype(float)
-    ratings[17, 2] = value
+    ratings[17, 2], ratings[17, 0] = value, np.nan
+    ratings = kind(ratings)
     with pytest.warns(oi.OocImputeWarning, match="row 17, column 2: the value") as caught:
         oi.ingest(ratings, format="wide", dtype=dtype)
     marker = caught[0].message.values["missing"]
-    assert oi.ingest(ratings, format="wide", dtype=dtype, missing=marker).nnz == 119
+    assert oi.ingest(ratings, format="wide", dtype=dtype, missing=marker).nnz == 118
 
 
 def test_in_a_table_that_is_filled_the_outlier_has_its_column_named():
@@ -111,3 +115,10 @@ def test_long_tails_and_lines_on_a_scale_of_their_own_are_no_outliers():
     table = chance.uniform(1, 2, (40, 30))
     table[:, 3] *= 1e9
     assert oi.ingest(table).nnz == oi.ingest(table.T).nnz == 1200
+
+
+def test_outliers_are_found_and_counted_in_a_large_batch():
+    ratings = np.random.default_rng(0).integers(1, 6, (300, 200)).astype("f4")
+    ratings[[7, 100, 201], [3, 51, 8]] = 1e30, 2e30, -1e9
+    with pytest.warns(oi.OocImputeWarning, match=r"row 100, column 51: .* 2e\+30 \(and 2 more"):
+        oi.ingest(ratings)

@@ -10,6 +10,7 @@ from oocimpute._read.batches.cells import IdArray
 
 _EMPTY_OCTAVES = 9  # between the outliers and the rest: a factor of about a thousand
 _LARGEST_SHARE = 0.2
+_SAMPLED = 4096  # values of each batch
 _SHORTEST_LINE = 3  # Fewer entries do not show that a row or column has a scale of its own.
 
 
@@ -29,18 +30,36 @@ class Outliers:
         self._line_exponent = 0  # what is usual in the largest value's row or column
 
     def add(self, rows: IdArray, cols: IdArray, values: np.ndarray) -> None:
-        exponents = _exponents(values)
-        self._counts += np.bincount(exponents, minlength=len(self._counts))
-        at = max(int(values.argmax()), int(values.argmin()), key=lambda at: abs(values[at]))
-        if self._largest is None or abs(values[at]) > abs(self._largest.value):
+        if (at := self._count(values)) is not None:
             row, col = (
                 ids[at].item() if isinstance(ids, np.ndarray) else ids[at].as_py()
                 for ids in (rows, cols)
             )
-            self._largest = Outlier(row, col, values[at])
-            lines = (exponents[_same_id(ids, at)] for ids in (rows, cols))
-            usual = (np.quantile(line, 0.4) for line in lines if len(line) >= _SHORTEST_LINE)
-            self._line_exponent = int(max(usual, default=0))
+            lines = [values[_same_id(ids, at)] for ids in (rows, cols)]
+            self._keep(Outlier(row, col, values[at]), lines)
+
+    def add_tile(self, top: int, left: int, cells: np.ndarray) -> None:
+        """A piece of a dense matrix, with NaN for the holes."""
+        if (at := self._count(cells.ravel())) is not None:
+            row, col = divmod(at, cells.shape[1])
+            self._keep(Outlier(top + row, left + col, cells[row, col]), [cells[row], cells[:, col]])
+
+    def _count(self, values: np.ndarray) -> int | None:
+        """Returns the position of the largest of these values, if it is the largest so far."""
+        sizes, step = abs(values), len(values) // _SAMPLED + 1
+        sample = sizes[::step][~np.isnan(sizes[::step])]
+        # For speed, only the top hundredth is counted exactly, and the rest by a sample.
+        cut = np.quantile(sample, 0.99, method="lower") if len(sample) else 0
+        for part, weight in (sample[sample <= cut], step), (sizes[sizes > cut], 1):
+            self._counts += weight * np.bincount(_exponents(part), minlength=len(self._counts))
+        largest = np.fmax.reduce(sizes, initial=0)
+        is_record = largest > (abs(self._largest.value) if self._largest else 0)
+        return int((sizes == largest).argmax()) if is_record else None
+
+    def _keep(self, largest: Outlier, lines: list[np.ndarray]) -> None:
+        observed = (_exponents(line[~np.isnan(line)]) for line in lines)
+        usual = (np.quantile(line, 0.4) for line in observed if len(line) >= _SHORTEST_LINE)
+        self._largest, self._line_exponent = largest, int(max(usual, default=0))
 
     def find(self) -> Outlier | None:
         """The largest value, if it is one of a few that lie far beyond the rest."""

@@ -128,6 +128,7 @@ class Source:
         self.stored_entries = 0
         self.counts_pairs = False  # Whether some entries had no value, and so counted 1.
         self.report = Report()
+        self.outliers = Outliers()
         self.reading = Reading({}, {}, 0, options.delimiter, options.encoding, options.missing)
         self.earlier: Axes | None = None  # The ids of the store, run or model given to `recall`.
         self.markers = options.missing  # What means a hole in the file being read.
@@ -167,16 +168,16 @@ class Source:
         return f"{name}, line {line - bisect_right(self.continued_lines, line)}"
 
     def batches(self) -> Iterator[Batch]:
-        last_row, outliers = "", Outliers()
+        last_row = ""
         for part in self._read(self):
             self.account(part)
             if len(part.batch.rows):
                 self._has_entries = True
                 last_row = str(part.batch.rows[-1])
                 if part.batch.values is not None:
-                    outliers.add(part.batch.rows, part.batch.cols, part.batch.values)
+                    self.outliers.add(part.batch.rows, part.batch.cols, part.batch.values)
                 yield part.batch
-        if outlier := outliers.find():
+        if outlier := self.outliers.find():
             self._doubt_outlier(outlier)
         self.report.check_last_row(self.name, last_row)
         self.finish()

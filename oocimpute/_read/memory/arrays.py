@@ -66,6 +66,7 @@ def _hand_over(source: Source, tile: np.ndarray, top: int, left: int, where: str
         cells = np.where(np.isinf(cells), np.nan, cells)
     else:
         part = Part(nothing, missing=int(np.count_nonzero(np.isnan(cells))))
+    source.outliers.add_tile(top, left, cells)
     source.take_tile(Tile(top, left, cells))
     return part
 
