@@ -87,4 +87,5 @@ def carried_over(model: Fitted, axes: Axes, max_rank: int) -> Solution:
 
 
 def _slots(side: Side, old: Ids, new: Ids, index: np.ndarray) -> np.ndarray:
+    """Where the earlier model has each line of the new data, or -1."""
     return side.slots(old.lookup(new.text(index)))

@@ -287,7 +287,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     record = group.attrs.get("store")
     link = StoreLink.from_json(record, location) if record else None
     model = Model(StoredSolution(group), Axes.read(group), link)
-    # Read now all but a tall factor, so that damage shows here and a later overwrite does no harm.
+    # Read all but the largest arrays now: damage then shows here, and an overwrite does no harm.
     fitted = model.__wrapped__
     _ = fitted.predictor.factors, fitted.axes.rows, fitted.axes.cols
     return model

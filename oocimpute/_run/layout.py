@@ -19,7 +19,7 @@ BEST = "best"
 STORE = "store"
 SCRATCH = "scratch"
 PARTIAL = "partial-"
-ORIGIN = "origin"  # a note
+ORIGIN = "origin"  # the note that identifies the source files
 
 _FIT = re.compile(r"fit-([1-9][0-9]*)")
 

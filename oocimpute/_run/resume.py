@@ -13,7 +13,7 @@ from oocimpute._store import Axes, StoredMatrix, open_matrix
 def recover(run: Location, overwrite: bool) -> tuple[layout.State, bool]:
     """The state of the run, which is blank if there is none, and whether its root is sound.
 
-    One that is not must be committed again before anything is deleted on its word.
+    An unsound root must be committed again before it is trusted to say what may be deleted.
     """
     try:
         root = open_group(run, "run")
@@ -37,7 +37,7 @@ def recover(run: Location, overwrite: bool) -> tuple[layout.State, bool]:
         root.verify()
     except (DamageError, ConflictError):
         return state, False
-    # Any other generation is that of a writer who was cut off, and whose root may yet land.
+    # Any other generation belongs to a writer that was cut off, whose root may still arrive.
     return state, generations(run) == [root.generation]
 
 

@@ -114,7 +114,7 @@ class StoredRun:
             self.fit.verify()
             fit = self.fit.location
             names = layout.checkpoint_names(fit)
-            # A finished run has no use for progress, which a late request may have brought back.
+            # A finished run ignores partial checkpoints: a slow upload may outlive a deletion.
             for name in layout.model_keys(fit, self.state) if self.state.complete else names:
                 with suppress(NotFoundError, ConflictError):
                     if checkpoint := layout.open_checkpoint(fit, name, self.state):

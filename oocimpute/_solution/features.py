@@ -21,8 +21,11 @@ class FeatureWeights(NamedTuple):
 
 @dataclass(frozen=True)
 class Prior:
-    """What the ridges draw a line towards, given where its c entries are: the sum of `table`
-    over them, divided by √c, less `centre`, times `factor` and `offsets`."""
+    """What a new row's factor and offset are shrunk towards, given which c cells it has.
+
+    Its features are the sum of `table` over those cells, divided by √c, less `centre`. The
+    features times `factor` and `offsets` are the targets.
+    """
 
     table: Rows  # a row for each line of the other side
     centre: np.ndarray

@@ -7,7 +7,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-STORED = 255  # in place of a row's length: it is one of the stored rows
+STORED = 255  # As a row's length in `SparseRows`, this marks a row that is stored in full.
 _SPAN = 1 << 13  # rows that are read together
 
 

@@ -169,3 +169,8 @@ def test_the_command_warns_once_of_such_a_filter(cli):  # noqa: F811
     cli("fit ratings.csv -o run --lam 1")
     result = cli("recommend run bob --among gone")
     assert result.stderr.count("names no column") == 1 and result.stdout == "row,col,score\n"
+
+
+def test_columns_with_no_entries_fill_the_places_of_banned_ones(model):
+    with_entries = sorted(set(range(20)) - {2, 11, 12})
+    assert model.recommend(0, n=1, exclude=[*with_entries, 2])[0].tolist() == [11]

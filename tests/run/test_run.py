@@ -227,3 +227,13 @@ def test_plain_zarr_reads_a_run_as_documented(path):
     arrays = checkpoint[checkpoint.attrs["oocimpute"]["generation"]]
     z = arrays["long"][:] * checkpoint.attrs["d"] @ arrays["short"][:].T
     assert_allclose(z[0, 2], 1.222207, atol=1e-5)
+
+
+def test_the_chosen_model_is_the_one_that_the_refit_repeats(tmp_path):
+    """A later call may add a λ that validates better, and be stopped before its own refit."""
+    store = oi.ingest(np.eye(3))
+    with RunWriter(tmp_path) as writer:
+        writer.begin(store.__wrapped__, {})
+        for key, lam, error in ("lam-2", 2, 0.5), ("best", 2, None), ("lam-1", 1, 0.4):
+            writer.save(key, plain_solution(store, lam, error))
+    assert [record["best"] for record in oi.open_run(tmp_path).summary()] == [True, False]
