@@ -119,3 +119,9 @@ def test_numbering_tells_apart_ids_whose_hashes_collide(as_text):
     numbering = Numbering()
     for _ in range(2):
         np.testing.assert_array_equal(numbering.add(ids), np.arange(len(ids)))
+
+
+def test_text_is_an_integer_id_up_to_both_ends_of_int64():
+    ends = [-(2**63), 2**63 - 1]
+    ids = Ids.sort(np.array(ends))[0]
+    assert ids.lookup([str(one) for one in (*ends, ends[0] - 1, 2**63)]).tolist() == [0, 1, -1, -1]

@@ -102,3 +102,10 @@ def test_a_marker_for_one_column_in_any_container(tmp_path):
     assert facts(np.array([[-1, 12], [4, -1]]), missing={1: -1}) == (2, 2, 15)
     (tmp_path / "a").write_text("user,item,rating\n-1,1,-1\n-1,2,3\n")
     assert facts(tmp_path / "a", missing="rating=-1") == (1, 1, 3)
+
+
+def test_the_ends_of_a_valid_range_are_values(tmp_path):
+    cells = np.float32([[0, 100], [-1, 101]])
+    zarr.create_array(tmp_path / "z", data=cells, attributes={"valid_range": [0, 100]})
+    store = oi.ingest(tmp_path / "z")
+    assert store.nnz == 2 and store.to_scipy().sum() == 100

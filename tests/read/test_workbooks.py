@@ -158,3 +158,30 @@ def test_features_take_the_sheet_if_their_workbook_has_it():
             column
         ]
     assert next(read_features("t.xlsx", ReadOptions(sheet="Tags"))).columns.column_names == ["tag"]
+
+
+def test_the_limit_on_rows_counts_every_batch(monkeypatch):
+    monkeypatch.setattr("oocimpute._write.sheets._EXCEL_ROWS", 4)
+    with pytest.raises(oi.DataError, match="more than 4 rows"), open_sheet("t.xlsx") as write:
+        for _ in range(2):
+            write(["a"], [pa.array([1, 2])])
+
+
+def test_escapes_in_shared_text_as_excel_saves_it():
+    space = "http://schemas.openxmlformats.org/spreadsheetml/2006/main"
+    kind = "application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
+    items = "<si><t>_x005F_x000D_</t></si><si><r><t>a_x000D_</t></r><r><t>b</t></r></si>"
+    changes = {
+        '"inlineStr"><is><t>first</t></is>': '"s"><v>0</v>',
+        '"inlineStr"><is><t>second</t></is>': '"s"><v>1</v>',
+        "<Default ": f'<Override PartName="/xl/text.xml" ContentType="{kind}"/><Default ',
+    }
+    book(name="inline.xlsx", T=[HEADER, ["first", 1, 1], ["second", 1, 1]])
+    with zipfile.ZipFile("inline.xlsx") as old, zipfile.ZipFile("t.xlsx", "w") as new:
+        new.writestr("xl/text.xml", f'<sst xmlns="{space}">{items}</sst>')
+        for name in old.namelist():
+            text = old.read(name).decode()
+            for before, after in changes.items():
+                text = text.replace(before, after, 1)
+            new.writestr(name, text)
+    assert oi.ingest("t.xlsx").row_ids.tolist() == ["_x000D_", "a\rb"]
