@@ -66,6 +66,7 @@ class Report:
         for col, share in zip(cols[shown], shares[shown], strict=True):
             field = layout.columns.data[col]
             name = (layout.names and layout.names[field]) or str(field)
+            name = " ".join(name.split())  # A heading may have line breaks.
             remark = "no better than its mean" if share > _NO_BETTER else ""
             lines.append(
                 (name[:40], f"{ours[col]:.4g}", f"{of_mean[col]:.4g}", f"{share:.2f}", remark)
