@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from oocimpute._ratings.api import fit, hard_impute, soft_impute
     from oocimpute._run import Run, open_run
     from oocimpute._store import Store, open_store
+    from oocimpute._tables.api import complete
 
 __version__ = "0.2.0"
 
@@ -41,6 +42,7 @@ __all__ = [
     "StorageError",
     "Store",
     "UnknownIdError",
+    "complete",
     "fit",
     "fit_ranking",
     "hard_impute",
@@ -56,6 +58,7 @@ _HOMES = {
     "Model": "_model",
     "Run": "_run",
     "Store": "_store",
+    "complete": "_tables.api",
     "fit": "_ratings.api",
     "fit_ranking": "_ranking.api",
     "hard_impute": "_ratings.api",

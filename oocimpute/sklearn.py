@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
 
 from oocimpute._base.budget import limited_to
 from oocimpute._base.errors import ConflictError, DataError, import_extra
@@ -21,6 +22,8 @@ from oocimpute._job.options import number  # noqa: E402
 from oocimpute._model import spans  # noqa: E402
 from oocimpute._tables.filler import ByLowRank, Fills  # noqa: E402
 from oocimpute._tables.fitting import fit_table  # noqa: E402
+from oocimpute._tables.forms.frames import nearest  # noqa: E402
+from oocimpute._tables.settings import Settings  # noqa: E402
 
 __all__ = ["SoftImputer"]
 
@@ -91,6 +94,8 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         -------
         self
         """
+        for name in ("_filler", "_folder", "lam_", "rank_"):  # A failed fit leaves no earlier one.
+            self.__dict__.pop(name, None)
         categories = _categories(X) if self.lam is None else {}
         X = self._validated(X, reset=True)
         settings: dict[str, Any] = {
@@ -101,9 +106,8 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             "threads": self.threads,
             "seed": self._seed(),
         }
-        given = {name: value for name, value in settings.items() if value is not None}
         with showing(False):
-            filler = fit_table(X, format="wide", **given).for_new_rows()
+            filler = fit_table(X, Settings.of(format="wide", **settings)).for_new_rows()
         self._filler, self._categories = filler, categories
         self.lam_, self.rank_ = filler.lam, filler.rank
         return self
@@ -167,8 +171,11 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         values = fills.values.copy()
         for col, allowed in self._categories.items():
             here = fills.cols == col
-            values[here] = allowed[((allowed[1:] + allowed[:-1]) / 2).searchsorted(values[here])]
+            values[here] = nearest(allowed, values[here])
         return values
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "lam_")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -177,7 +184,12 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return tags
 
     def _validated(self, X: Any, reset: bool, **settings: Any) -> np.ndarray:
-        labels = [spell(label) for label in X.columns] if hasattr(X, "columns") else None
+        names = (
+            X.column_names
+            if isinstance(X, pa.Table | pa.RecordBatch)
+            else getattr(X, "columns", None)
+        )
+        labels = None if names is None else [spell(label) for label in names]
         objects = np.dtype(object)
         if hasattr(X, "iloc") and hasattr(X, "columns") and (X.dtypes == objects).any():
             X = X.where(X.notna(), np.nan)

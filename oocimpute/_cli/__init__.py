@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from oocimpute import __version__
-from oocimpute._cli import data, demo, fitting, using
+from oocimpute._cli import data, demo, fitting, imputing, using
 from oocimpute._cli.console import plain_reporting, tolerate_any_encoding
 
 
@@ -34,7 +34,7 @@ class _Commands(click.Group):
         using.predict,
         using.evaluate,
         using.recommend,
-        fitting.impute,
+        imputing.impute,
         using.plot,
         data.info,
         data.verify,

@@ -1,5 +1,6 @@
 """Commands on a fitted model: predict, evaluate, recommend, plot."""
 
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -35,7 +36,9 @@ def predict(
     from oocimpute._cli.tables import write_triples
     from oocimpute._model import Scorer
     from oocimpute._read import ReadOptions, open_source
+    from oocimpute._write.guard import refuse_own_source
 
+    refuse_own_source(output, pairs)
     model = _model_in(run).__wrapped__
     source = open_source(
         options.one_or_many(pairs), ReadOptions(**reading), like=model.axes, pairs=True
@@ -113,7 +116,9 @@ def recommend(
     import numpy as np
 
     from oocimpute._cli.tables import listed_ids, write_triples
+    from oocimpute._write.guard import refuse_own_source
 
+    refuse_own_source(output, filter(os.path.isfile, among + exclude))
     model = _model_in(run).__wrapped__
     axes, asked = model.axes, np.array(row_ids, object)
     filters = listed_ids("--among", among, axes.cols), listed_ids("--exclude", exclude, axes.cols)

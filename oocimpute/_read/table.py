@@ -23,7 +23,7 @@ class Table:
     """`source` numbers rows and columns from 0, so labels may repeat or be absent."""
 
     def __init__(self, file: File, options: ReadOptions) -> None:
-        self._file = file
+        self.file = file
         self.source = Source(file.title, replace(options, format="wide"), self._read_entries)
         self.source.name_cell = self._name_cell
         self.decimal = "."
@@ -31,8 +31,8 @@ class Table:
 
     @contextmanager
     def open(self) -> Iterator[tuple[Text, WideLayout]]:
-        name = self._file.title
-        with closing(unpack(self._file, self.source, self._is_label)) as contents:
+        name = self.file.title
+        with closing(unpack(self.file, self.source, self._is_label)) as contents:
             content, several = next(contents)
             if several or not isinstance(content, Stream):
                 raise DataError(f"{name} must hold one table, as delimited text or an Excel sheet")

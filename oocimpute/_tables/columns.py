@@ -1,9 +1,11 @@
 """What a table's columns allow of a fill, and a sample of its rows."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from oocimpute._model.predictor import slots_of, spans
 from oocimpute._store import StoredMatrix
 
 Array = np.ndarray
@@ -12,6 +14,7 @@ _MOST_DECIMALS = 22  # the last power of ten that a float holds exactly
 _FEWEST_OF_TWO = 4  # Fewer cells have only two values by chance.
 _TIES_AT_A_LIMIT = 3  # So many cells at a column's end show that nothing lies beyond it.
 _SAMPLED_OF_A_COLUMN = 200  # cells, however rare the column's values are
+_CELLS_AT_ONCE = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -24,29 +27,35 @@ class Columns:
     ends: Array  # The least values, and the greatest.
     ties: Array  # The number of cells at each end.
     decimals: Array  # The fewest that write every value.
+    empty_rows: int = 0
+    first_empty_row: int = 0
 
     @classmethod
-    def of(cls, store: StoredMatrix) -> "Columns":
-        width, stats = store.shape[1], store.stats
-        counts, decimals, sums = np.zeros(width, int), np.zeros(width, int), np.zeros(width)
+    def of(cls, store: StoredMatrix, finds_decimals: bool = True) -> "Columns":
+        """Without `finds_decimals`, which is the slow part, no fill is rounded."""
+        (height, width), stats = store.shape, store.stats
+        counts, sums = np.zeros(width, int), np.zeros(width)
+        decimals = np.full(width, 0 if finds_decimals else _MOST_DECIMALS + 1)
         peaks, ties = np.full((2, width), -np.inf), np.zeros((2, width), int)
-        for _, cols, stored in store.entries():
-            values = stored.astype(float)
-            counts += np.bincount(cols, minlength=width)
-            sums += np.bincount(cols, values, width)
-            for peak, tied, signed in zip(peaks, ties, (-values, values), strict=True):
-                near, before = np.flatnonzero(signed >= peak[cols]), peak.copy()
-                np.maximum.at(peak, cols[near], signed[near])
-                tied[peak > before] = 0
-                tied += np.bincount(cols[near[signed[near] == peak[cols[near]]]], minlength=width)
-            while len(cols):
-                is_finer = _rounded(stored, decimals[cols]).astype(stored.dtype) != stored
-                cols, stored = cols[is_finer], stored[is_finer]
-                decimals[cols] += 1
+        for _, cols, cells in dense_pieces(store):
+            is_seen = cells == cells
+            counts[cols] += np.add.reduce(is_seen, axis=0, dtype=np.int32)
+            # fmax and fmin pass over NaN, and between them leave 0 in its place.
+            sums[cols] += (np.fmax(cells, 0) + np.fmin(cells, 0)).sum(axis=0, dtype=float)
+            for end, (sign, extreme) in enumerate([(-1, np.fmin), (1, np.fmax)]):
+                own, before = extreme.reduce(cells, axis=0), peaks[end, cols]
+                at = np.flatnonzero(sign * own >= before)
+                ties[end, cols[at]] *= sign * own[at] == before[at]
+                ties[end, cols[at]] += (cells[:, at] == own[at]).sum(axis=0)
+                peaks[end, cols[at]] = sign * own[at]
+            if finds_decimals:
+                _raise_decimals(decimals, cols[np.nonzero(is_seen)[1]], cells[is_seen])
         ends = np.where(counts > 0, peaks * [[-1], [1]], [[stats.min], [stats.max]])
         means = np.where(counts > 0, sums / counts.clip(1), stats.mean).clip(*ends)
         decimals[counts == 0] = decimals.max()
-        return cls(store.shape[0], counts, means, ends, ties, decimals)
+        filled = store.axes.row_index
+        first_empty = int(np.count_nonzero(filled == np.arange(len(filled))))
+        return cls(height, counts, means, ends, ties, decimals, height - len(filled), first_empty)
 
     @property
     def varying(self) -> Array:
@@ -70,6 +79,13 @@ class Columns:
         return _rounded(lows, decimals, np.ceil), _rounded(highs, decimals, np.floor)
 
 
+def _raise_decimals(decimals: Array, cols: Array, values: Array) -> None:
+    while len(cols):
+        is_finer = _rounded(values, decimals[cols]).astype(values.dtype) != values
+        cols, values = cols[is_finer], values[is_finer]
+        decimals[cols] += 1
+
+
 def _rounded(values: Array, decimals: Array, to_whole: np.ufunc = np.rint) -> Array:
     powers = (10.0 ** np.arange(_MOST_DECIMALS + 1)).take(decimals, mode="clip")
     with np.errstate(over="ignore"):
@@ -88,11 +104,38 @@ def sample_rows(store: StoredMatrix, columns: Columns, about: int, seed: int) ->
     height, width = store.shape
     rates = np.maximum(about / height, _SAMPLED_OF_A_COLUMN / columns.counts.clip(1))
     draws, is_chosen = np.random.default_rng(seed).random(height), np.zeros(height, bool)
-    for rows, cols, _ in store.entries():
-        is_chosen[rows[draws[rows] < rates[cols]]] = True
-    chosen = np.flatnonzero(is_chosen)
-    sample = np.full((len(chosen), width), np.nan)
-    for rows, cols, values in store.entries():
-        kept = np.flatnonzero(is_chosen[rows])
-        sample[chosen.searchsorted(rows[kept]), cols[kept]] = values[kept]
-    return sample
+    for rows, cols, cells in dense_pieces(store):
+        is_chosen[rows] |= ((draws[rows, None] < rates[cols]) & (cells == cells)).any(axis=1)
+    return cells_at(store, np.flatnonzero(is_chosen), np.arange(width))
+
+
+def cells_at(store: StoredMatrix, rows: Array, cols: Array) -> Array:
+    """The table's cells where these ascending rows and columns cross."""
+    found = np.full((len(rows), len(cols)), np.nan)
+    for own_rows, own_cols, cells in dense_pieces(store):
+        down, across = slots_of(rows, own_rows), slots_of(cols, own_cols)
+        found[np.ix_(down[down >= 0], across[across >= 0])] = cells[down >= 0][:, across >= 0]
+    return found
+
+
+def dense_pieces(store: StoredMatrix) -> Iterator[tuple[Array, Array, Array]]:
+    """Row numbers, column numbers, and their cells with NaN for the holes."""
+    axes, blocks = store.axes, store.blocks
+    for block in range(len(blocks)):
+        long = axes.long_index[blocks.bounds[block] : blocks.bounds[block + 1]]
+        stored = blocks.cells(block) if blocks.is_dense(block) else blocks.by_long(block)[1:]
+        for span in spans(len(long), blocks.n_short, _CELLS_AT_ONCE):
+            cells = dense_lines(stored, span, blocks.n_short)
+            lines = long[span], axes.short_index
+            yield (*lines[::-1], cells.T) if axes.transposed else (*lines, cells)
+
+
+def dense_lines(block: Array | tuple[Array, ...], span: slice, width: int) -> Array:
+    """Some lines of a block, which is its cells or else its three arrays in CSR form."""
+    if isinstance(block, np.ndarray):
+        return block[span]
+    indptr, indices, values = block[0][span.start : span.stop + 1], *block[1:]
+    cells = np.full((len(indptr) - 1, width), np.nan, values.dtype)
+    lines, entries = np.repeat(np.arange(len(cells)), np.diff(indptr)), slice(indptr[0], indptr[-1])
+    cells[lines, indices[entries]] = values[entries]
+    return cells

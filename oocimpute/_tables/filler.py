@@ -1,5 +1,6 @@
 """A fitted way to fill the rows of a table, whichever model is behind it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -13,6 +14,9 @@ from oocimpute._tables.columns import Columns
 from oocimpute._tables.ensemble import Ensemble
 
 Array = np.ndarray
+
+_TILE_CELLS, _LEAST_TILE_ROWS = 1 << 16, 64
+_FACTOR_CELLS = 1 << 18
 
 
 def folder_of(model: Fitted) -> FoldIn:
@@ -88,6 +92,29 @@ class Filler:
         if self.keeps_range:
             values = values.clip(*self.columns.ends[:, cols])
         return Fills(at_rows, cols, values, deviations)
+
+    @property
+    def has_tiles(self) -> bool:
+        """Whether any part of the fitted table can be filled without the rest of its rows."""
+        return isinstance(self.guesser, ByLowRank) and isinstance(self.guesser.model, Fitted)
+
+    def tiles(self, rows: slice, cols: slice) -> Iterator[tuple[tuple[slice, slice], Array]]:
+        """A fill for every cell of a region, in tiles that fit the cache, placed within it."""
+        predictor = self.guesser.model.predictor.factors  # type: ignore[attr-defined]
+        row_slots = predictor.rows.slots(np.arange(rows.start, rows.stop))
+        col_slots = predictor.cols.slots(np.arange(cols.start, cols.stop))
+        for strip in spans(len(row_slots), len(predictor.d), _FACTOR_CELLS):
+            slots = row_slots[strip]
+            factor, offsets = predictor.rows.factor_at(slots), predictor.rows.offsets_at(slots)
+            for across in spans(len(col_slots), min(len(slots), _LEAST_TILE_ROWS), _TILE_CELLS):
+                lows, highs = self.columns.ends[:, cols][:, across]
+                for down in spans(len(slots), len(lows), _TILE_CELLS):
+                    tile = predictor.clip(
+                        predictor.tile(factor[down], offsets[down], col_slots[across])
+                    )
+                    if self.keeps_range:
+                        np.minimum(np.maximum(tile, lows, out=tile), highs, out=tile)
+                    yield (slice(strip.start + down.start, strip.start + down.stop), across), tile
 
     def interval(self, fills: Fills, level: float) -> tuple[Array, Array]:
         margins = self.calibration.margins(fills.deviations, fills.cols, level)

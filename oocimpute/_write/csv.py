@@ -1,6 +1,8 @@
 """Write columns of ids and numbers as CSV that our readers take back unchanged."""
 
 import errno
+import glob
+import io
 import os
 import re
 import secrets
@@ -8,7 +10,7 @@ import stat
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
 from typing import IO, Any, cast
@@ -23,10 +25,10 @@ from oocimpute._base.progress import is_terminal, printable
 from oocimpute._base.threads import in_order
 from oocimpute._disk import Location, storage_errors
 from oocimpute._disk.durable import rename, sync
+from oocimpute._disk.locks import lock_file
 from oocimpute._read.batches.formula import escape_formulas
 from oocimpute._read.batches.typed import as_column
-
-Destination = str | os.PathLike[str] | None
+from oocimpute._write.guard import Destination, is_stream, refuse_our_files
 
 # Beyond what CSV demands: whatever a reader might take for a delimiter, padding or a comment.
 _NEEDS_QUOTES = r'[",\n\r\t;|]|::|^[ #%\x{a0}\x{feff}]|[ \x{a0}]$'
@@ -97,16 +99,37 @@ def open_output(out: Destination, is_text: bool = True) -> Iterator[IO[bytes]]:
             f"{out} would hold plain delimited text", "give it a name such as out.csv"
         )
     location = Location.as_given(out)
+    refuse_our_files(out)
+    with (
+        naming_in_errors(out),
+        _open_local(location.path, out) if location.is_local else _open_url(location) as file,
+    ):
+        yield file
+
+
+@contextmanager
+def naming_in_errors(out: Destination) -> Iterator[None]:
     try:
-        with _open_local(location.path) if location.is_local else _open_url(location) as file:
-            yield file
+        yield
     except (OocImputeError, BrokenPipeError):
         raise
     except OSError as error:
-        raise StorageError(
-            f"cannot write {out}: {error.strerror or error}",
-            "check that its folder exists, is writable and has room",
-        ) from error
+        remedy = "check that its folder exists, is writable and has room"
+        if error.errno == errno.EFBIG:
+            remedy = "raise the file-size limit (ulimit -f), or choose another disk"
+        raise StorageError(f"cannot write {out}: {error.strerror or error}", remedy) from error
+
+
+class _Output(io.FileIO):
+    """It names itself in its errors, which would else be laid to the output opened last."""
+
+    def __init__(self, path: Path, mode: str, out: Destination) -> None:
+        super().__init__(path, mode)
+        self._out = out
+
+    def write(self, data: Any) -> int:
+        with naming_in_errors(self._out):
+            return super().write(data)
 
 
 def _write_to_stdout(lines: bytes) -> None:
@@ -130,23 +153,38 @@ def _guarded(file: IO[bytes]) -> Any:
 
 
 @contextmanager
-def _open_local(path: Path) -> Iterator[IO[bytes]]:
-    # A pipe or a device must not be replaced, nor the file that /dev/stdout leads to.
-    if (path.exists() and not path.is_file()) or path.parent in (Path("/dev"), Path("/dev/fd")):
-        with path.open("ab") as file:
+def _open_local(path: Path, out: Destination) -> Iterator[IO[bytes]]:
+    if is_stream(path) or path.is_dir():  # The second fails here, and not after all the work.
+        with io.BufferedWriter(_Output(path, "ab", out)) as file:
             yield _guarded(file)
         return
     path = path.resolve()
-    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
+    prefix = f".{path.name[:100]}."
+    _remove_abandoned(path.parent.glob(glob.escape(prefix) + "[0-9a-f]" * 8 + ".partial"))
+    draft = path.with_name(f"{prefix}{secrets.token_hex(4)}.partial")
     try:
-        with draft.open("wb") as file:
+        with io.BufferedWriter(_Output(draft, "wb", out)) as file:
+            with suppress(OSError):  # Where there are no locks, no draft is taken for abandoned.
+                lock_file(file)
             yield file
-        sync(draft, barrier=True)
-        if path.exists():
-            draft.chmod(stat.S_IMODE(path.stat().st_mode))
-        rename(draft, path)
+            file.flush()
+            if sys.platform == "win32":  # It renames no open file.
+                file.close()
+            sync(draft, barrier=True)
+            if path.exists():
+                draft.chmod(stat.S_IMODE(path.stat().st_mode))
+            rename(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _remove_abandoned(drafts: Iterable[Path]) -> None:
+    """A writer holds its draft's lock for as long as it lives."""
+    for draft in drafts:
+        with suppress(OSError):
+            with draft.open("r+b") as file:
+                lock_file(file)
+            draft.unlink()
 
 
 @contextmanager
@@ -155,7 +193,7 @@ def _open_url(location: Location) -> Iterator[IO[bytes]]:
         filesystem, path = location.filesystem()
     with tempfile.TemporaryDirectory() as folder:
         draft = Path(folder, "output")
-        with draft.open("wb") as file:
+        with io.BufferedWriter(_Output(draft, "wb", location.url)) as file:
             yield file
         with storage_errors("write", location):
             filesystem.put_file(str(draft), path)

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import IO, Any
 
 import pyarrow as pa
 
 from oocimpute._base.arrow import text_array
 from oocimpute._base.errors import DataError, import_extra
-from oocimpute._write.csv import Destination, format_lines, joined, open_output
+from oocimpute._write.csv import Destination, format_lines, joined, naming_in_errors, open_output
 
 Write = Callable[[Sequence[str] | None, Sequence[pa.Array]], None]
 
@@ -29,15 +30,15 @@ def is_excel(out: Destination) -> bool:
 
 
 @contextmanager
-def open_sheet(out: Destination) -> Iterator[Write]:
+def open_sheet(out: Destination, schema: pa.Schema | None = None) -> Iterator[Write]:
     """Gives `write(names, columns)` for each batch. The file appears only if the block ends well.
 
-    Every batch has the same names, or None, and for Parquet the same types.
+    Every batch has the same names, or None, and for Parquet the same types, or else a `schema`.
     """
-    kinds = {"parquet": _parquet, "xlsx": _excel}
+    kinds: dict[str, Any] = {"parquet": partial(_parquet, schema=schema), "xlsx": _excel}
     kind = kinds[str(out).lower().rpartition(".")[2]] if is_typed(out) else _csv
     with open_output(out, is_text=kind is _csv) as file, kind(file, str(out)) as write:
-        yield write
+        yield naming_in_errors(out)(write)  # A workbook is first written to a temporary file.
 
 
 @contextmanager
@@ -55,14 +56,15 @@ def _csv(file: IO[bytes], title: str) -> Iterator[Write]:
 
 
 @contextmanager
-def _parquet(file: IO[bytes], title: str) -> Iterator[Write]:
+def _parquet(file: IO[bytes], title: str, schema: pa.Schema | None) -> Iterator[Write]:
     from pyarrow import parquet
 
     waiting: list[pa.RecordBatch] = []
     writers: list[parquet.ParquetWriter] = []
 
     def write(names: Sequence[str] | None, columns: Sequence[pa.Array]) -> None:
-        waiting.append(pa.record_batch(list(columns), _distinct(names or [""] * len(columns))))
+        fields = schema or _distinct(names or [""] * len(columns))
+        waiting.append(pa.record_batch(list(columns), fields))
         if not writers:
             writers.append(stack.enter_context(parquet.ParquetWriter(file, waiting[0].schema)))
         if sum(batch.nbytes for batch in waiting) > _ROW_GROUP_BYTES:

@@ -15,8 +15,7 @@ from pyarrow import parquet
 
 import oocimpute as oi
 from oocimpute._read import ReadOptions
-from oocimpute._tables.impute import impute_table
-from tests.read.test_wide import Positions
+from tests.read.test_wide import Positions, impute_table
 
 ROWS = [["name", "a", "b"], ["p", 1, 2], ["q", None, 4], ["r", 5, 6]]
 

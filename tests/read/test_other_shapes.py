@@ -15,11 +15,10 @@ import zarr
 import oocimpute as oi
 from oocimpute._base.errors import DataError
 from oocimpute._read import ReadOptions
-from oocimpute._tables.impute import impute_table
 from oocimpute.sklearn import SoftImputer
 from tests.cli.conftest import cli  # noqa: F401
 from tests.inputs import T, entries, facts, put
-from tests.read.test_wide import Positions
+from tests.read.test_wide import Positions, impute_table
 
 pytestmark = pytest.mark.usefixtures("cli")
 

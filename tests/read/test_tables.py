@@ -12,10 +12,9 @@ import oocimpute as oi
 from oocimpute._base.errors import DataError
 from oocimpute._read import ReadOptions
 from oocimpute._read.batches import limits
-from oocimpute._tables.impute import impute_table
 from tests.cli.conftest import cli  # noqa: F401
 from tests.inputs import facts, put
-from tests.read.test_wide import Positions
+from tests.read.test_wide import Positions, impute_table
 
 pytestmark = [
     pytest.mark.usefixtures("cli"),

@@ -8,11 +8,13 @@ import oocimpute as oi
 from oocimpute._base.errors import DataError, OocImputeWarning
 from oocimpute._read import ReadOptions
 from oocimpute._read.batches import limits
+from oocimpute._tables.api import impute_to
 from oocimpute._tables.calibration import Calibration, Checked
 from oocimpute._tables.columns import Columns
 from oocimpute._tables.filler import Fills
-from oocimpute._tables.fitting import fit_table
-from oocimpute._tables.impute import impute_table
+from oocimpute._tables.forms import open_form
+from oocimpute._tables.impute import write_completed
+from oocimpute._write.workspace import open_workspace
 
 TABLES = {
     "bare": ("5,,1.5\nNA,0,2\n", "01", "012"),
@@ -65,6 +67,11 @@ def test_repeated_labels_draw_a_warning(read):
         read(b"name,a,b\nx,1,\nx,,2\n", format="wide")
 
 
+def impute_table(table, out, options, fit):
+    with open_workspace(out) as work, open_form(table, options, work.fresh("x"), True) as form:
+        return write_completed(form, lambda form: fit(form.source), out, work)
+
+
 class Positions:
     """A filler whose fill tells which cell was asked for."""
 
@@ -109,9 +116,7 @@ def test_impute_changes_only_the_holes(tmp_path, monkeypatch, chunk, text, fille
 
 def test_impute_from_a_pipe_with_a_real_fit(monkeypatch, capfd):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"5,3,\n4,,1\n,2,1\n1,1,5\n")))
-    impute_table(
-        "-", None, ReadOptions(), lambda x: fit_table(x, oi.soft_impute, lams=[1], tol=1e-6)
-    )
+    impute_to("-", "-", oi.soft_impute, lams=[1], tol=1e-6)
     table = np.loadtxt(io.StringIO(capfd.readouterr().out), delimiter=",")
     assert table[[0, 1, 2], [2, 1, 0]] == pytest.approx([1.222207, 2.030104, 2.114918], abs=0.01)
 

@@ -12,11 +12,10 @@ from hypothesis import strategies as st
 
 import oocimpute as oi
 from oocimpute._read import ReadOptions, read_features
-from oocimpute._tables.impute import impute_table
 from oocimpute._write.sheets import open_sheet
 from tests.cli.conftest import cli  # noqa: F401
 from tests.inputs import entries, facts
-from tests.read.test_wide import Positions
+from tests.read.test_wide import Positions, impute_table
 
 pytestmark = pytest.mark.filterwarnings("error::oocimpute.OocImputeWarning")
 HEADER = ["user", "item", "rating"]

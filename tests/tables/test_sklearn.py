@@ -3,9 +3,11 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.datasets import load_iris
+from sklearn.exceptions import NotFittedError
 from sklearn.impute import KNNImputer, SimpleImputer
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
@@ -144,3 +146,20 @@ def test_intervals_cover_their_share(shape, lam):
     assert coverage(imputer, holed, whole, 0.5) == pytest.approx(0.5, abs=0.1)
     with pytest.raises(ValueError, match="level"):
         imputer.transform_interval(holed, 90)
+
+
+def test_an_arrow_table_is_known_by_its_names(tables):
+    table = pa.Table.from_pandas(pd.DataFrame(tables[1][:40, :3], columns=list("abc")))
+    imputer = SoftImputer(lam=1.0).fit(table)
+    assert_array_equal(imputer.transform(table[30:]), imputer.transform(table)[30:])
+    with pytest.raises(ValueError, match="same order"):
+        imputer.transform(table.select([2, 0, 1]))
+
+
+def test_after_a_failed_fit_it_is_not_fitted(tables):
+    holed = tables[1][:20]
+    for imputer in (SoftImputer(), SoftImputer(lam=1.0).fit(holed)):
+        with pytest.raises(oi.DataError):
+            imputer.fit(np.full((3, 10), np.nan))
+        with pytest.raises(NotFittedError):
+            imputer.transform(holed)

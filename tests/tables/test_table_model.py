@@ -20,7 +20,9 @@ from oocimpute._tables.ensemble import SumMoments
 from oocimpute._tables.filler import ByEnsemble, ByLowRank
 from oocimpute._tables.fitting import fit_table
 from oocimpute._tables.mixture import Mixture, Moments, Recipe, factored
+from oocimpute._tables.settings import Settings
 
+WIDE = Settings.of(format="wide")
 SEEDS = st.integers(0, 10**6)
 
 
@@ -89,7 +91,7 @@ def test_a_table_beyond_the_sample_is_fitted_by_passes_over_its_blocks(monkeypat
     monkeypatch.setattr(fitting, "_SAMPLED_CELLS", 0)
     whole, holed = low_rank((2000, 9), 1, 0.1)
     holed[:, 0], holed[:, 4], holed[20:, 8] = np.nan, 7, np.nan
-    filler, store = fit_table(holed, format="wide"), oi.ingest(holed).__wrapped__
+    filler, store = fit_table(holed, WIDE), oi.ingest(holed).__wrapped__
     fills = filler.fill(holed)
     errors = fills.values - whole[fills.rows, fills.cols]
     assert np.sqrt(np.mean(errors[fills.cols > 0] ** 2)) < 0.2
@@ -108,7 +110,7 @@ def test_a_table_beyond_the_sample_is_fitted_by_passes_over_its_blocks(monkeypat
 @pytest.mark.parametrize(("shape", "model"), [((25, 40), ByEnsemble), ((25, 500), ByLowRank)])
 def test_more_columns_than_rows(shape, model):
     whole, holed = low_rank(shape, 2, 0.1)
-    filler = fit_table(holed, format="wide").for_new_rows()
+    filler = fit_table(holed, WIDE).for_new_rows()
     fills = filler.fill(holed)
     assert isinstance(filler.guesser, model)
     assert np.sqrt(np.mean((fills.values - whole[fills.rows, fills.cols]) ** 2)) < 0.3
@@ -117,7 +119,7 @@ def test_more_columns_than_rows(shape, model):
 def test_validation_takes_the_low_rank_fit_where_that_is_better(monkeypatch):
     monkeypatch.setattr(Mixture, "updated", lambda self, moments: self)  # It learns nothing.
     monkeypatch.setattr(selection, "_SEVERAL", ())
-    assert isinstance(fit_table(low_rank((200, 8), 1, 0.1)[1], format="wide").guesser, ByLowRank)
+    assert isinstance(fit_table(low_rank((200, 8), 1, 0.1)[1], WIDE).guesser, ByLowRank)
 
 
 @quick(30)
@@ -140,7 +142,7 @@ def test_any_small_table_gets_fills_within_its_columns(seed, height, width, unit
     cells = np.rint(random.lognormal(0, random.uniform(0, 4, width), (height, width))) * unit
     cells[random.random(cells.shape) < 0.4] = np.nan
     cells[0, 0] = unit
-    filler = fit_table(cells, format="wide").for_new_rows()
+    filler = fit_table(cells, WIDE).for_new_rows()
     fills = filler.fill(cells)
     low, high = filler.interval(fills, 0.9)
     assert ((low >= 0) & (low <= fills.values) & (fills.values <= high) & (high < np.inf)).all()

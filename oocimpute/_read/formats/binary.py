@@ -38,13 +38,20 @@ def refusing_damage(name: str, kind: str) -> Iterator[None]:
 
 def read_npy(stream: Stream, source: Source) -> Iterator[Part]:
     source.report.format = "NumPy array"
-    with stream.random_access(mappable=True) as handle, refusing_damage(stream.name, ".npy"):
-        shape, by_column, dtype = _read_npy_header(handle, stream.name)
-        start, size = handle.tell(), math.prod(shape) * dtype.itemsize
-        if not 0 < size <= os.fstat(handle.fileno()).st_size - start:
-            raise DataError(f"{stream.name} is empty or truncated: its shape is {shape}")
-        array = np.memmap(handle, dtype, "r", start, shape, "F" if by_column else "C")
+    with open_npy(stream) as array, refusing_damage(stream.name, ".npy"):
         yield from read_array(array, source, stream.name)
+
+
+@contextmanager
+def open_npy(stream: Stream) -> Iterator[np.memmap]:
+    with stream.random_access(mappable=True) as handle:
+        with refusing_damage(stream.name, ".npy"):
+            shape, by_column, dtype = _read_npy_header(handle, stream.name)
+            start, size = handle.tell(), math.prod(shape) * dtype.itemsize
+            if not 0 < size <= os.fstat(handle.fileno()).st_size - start:
+                raise DataError(f"{stream.name} is empty or truncated: its shape is {shape}")
+            array = np.memmap(handle, dtype, "r", start, shape, "F" if by_column else "C")
+        yield array
 
 
 def _read_npy_header(handle: Any, name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -124,11 +131,16 @@ def _load_whole(archive: zipfile.ZipFile, layout: str, shape: tuple[int, ...]) -
 
 
 def read_zarr(name: str, source: Source) -> Iterator[Part]:
+    source.report.format = "Zarr array"
+    with refusing_damage(name, "Zarr"):
+        yield from read_dense(open_zarr(name), source, name)
+
+
+def open_zarr(name: str) -> Any:
     import zarr
 
-    source.report.format = "Zarr array"
     with refusing_damage(name, "Zarr"):
         node = zarr.open(name, mode="r")
         if isinstance(node, zarr.Group):
             raise DataError(f"{name} is a Zarr group", "name a two-dimensional array inside it")
-        yield from read_dense(node, source, name)
+        return node

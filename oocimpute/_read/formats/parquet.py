@@ -1,6 +1,6 @@
 """Parquet, with the index and the column labels that pandas put in it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import IO, Any
 
@@ -28,7 +28,9 @@ def read_parquet(stream: Stream, source: Source) -> Iterator[Part]:
 
 
 @contextmanager
-def open_parquet(stream: Stream, source: Source) -> Iterator[Frame]:
+def open_parquet(
+    stream: Stream, source: Source, decode: Callable[[pa.Array], pa.Array] = as_column
+) -> Iterator[Frame]:
     with stream.random_access() as handle, refusing_damage(stream.name, "Parquet"):
         file, value_bytes = _open(handle)
         schema, height = file.schema_arrow, file.metadata.num_rows
@@ -64,13 +66,15 @@ def open_parquet(stream: Stream, source: Source) -> Iterator[Frame]:
                 for piece in _decodable(batch):
                     span, top = slice(top, top + len(piece)), top + len(piece)
                     yield [
-                        as_column(piece.column(field))
+                        decode(piece.column(field))
                         if isinstance(field, str)
                         else _numbers(field[span])
                         for field in wanted
                     ]
 
-        yield Frame(stream.name, names, slices, len(index))
+        written = file.schema.to_arrow_schema()  # without the dictionaries that `_open` asks for
+        kept = [written.field(field) for field in fields if isinstance(field, str)]
+        yield Frame(stream.name, names, slices, len(index), pa.schema(kept, schema.metadata))
 
 
 def _open(handle: IO[bytes]) -> tuple[Any, dict[str, int]]:

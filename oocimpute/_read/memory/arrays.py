@@ -102,7 +102,7 @@ def read_dense(array: Any, source: Source, where: str) -> Iterator[Part]:
             tile = packing.unpack(tile) if packing else tile
             read = read or (_hand_over if _is_worth_tiles(tile) else tile_part)
             yield read(source, tile, top + rows.start, left + cols.start, where)
-            _release_pages(array)
+            release_pages(array)
 
 
 def _chunk_edges(array: Any) -> list[list[int]]:
@@ -140,7 +140,7 @@ def _as_numbers(tile: np.ndarray, source: Source, where: str) -> np.ndarray:
         raise DataError(f"{where} must hold numbers, with NaN or None for holes: {error}") from None
 
 
-def _release_pages(array: Any) -> None:
+def release_pages(array: Any) -> None:
     """Keep a mapped file out of the resident set. A copy-on-write map would lose its edits."""
     mapped = getattr(array, "_mmap", None)
     if mapped is not None and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):

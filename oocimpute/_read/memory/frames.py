@@ -40,6 +40,7 @@ class Frame:
     names: list[str]
     slices: Callable[[Sequence[int], int], Iterator[list[pa.Array]]]
     levels: int = 0  # The columns of a pandas index. They go last, so that positions are as shown.
+    schema: Any = None  # Of a Parquet file, in this order.
 
     @property
     def width(self) -> int:
