@@ -126,7 +126,7 @@ class Block:
             np.empty((light + 1) ** 2),
         )
         if gathers:
-            products.multiply_residual(*self.by_short(), mean, short, solved, product)
+            products.multiply_residual(*self.by_short()[:4], mean, short, solved, product)
         return Solved(solved, residuals[:-LANES], *totals)
 
 

@@ -144,14 +144,14 @@ def _split(sparse: Sparse, start: int, holdout: Holdout, keep_held: bool) -> Spa
     lines, keys = sparse.lines, (_SHORT_KEY, _LONG_KEY)
     if lines is None:
         lines, keys = read_only(np.arange(len(sparse.indptr) - 1, dtype=np.uint32)), keys[::-1]
-    indptr, indices, values = (np.empty_like(array) for array in sparse[1:])
+    indptr, indices, values = map(np.empty_like, (sparse.indptr, sparse.indices, sparse.values))
     salt, limit = _hash_of(holdout, start)
-    _select(lines, *sparse[1:], *keys, salt, limit, keep_held, indptr, indices, values)
+    _select(lines, *sparse[1:4], *keys, salt, limit, keep_held, indptr, indices, values)
     return Sparse(sparse.lines, indptr, indices[: indptr[-1]], values[: indptr[-1]])
 
 
 def _without(sparse: Sparse, places: np.ndarray) -> Sparse:
-    lines, indptr, indices, values = sparse
+    lines, indptr, indices, values = sparse[:4]
     kept = indptr - places.searchsorted(indptr)
     return Sparse(lines, kept, np.delete(indices, places), np.delete(values, places))
 

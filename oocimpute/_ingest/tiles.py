@@ -50,7 +50,8 @@ class Tiles:
         records, at = new_records(entries, self._spool.dtype), 0
         step = max(layout.MAX_BLOCK_ENTRIES // 4 // len(short), 1)
         for first in range(0, len(long), step):
-            _, indptr, indices, values = layout.sparse_of(self._lines(long[first:][:step], axes))
+            lines = self._lines(long[first:][:step], axes)
+            _, indptr, indices, values = layout.sparse_of(lines)[:4]
             part, at = records[at : at + len(values)], at + len(values)
             part[:, LONG] = np.repeat(first + np.arange(len(indptr) - 1), np.diff(indptr))
             part[:, SHORT], values_of(part)[:] = indices, values

@@ -39,7 +39,7 @@ def _column_moments(store: StoredMatrix, block: int) -> tuple[np.ndarray, ...]:
         counts, means, squares = _dense_moments(blocks.cells(block), transposed)
         seen = np.flatnonzero(counts)
         return first + seen, counts[seen], means[seen], squares[seen]
-    lines, indptr, _, values = blocks.by_long(block) if transposed else blocks.by_short(block)
+    lines, indptr, _, values = (blocks.by_long if transposed else blocks.by_short)(block)[:4]
     counts = np.diff(indptr)
     means = np.add.reduceat(values, indptr[:-1], dtype=np.float64) / counts
     squares = np.add.reduceat(np.square(values - np.repeat(means, counts)), indptr[:-1])

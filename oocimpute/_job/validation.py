@@ -84,7 +84,7 @@ class Validation:
         for number, wanted in enumerate(
             np.split(asked, asked.searchsorted(blocks.bounds[1:-1] * blocks.n_short))
         ):
-            _, indptr, indices, _ = blocks.by_long(number)
+            _, indptr, indices, _ = blocks.by_long(number)[:4]
             lines = np.repeat(np.arange(*blocks.bounds[number : number + 2]), np.diff(indptr))
             found.append(wanted[slots_of(lines * blocks.n_short + indices, wanted) >= 0])
         if not (count := sum(map(len, found))):

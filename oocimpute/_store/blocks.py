@@ -23,6 +23,8 @@ class Blocks:
             self.n_short = int(group.attrs["n_short"])
             self.nnz = int(group.attrs["nnz"])
             self.dtype = np.dtype({"float32": "f4", "float64": "f8"}[group.attrs["dtype"]])
+        self.has_weights = array_name(0, "by_long", "weights") in group
+        self.has_times = array_name(0, "by_long", "times") in group
 
     def __len__(self) -> int:
         return self._group.record("bounds").shape[0] - 1
@@ -41,7 +43,8 @@ class Blocks:
     def nbytes(self) -> int:
         """About what the blocks take in memory."""
         size = self.dtype.itemsize
-        each = [size if self.is_dense(block) else 2 * (size + 4) for block in range(len(self))]
+        sparse = 2 * (size + 4) + 2 * size * self.has_weights + 8 * self.has_times
+        each = [size if self.is_dense(block) else sparse for block in range(len(self))]
         return int(self.sizes @ each)
 
     def is_dense(self, block: int) -> bool:
@@ -93,11 +96,18 @@ class Blocks:
                 n_lines = self._group.record(name + "lines").shape[0]
                 lines = self._read(name + "lines", np.uint32, n_lines, _rises_below(self.n_short))
                 index_type, index_end = LOCAL_ROW, n_rows
+            weights = times = None
+            if self.has_weights:
+                weights = self._read(name + "weights", self.dtype, size, _are_weights)
+            if self.has_times and order == "by_long":
+                times = self._read(name + "times", np.float64, size, _are_finite)
             return Sparse(
                 lines,
                 self._read(name + "indptr", np.int64, n_lines + 1, _rises_to(size)),
                 self._read(name + "indices", index_type, size, lambda a: a.max() < index_end),
-                self._read(name + "values", self.dtype, size, lambda a: np.isfinite(a).all()),
+                self._read(name + "values", self.dtype, size, _are_finite),
+                weights,
+                times,
             )
         except DamageError as error:
             raise DamageError(f"block {block} of {error}") from None
@@ -109,6 +119,14 @@ class Blocks:
         if array.dtype != dtype or array.shape != (shape if isinstance(shape, tuple) else (shape,)):
             raise self._group.damage(name, "has the wrong type or length")
         return array
+
+
+def _are_finite(array: np.ndarray) -> bool:
+    return bool(np.isfinite(array).all())
+
+
+def _are_weights(array: np.ndarray) -> bool:
+    return bool(array.min() > 0 and array.max() < np.inf)
 
 
 def _rises(array: np.ndarray) -> bool:

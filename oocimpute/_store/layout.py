@@ -17,12 +17,18 @@ LOCAL_ROW = np.dtype(np.uint16)
 
 
 class Sparse(NamedTuple):
-    """Line `lines[i]` (or i) has its `indices` and `values` at `indptr[i]:indptr[i + 1]`."""
+    """Line `lines[i]` (or i) has its `indices` and `values` at `indptr[i]:indptr[i + 1]`.
+
+    `weights`, in the values' dtype, and `times`, in float64, run beside the values if the store
+    has them. Times are kept in the order "by_long" only.
+    """
 
     lines: np.ndarray | None
     indptr: np.ndarray
     indices: np.ndarray
     values: np.ndarray
+    weights: np.ndarray | None = None
+    times: np.ndarray | None = None
 
 
 def sparse_of(cells: np.ndarray) -> Sparse:
@@ -36,7 +42,7 @@ def sparse_of(cells: np.ndarray) -> Sparse:
 
 def turned_sparse_of(cells: np.ndarray) -> Sparse:
     """The columns of such an array that have entries."""
-    _, indptr, indices, values = sparse_of(cells.T)
+    _, indptr, indices, values = sparse_of(cells.T)[:4]
     lines = np.flatnonzero(np.diff(indptr))
     return Sparse(lines.astype(np.uint32), np.append(indptr[lines], len(values)), indices, values)
 

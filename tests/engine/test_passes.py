@@ -35,7 +35,7 @@ def test_both_orders_hold_out_the_same_entries():
         by_long[block.span][np.repeat(range(len(block.counts)), block.counts), block.indices] = (
             block.values
         )
-        lines, indptr, indices, values = block.by_short()
+        lines, indptr, indices, values = block.by_short()[:4]
         by_short[block.span][indices, np.repeat(lines, np.diff(indptr))] = values
         rows, cols, values = entries.held_out(block.number, holdout)
         held[rows, cols] = values

@@ -68,7 +68,7 @@ def test_both_orders_hold_the_matrix(matrix, compress):
             np.testing.assert_array_equal(sparse.indices, indices)
             np.testing.assert_array_equal(sparse.values, dense[lines, indices])
             assert blocks.sizes[block] == len(lines)
-            assert not any(array.flags.writeable for array in sparse[1:])
+            assert not any(array.flags.writeable for array in sparse[1:4])
 
 
 def test_entries_come_back_in_the_users_orientation(matrix):

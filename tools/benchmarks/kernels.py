@@ -43,7 +43,12 @@ def rates(store: "oi.Store", rank: int) -> dict[str, float]:
         "column gradient": (
             4 * rank,
             partial(
-                products.multiply_residual, *block.by_short(), mean, short, long, zeros(len(short))
+                products.multiply_residual,
+                *block.by_short()[:4],
+                mean,
+                short,
+                long,
+                zeros(len(short)),
             ),
         ),
         "Lanczos, 16 vectors": (4 * LANES, partial(gram, vectors, aligned(0 * vectors, FLOAT))),
