@@ -28,7 +28,7 @@ def keep_old_names() -> None:
 def upgraded(solution: Any) -> Any:
     """Release 2 pickled a ranking model as a plain `Solution` with an `interest`."""
     if type(solution).__name__ == "Solution" and vars(solution).get("interest"):
-        return _find("_ranking.svd.SvdSolution")(**vars(solution))
+        return _find("_ranking.svd.kind.SvdSolution")(**vars(solution))
     return solution
 
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # The modules of our own kinds. A name that is read from a folder only ever picks among the
 # classes that are already defined, so opening a model imports nothing on the folder's word.
-_OWN_KINDS = "oocimpute._ratings.kind", "oocimpute._ranking.svd"
+_OWN_KINDS = "oocimpute._ratings.kind", "oocimpute._ranking.svd.kind"
 _KINDS: dict[str, type["Kind[Any]"]] = {}
 _PAIRS_A_TILE = 64
 

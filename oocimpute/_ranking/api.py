@@ -8,9 +8,9 @@ from oocimpute._job import options as check
 from oocimpute._job.options import DEFAULT_MAX_PASSES, Options
 from oocimpute._job.shortfalls import reports_of, warn_of_shortfalls
 from oocimpute._model import Model
-from oocimpute._ranking.memory import default_max_rank, needs
-from oocimpute._ranking.search import Search, settings_of
-from oocimpute._ranking.svd import SvdRanking
+from oocimpute._ranking.svd.kind import SvdRanking
+from oocimpute._ranking.svd.memory import default_max_rank, needs
+from oocimpute._ranking.svd.search import Search, settings_of
 from oocimpute._run import Run
 from oocimpute._solve import Limits
 

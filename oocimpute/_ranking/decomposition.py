@@ -6,14 +6,12 @@ model is asked for by its rank: λ is the first singular value that is left out.
 
 import math
 import time
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from oocimpute._engine.passes import Passes
 from oocimpute._engine.simd import LANES, padded
-from oocimpute._ranking.matrix import Filled
-from oocimpute._ranking.svd import SvdSolution
 from oocimpute._solution import Report
 from oocimpute._solve.certificate import Limits
 from oocimpute._solve.lanczos import Krylov
@@ -22,31 +20,30 @@ _LEAST_LAM = 0.01  # of the largest singular value; rounding in SᵀS blurs thos
 _TIE = 1e-4  # A singular value that exceeds λ by a smaller share adds nothing.
 
 
+class Operator(Protocol):
+    """The matrix S, known by its products."""
+
+    passes: Passes
+    dtype: np.dtype[Any]
+    lines: int  # its columns
+    entries: int
+    squares: float  # ‖S‖²
+
+    def gram_product(self, vectors: np.ndarray) -> np.ndarray:
+        """SᵀS @ vectors."""
+
+
 class Thresholded(NamedTuple):
     lam: float
     sizes: np.ndarray  # the singular values above λ
     v: np.ndarray
     report: Report
 
-    def solution(self, matrix: Filled, prior: float) -> SvdSolution:
-        """Scaled back, with `prior` times each column's count as its offset. It uses up `v`."""
-        lam, sizes, short, report = self
-        short *= matrix.roots
-        offsets = (prior * matrix.counts[1].clip(1)).astype(matrix.dtype)
-        transposed = matrix.passes.entries.transposed
-        return SvdSolution(
-            *(lam, matrix.long_factor(short, sizes), sizes - lam, short),
-            *(np.full(len(sizes), lam), report, matrix.problem),
-            long_offsets=offsets if transposed else None,
-            short_offsets=None if transposed else offsets,
-            interest=replace(matrix.interest, prior=prior),
-        )
-
 
 class Decomposition:
-    def __init__(self, matrix: Filled, seed: int) -> None:
+    def __init__(self, matrix: Operator, seed: int) -> None:
         self.matrix, self._began, self._is_whole = matrix, time.monotonic(), False
-        lines, dtype = len(matrix.roots), matrix.dtype
+        lines, dtype = matrix.lines, matrix.dtype
         start = np.random.default_rng(seed).standard_normal((lines, LANES), np.float32)
         self._krylov = Krylov(matrix.gram_product, np.empty((lines, 0), dtype), start.astype(dtype))
 
@@ -54,7 +51,7 @@ class Decomposition:
         """The optimum for the least λ that keeps the rank within `limits.max_rank`."""
         rank, passes = limits.max_rank, self.matrix.passes
         while True:
-            # A look costs the cube of the basis, and a smaller basis has hardly ever converged.
+            # The check below costs the cube of the basis's size, and a smaller one seldom passes.
             is_whole = self._grow(2 * rank + LANES)
             squares, mix = np.linalg.eigh(self._krylov.gram)
             sizes, mix = np.sqrt(squares[::-1].clip(0)), mix[:, ::-1]
@@ -80,7 +77,7 @@ class Decomposition:
         krylov = self._krylov
         del self._krylov
         parts = [krylov.escaping().T, krylov.vectors(mix)]
-        del krylov  # Popping likewise frees each part as soon as the new basis has it.
+        del krylov  # Popping the parts frees each as soon as the new basis has copied it.
         self._krylov = Krylov(self.matrix.gram_product, parts.pop(), parts.pop())
 
     def _report(
@@ -101,8 +98,7 @@ class Decomposition:
         objective = sse / 2 + penalty
         gap = (excess**2 * sse / 2 + excess * penalty) / (objective or 1)
         cost = matrix.passes.count, time.monotonic() - self._began
-        entries = int(matrix.short_counts.sum())
-        return Report(objective, gap, None, gap <= tol, False, sse, entries, *cost)
+        return Report(objective, gap, None, gap <= tol, False, sse, matrix.entries, *cost)
 
 
 def _threshold(sizes: np.ndarray, rank: int) -> float:

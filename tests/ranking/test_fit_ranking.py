@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import oocimpute as oi
 from oocimpute._model import stored
-from oocimpute._ranking import judge
+from oocimpute._ranking.svd import judge
 from oocimpute._solve import lanczos
 from oocimpute._store import layout
 from tests.fit.test_resume import PassCounter

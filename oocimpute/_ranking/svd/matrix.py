@@ -12,8 +12,10 @@ from oocimpute._engine import visits
 from oocimpute._engine.entries import Block, count_weights
 from oocimpute._engine.passes import Passes
 from oocimpute._engine.simd import aligned, aligned_zeros
-from oocimpute._ranking import filled
+from oocimpute._ranking.decomposition import Thresholded
 from oocimpute._ranking.interest import Interest
+from oocimpute._ranking.svd import filled
+from oocimpute._ranking.svd.kind import SvdSolution
 from oocimpute._solution import STORED, LazyRows, SparseRows
 
 
@@ -30,6 +32,7 @@ class Filled:
         self.long_counts = np.concatenate(
             [entries.block(number).counts.astype(np.uint32) for number in range(len(blocks))]
         )
+        self.lines, self.entries = blocks.n_short, int(self.short_counts.sum())
         weights = count_weights(self.short_counts, 1, short_power)
         self.roots = np.sqrt(weights).astype(self.dtype)[:, None]
         by_line = passes.run(filled.SumSquares(interest, blocks.n_short)).matrix
@@ -47,6 +50,20 @@ class Filled:
             filled.MultiplyFilledGram(self.interest, self._over(vectors))
         ).matrix
         return image[:, : vectors.shape[1]] / self.roots
+
+    def solution(self, found: Thresholded, prior: float) -> SvdSolution:
+        """Scaled back, with `prior` times each column's count as its offset. It overwrites `v`."""
+        lam, sizes, short, report = found
+        short *= self.roots
+        offsets = (prior * self.counts[1].clip(1)).astype(self.dtype)
+        transposed = self.passes.entries.transposed
+        return SvdSolution(
+            *(lam, self.long_factor(short, sizes), sizes - lam, short),
+            *(np.full(len(sizes), lam), report, self.problem),
+            long_offsets=offsets if transposed else None,
+            short_offsets=None if transposed else offsets,
+            interest=replace(self.interest, prior=prior),
+        )
 
     def long_rows(self, v: np.ndarray, sizes: np.ndarray, lines: np.ndarray) -> np.ndarray:
         """Some rows of W_long^½ U, given S's right vectors and their singular values."""

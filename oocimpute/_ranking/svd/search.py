@@ -1,6 +1,5 @@
 """The search for a ranking model's settings: the power of the counts, the rank and the prior."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,14 +11,13 @@ from oocimpute._base.progress import say, task
 from oocimpute._job import Job
 from oocimpute._model.judging.relevance import Relevance
 from oocimpute._ranking.decomposition import Decomposition
-from oocimpute._ranking.interest import Interest
-from oocimpute._ranking.judge import Judge
-from oocimpute._ranking.matrix import Filled
-from oocimpute._ranking.svd import SvdSolution
+from oocimpute._ranking.interest import interest_in
+from oocimpute._ranking.svd.judge import Judge
+from oocimpute._ranking.svd.kind import SvdSolution
+from oocimpute._ranking.svd.matrix import Filled
 from oocimpute._run import BEST
 from oocimpute._solution import Holdout, Problem
 from oocimpute._solve import Limits
-from oocimpute._store import StoredMatrix
 
 _ALPHAS = 0.5, 0.25  # On public ratings, 0 and 0.75 never beat both by more than the noise.
 _FIRST_RANK, _ALWAYS_TRIED = 2, 64  # The first ranks often learn only what is popular.
@@ -28,7 +26,6 @@ _GAIN = 1.01  # A higher rank costs more and may win by chance, so it must gain 
 # The weights of a column's share of the rows. The first only orders what the factors leave tied.
 _PRIORS = 1e-3, 0.1, 1.0
 _SCOUTING_TOL = 1e-3
-_LONG_TAIL = 10  # Counts have their mean in the lowest tenth of their range, and ratings do not.
 
 
 class Settings(NamedTuple):
@@ -41,27 +38,6 @@ def settings_of(solution: SvdSolution, rows: int) -> Settings:
     return Settings(
         solution.problem.alpha, max(len(solution.d), 1), round(solution.interest.prior * rows, 12)
     )
-
-
-def interest_in(store: StoredMatrix) -> Interest:
-    """What the values count for."""
-    mean, low, high, _ = store.stats
-    if low == high:
-        return Interest(low - (abs(low) or 1), 1 / (abs(low) or 1), False)
-    floor = min(low, 0)
-    is_counted = (store.axes.reading or {}).get("counted")
-    is_long_tailed = (mean - low) * _LONG_TAIL < high - low
-    if low >= 0 and (is_counted or is_long_tailed or _is_mostly_ones(store)):
-        return Interest(floor, 1 / math.log1p(mean), True)
-    return Interest(floor, 1 / (mean - floor), False)
-
-
-def _is_mostly_ones(store: StoredMatrix) -> bool:
-    """As a shop's quantities are, even with no long tail. Only 1 and 2 may be "no" and "yes"."""
-    mean, low, high, _ = store.stats
-    if low != 1 or high <= 2 or mean >= (low + high) / 2:  # The last spares ratings the pass.
-        return False
-    return 2 * sum(int((values == 1).sum()) for *_, values in store.entries()) > store.nnz
 
 
 class Search:
@@ -134,14 +110,14 @@ class Search:
                 break
             best, prior = ndcg, stronger
         chosen = chosen._replace(report=replace(chosen.report, validation_ndcg=best))
-        return chosen.solution(matrix, prior / self._rows)
+        return matrix.solution(chosen, prior / self._rows)
 
     def _fitted(self, settings: Settings) -> SvdSolution:
         limits = replace(self._limits, max_rank=min(settings.rank, self._limits.max_rank))
         with task(f"alpha {settings.alpha:g}, rank {limits.max_rank}") as shown:
             matrix = self._matrix(settings.alpha, None)
             found = self._decomposition(matrix, shown.note).at_rank(limits)
-        return found.solution(matrix, settings.prior / self._rows)
+        return matrix.solution(found, settings.prior / self._rows)
 
     def _matrix(self, alpha: float, holdout: Holdout | None) -> Filled:
         passes = self._job.passes(Problem(alpha=alpha, holdout=holdout), self._tasks)

@@ -12,7 +12,7 @@ from oocimpute._model.judging.relevance import Panel, cells, observed_cells
 from oocimpute._model.lists import TopColumns, top_columns
 from oocimpute._model.predictor import Predictor, Side, gather, slots_of
 from oocimpute._ranking.decomposition import Thresholded
-from oocimpute._ranking.matrix import Filled
+from oocimpute._ranking.svd.matrix import Filled
 from oocimpute._store import Axes
 
 _TOP = 10

@@ -1,0 +1,1 @@
+"""The ranking model that is one thresholded SVD."""
