@@ -20,6 +20,7 @@ from oocimpute._store import Blocks, StoredMatrix
 
 _USUAL_TALL_BYTES = 230 * 10**6  # With no budget, a larger tall factor goes to disk,
 _USUAL_TASK_BYTES = 1000 * 10**6  # and tasks that would take more in all are not started.
+_COMPILING_BYTES = 30 * 10**6  # A first fit compiles more kernels than LIBRARY_BYTES allows for.
 _SHORT_CELLS = 1_800_000
 _PER_LINE = 20  # their numbers, offsets and counts
 # On the short side: temporary arrays, and what the allocator keeps of them, in all and by thread.
@@ -92,7 +93,8 @@ def shared_bytes(store: StoredMatrix, columns: int) -> int:
     """
     lines, short = store.blocks.n_long + store.blocks.n_short, store.blocks.n_short
     matrices = short * columns * store.dtype.itemsize
-    fixed = LIBRARY_BYTES + kept_bytes(store.blocks) + lines * _PER_LINE + store.held_bytes
+    fixed = LIBRARY_BYTES + _COMPILING_BYTES + kept_bytes(store.blocks) + store.held_bytes
+    fixed += lines * _PER_LINE
     return fixed + max(matrices, matrices // 2 + store.id_bytes)
 
 

@@ -5,6 +5,7 @@ fails if a peak is above the budget, even that of a refusal, or if a named amoun
 Cases may be patterns, such as 'fit-*' or '*-text'.
 """
 
+import os
 import re
 import resource
 import shutil
@@ -103,6 +104,8 @@ def attempt(case: Case, budget: int, options: Namespace) -> Measured:
 def drill(name: str, case: Case, options: Namespace, table: Table) -> bool:
     """Whether every promise was kept."""
     budget, refusals, accepted, is_sound = LIBRARY_BYTES, 0, 0, True
+    if options.cold:
+        os.environ["NUMBA_CACHE_DIR"] = str(cleared(options.work / "kernels"))
     while accepted < 2:
         before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
         done = attempt(case, budget, options)
@@ -124,7 +127,9 @@ def drill(name: str, case: Case, options: Namespace, table: Table) -> bool:
 
 def main() -> None:
     cases = all_cases()
-    options = parser_of(__doc__, cases).parse_args()
+    parser = parser_of(__doc__, cases)
+    parser.add_argument("--cold", action="store_true", help="compile the kernels in each case")
+    options = parser.parse_args()
     options.work = options.work.resolve() / "memory"
     options.work.mkdir(parents=True, exist_ok=True)
     table, failed = Table("Budgets", "case", "budget", "peak", "outcome", "CPU, s", "fault"), []
