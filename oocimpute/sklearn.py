@@ -32,7 +32,7 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill the NaNs of a table from a model of it, and say how sure each fill is.
 
     By default, validation chooses between the table model, which gives each column its own noise
-    and scale, and the low-rank model of `oocimpute.fit`. Any of `lam`, `max_rank`, `tol` and
+    and scale, and the low-rank model of `oocimpute.fit`. Any of `lam`, `max_rank` and
     ``scale=False`` asks for the second. Unless `lam` is given, a fill lies within its column's
     observed range, and that of a pandas Categorical is one of its categories. Other fills are not
     rounded. Observed cells are kept exactly, and no row or column is dropped.
@@ -44,9 +44,10 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     max_rank : int, optional
         The highest rank allowed.
     tol : float, optional
-        The relative duality gap to reach.
+        The relative duality gap that the low-rank model must reach.
     scale : bool, default True
-        Standardise the columns, as they may have different units.
+        Standardise the columns, as they may have different units. Unless `lam` is given, the
+        low-rank model leaves them as they are where validation clearly prefers that.
     threads : int, optional
         By default, all cores.
     random_state : int or RandomState, default 0

@@ -31,7 +31,7 @@ def impute(table: str, output: str, intervals: str | None, method: str, **flags:
     TABLE is text, a workbook, Parquet, .npy or Zarr.
 
     Observed cells, labels and annotation columns are kept. Fills keep to their column's range and
-    decimals. Any flag of the solver asks for the low-rank model of fit, with standardised columns;
+    decimals. A flag of the low-rank model of fit, such as --max-rank, asks for that model;
     with --lam, --no-clip or another method, its predictions are written as they are.
     """
     from oocimpute._tables.api import impute_to

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -76,7 +76,7 @@ def complete(
     del keywords["settings"], keywords["overwrite"]
     with showing(keywords.pop("progress", None)), _opened(data, path, None, keywords) as call:
         if path is None:
-            return completed_in_memory(call.form, call.fit, call.threads())
+            return completed_in_memory(call.form, call.fit, call.threads)
         call.write(path, None, overwrite, replaces_tables=False)
     if is_array(path):
         return call.form.opened(open_array(path))
@@ -107,11 +107,18 @@ class _Call:
     work: Workspace
 
     def fit(self, form: Form) -> Filler:
-        return fit_table(form.source, self.settings, self.work, form.rounds_fills)
+        """A budget too small for the second reading is refused before the first."""
+        held, each = form.needs() if self.settings.memory else (0, 0)
+        needed = budget.AFTER_A_FIT + held + each
+        budget.require(self.settings.memory, needed, f"completing {form.title}")
+        settings = replace(self.settings, held_bytes=held)
+        return fit_table(form.source, settings, self.work, form.rounds_fills)
 
     def threads(self) -> int | None:
-        """For the second reading. A budget that is too small is refused now, before the first."""
-        return budget.filling_threads(self.form, self.settings.memory)
+        """For the second reading, once the fit is over."""
+        return self.settings.memory and budget.threads_within(
+            self.settings.memory, self.form.needs()[1]
+        )
 
     def write(
         self, out: Path, intervals: Path | None, overwrite: bool, replaces_tables: bool
@@ -125,7 +132,7 @@ class _Call:
         elif not (overwrite or replaces_tables or is_stream(out)) and Location.of(out).exists():
             raise already_exists(out)
         form.needs_rows, form.lists_fills = not is_array(out), intervals is not None
-        return write_completed(form, self.fit, out, self.work, intervals, self.threads())
+        return write_completed(form, self.fit, out, self.work, intervals, self.threads)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from oocimpute._tables.columns import Columns
 Array = np.ndarray
 
 _FEWEST_CELLS = 10  # With fewer, the model's own deviations are taken as those of a normal.
-_POOLED_CELLS = 30  # A column's width counts the whole table's as this many cells of its own.
+_POOLED_CELLS = 30  # A column's width is shrunk to the table's, with this many cells' weight.
 _CAPPED_FROM = 0.95  # Misses beyond this quantile do not widen their column any further.
 _LEAST_DEVIATION = 1e-12  # as a share of the column's range
 _KEPT_SCORES = 2001

@@ -61,6 +61,15 @@ class Columns:
     def varying(self) -> Array:
         return np.flatnonzero((self.ends[0] < self.ends[1]) & (self.counts > 0))
 
+    def sampling_rates(self, about: int) -> Array:
+        """For each column, the share of its rows that a sample of `about` rows takes."""
+        return np.maximum(about / self.height, _SAMPLED_OF_A_COLUMN / self.counts.clip(1))
+
+    def expected_sample(self, about: int) -> int:
+        """The rows of that sample, at the most that is likely."""
+        more = (self.sampling_rates(about).clip(max=1) - about / self.height).clip(0) @ self.counts
+        return int(min(about + more, self.height))
+
     def limits(self) -> Array:
         """What no value passes, even one unseen: an end with many cells at it, or else 0."""
         by_sign = np.where([self.ends[0] >= 0, self.ends[1] <= 0], 0, [[-np.inf], [np.inf]])
@@ -102,7 +111,7 @@ def sample_rows(store: StoredMatrix, columns: Columns, about: int, seed: int) ->
     The draw depends only on where the holes are, so it biases no model of the values.
     """
     height, width = store.shape
-    rates = np.maximum(about / height, _SAMPLED_OF_A_COLUMN / columns.counts.clip(1))
+    rates = columns.sampling_rates(about)
     draws, is_chosen = np.random.default_rng(seed).random(height), np.zeros(height, bool)
     for rows, cols, cells in dense_pieces(store):
         is_chosen[rows] |= ((draws[rows, None] < rates[cols]) & (cells == cells)).any(axis=1)
@@ -123,7 +132,7 @@ def dense_pieces(store: StoredMatrix) -> Iterator[tuple[Array, Array, Array]]:
     axes, blocks = store.axes, store.blocks
     for block in range(len(blocks)):
         long = axes.long_index[blocks.bounds[block] : blocks.bounds[block + 1]]
-        stored = blocks.cells(block) if blocks.is_dense(block) else blocks.by_long(block)[1:]
+        stored = blocks.cells(block) if blocks.is_dense(block) else blocks.by_long(block)[1:4]
         for span in spans(len(long), blocks.n_short, _CELLS_AT_ONCE):
             cells = dense_lines(stored, span, blocks.n_short)
             lines = long[span], axes.short_index

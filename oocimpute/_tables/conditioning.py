@@ -7,7 +7,7 @@ from oocimpute._base.jit import helper, kernel
 Array = np.ndarray
 
 TAIL = 10.0  # Student's degrees of freedom. From 4 to 30 did about as well, and a normal worse.
-_NEGLIGIBLE = 1e-4  # A group with less of a row than this is spared the inversion.
+_NEGLIGIBLE = 1e-4  # Where a row's chance of a group is less, its holes' covariance is skipped.
 
 
 @kernel
@@ -18,14 +18,15 @@ def condition(
     log_heights: Array,
     deviations: Array,
     shares: Array,
-    trusts: Array,
+    weights: Array,
     scatters: Array,
     variances: Array,
 ) -> None:
     """Condition each group on each row, whose holes are NaN.
 
+    `log_heights[k]` is the log of group k's size over the root of its covariance's determinant.
     `deviations[k, i]` becomes the completed row less the group's mean, `shares[k, i]` the chance
-    that the row is the group's, and `trusts[k, i]` its weight, which is small far from the group.
+    that the row is the group's, and `weights[k, i]` its Student's weight, small for outliers.
     The holes' covariances are added to `scatters[k]`, or if that is empty, their variances go to
     `variances[k]`, hole after hole.
     """
@@ -50,7 +51,7 @@ def condition(
                     pulled += precisions[k, a, j] * deviations[k, i, j]
                 distance += pulled * deviations[k, i, a]
             spread = TAIL + max(distance, 0.0)
-            trusts[k, i] = freedom / spread
+            weights[k, i] = freedom / spread
             shares[k, i] = log_heights[k] - log_root - freedom / 2 * np.log(spread)
             top = max(top, shares[k, i])
         for k in range(groups):
@@ -69,7 +70,7 @@ def condition(
                     if len(scatters):
                         scatters[k, holes[a], holes[b]] += shares[k, i] * covariance
                     else:
-                        variances[k, first + a] = covariance / trusts[k, i]
+                        variances[k, first + a] = covariance / weights[k, i]
         first += count
 
 

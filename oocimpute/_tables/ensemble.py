@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oocimpute._engine.entries import Block
+from oocimpute._engine.blocks import Block, DenseBlock
 from oocimpute._engine.passes import Visit
 from oocimpute._model import spans
+from oocimpute._tables.columns import dense_lines
 from oocimpute._tables.mixture import Mixture, Moments
 from oocimpute._tables.scales import Fences, Scale
 
@@ -43,6 +44,7 @@ class Ensemble:
             ]
             means, variances = np.swapaxes(guesses, 0, 1)
             mean = np.einsum("m,mh->h", weights, means)
+            # Members that disagree make the fill less sure.
             variances += ((means - mean) / ranges[cols]) ** 2
             found.append(
                 np.array([mean, ranges[cols] * np.einsum("m,mh", weights, variances) ** 0.5])
@@ -84,10 +86,7 @@ class SumMoments(Visit[Moments]):
         return self.ensemble.zeros()
 
     def add(self, block: Block, sums: Moments) -> None:
+        stored = block.cells() if isinstance(block, DenseBlock) else block.sparse
         for span in spans(len(block.counts), self.short_lines, _CELLS_AT_ONCE):
-            counts = block.counts[span]
-            entries = slice(block.indptr[span.start], block.indptr[span.stop])
-            rows = np.full((len(counts), self.short_lines), np.nan)
-            lines = np.repeat(np.arange(len(counts)), counts)
-            rows[lines, block.indices[entries]] = block.values[entries]
+            rows = dense_lines(stored, span, self.short_lines).astype(float, copy=False)
             self.ensemble.add_moments(rows[:, self.modelled], sums)

@@ -1,23 +1,29 @@
 """Fit a table: with the ensemble, or with a low-rank fit where that is asked for or better."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from oocimpute._base.budget import LIBRARY_BYTES, limited_to, release_freed_memory, usable_cores
+from oocimpute._base.budget import limited_to, release_freed_memory
 from oocimpute._base.progress import task
 from oocimpute._engine.entries import Entries
 from oocimpute._engine.passes import Passes
-from oocimpute._engine.schedulers import Scheduler, open_scheduler
 from oocimpute._ingest import ingest
+from oocimpute._job import Job, Options, Recipe, open_job
 from oocimpute._job.paired import is_clear_gain
 from oocimpute._model import Fitted
-from oocimpute._solution import Problem
-from oocimpute._store import StoredMatrix
+from oocimpute._solution import Problem, Report
+from oocimpute._store import Store, StoredMatrix
+from oocimpute._tables import memory
 from oocimpute._tables.calibration import Calibration, Checked
-from oocimpute._tables.columns import Columns, sample_rows
+from oocimpute._tables.columns import Columns
 from oocimpute._tables.ensemble import Ensemble, SumMoments
 from oocimpute._tables.filler import ByEnsemble, ByLowRank, Filler, folder_of
+from oocimpute._tables.folds import Folds
+from oocimpute._tables.kind import Table, TableSolution
 from oocimpute._tables.low_rank import by_low_rank, quiet_fit
 from oocimpute._tables.selection import Selection, row_work
 from oocimpute._tables.settings import Settings
@@ -26,10 +32,8 @@ from oocimpute._write.workspace import Workspace
 Array = np.ndarray
 
 _MOST_ROW_WORK = 2e5  # some 250 columns with a fifth missing, or 100 with half
-_SAMPLED_ROWS, _SAMPLED_CELLS = 2000, 40_000  # whichever is more
-_LARGE = 4  # times the sample
-_PASSES = 3  # over every row, from where validation left the ensemble
-_TASK_BYTES = 80 * 10**6  # a block, and the rows made of it
+_LARGE = 4  # A table with this many times the sample's rows makes every member of it costly.
+_PASSES = 3  # of EM over every row, from where validation left the ensemble
 # Enough to tell which model is better. λ is in units of the largest singular value of pure noise.
 _RIVAL_LAMS, _RIVAL_TOL, _RIVAL_PASSES = (0.5, 0.2, 0.08, 0.03), 3e-2, 30
 
@@ -45,12 +49,9 @@ def fit_table(
         work.identity = [matrix.fingerprint, method, settings.of_low_rank, settings.seed]
         release_freed_memory()
         columns = Columns.of(matrix, finds_decimals and settings.keeps_range)
-        if not settings.asks_for_low_rank and _is_narrow(matrix, columns):
-            with open_scheduler(settings.scheduler, usable_cores()) as scheduler:
-                filler = _by_ensemble(matrix, columns, scheduler, settings.memory, settings.seed)
-            if filler:
-                return filler
-        return by_low_rank(store, columns, settings, work)
+        tries_ensemble = not settings.asks_for_low_rank and _is_narrow(matrix, columns)
+        filler = _by_ensemble(store, columns, settings, work) if tries_ensemble else None
+        return filler or by_low_rank(store, columns, settings, work)
 
 
 def _is_narrow(store: StoredMatrix, columns: Columns) -> bool:
@@ -59,49 +60,88 @@ def _is_narrow(store: StoredMatrix, columns: Columns) -> bool:
 
 
 def _by_ensemble(
-    store: StoredMatrix, columns: Columns, scheduler: Scheduler, memory: int | None, seed: int
+    store: Store, columns: Columns, settings: Settings, work: Workspace
 ) -> Filler | None:
     """None if the low-rank fit does better."""
-    varying, about = columns.varying, max(_SAMPLED_ROWS, _SAMPLED_CELLS // store.shape[1])
-    with task("Choosing a model"):
-        sample = sample_rows(store, columns, about, seed)[:, varying]
-        selection = Selection(sample, columns.ends[:, varying], seed)
-        ensemble, guesses = selection.choose(len(store.axes.row_index) > _LARGE * len(sample))
-        rival, is_better = _rival(selection, guesses, seed)
-    if is_better and not selection.has_wild_cells:  # They would spoil it in the whole table.
-        return None
-    tasks = memory and min(max((memory - LIBRARY_BYTES) // _TASK_BYTES, 1), scheduler.slots())
-    entries = Entries(store.blocks, Problem(), store.axes.transposed)
-    passes = Passes(entries, scheduler, most_tasks=tasks if scheduler.is_local else None)
-    slots = store.axes.col_index.searchsorted(varying)
-    with task("Fitting", _PASSES) as fitting:
-        for _ in range(_PASSES):
-            ensemble = _step(ensemble, passes, slots, sample)
-            fitting.advance()
-    cols, *rest = selection.checked(ensemble, guesses)
-    calibration = Calibration.of(Checked(varying[cols], *rest), columns)
-    return Filler(columns, ByEnsemble(ensemble, columns), calibration, True, rival.lam, rival.rank)
-
-
-def _step(ensemble: Ensemble, passes: Passes, slots: Array, sample: Array) -> Ensemble:
-    if not passes.entries.transposed:
-        return ensemble.updated(
-            passes.run(SumMoments(ensemble, passes.entries.blocks.n_short, slots))
+    needs = partial(memory.ensemble_needs, columns)
+    memory.require(
+        settings.memory, settings.held_bytes + sum(needs(store.__wrapped__)), "the table model"
+    )
+    recipe = Recipe(Table, _rmse, needs, split=partial(Folds, columns))
+    path = work.kept("table", work.identity) if work.lasts else None
+    with open_job(store, Options(path, **settings.running), recipe) as job:
+        folds, tasks = job.validation, job.plan(max_rank=0).tasks
+        assert isinstance(folds, Folds)
+        job.begin(method="table")
+        # A temporary run is never resumed, so it is spared the writing.
+        kept: Callable[..., TableSolution] = (
+            job.checkpoints.kept if path else lambda _, find: find()
         )
-    # The blocks hold columns, but with fewer rows than columns the sample is the whole table.
-    ensemble.add_moments(sample, moments := ensemble.zeros())
-    return ensemble.updated(moments)
+        solution = kept("chosen", partial(_chosen, job, folds))
+        if solution.is_beaten:
+            return None
+        entries = Entries(job.store.blocks, Problem(), job.store.axes.transposed)
+        passes = Passes(entries, job.scheduler, job.stop, tasks if job.scheduler.is_local else None)
+        slots = job.store.axes.col_index.searchsorted(columns.varying)
+        with task("Fitting", _PASSES) as fitting:
+            for number in range(1, _PASSES + 1):
+                solution = kept(f"pass-{number}", partial(_refined, solution, passes, slots, folds))
+                fitting.advance()
+    calibration = Calibration.of(_checked(solution, folds, columns), columns)
+    guesser = ByEnsemble(solution.ensemble, columns)
+    return Filler(columns, guesser, calibration, True, solution.lam, len(solution.d))
 
 
-def _rival(selection: Selection, to_beat: Array, seed: int) -> tuple[Fitted, bool]:
+def _rmse(folds: Any, solution: TableSolution) -> float | None:
+    errors = folds.errors(solution.guesses)
+    return float(np.sqrt(np.mean(errors**2))) if len(errors) else None
+
+
+def _chosen(job: Job, folds: Folds) -> TableSolution:
+    seed, is_large = (
+        job.options.seed or 0,
+        len(job.store.axes.row_index) > _LARGE * len(folds.sample),
+    )
+    with task("Choosing a model"):
+        with limited_to(memory.threads_within(job.options.memory)):
+            ensemble, guesses = Selection(folds, seed).choose(is_large)
+        release_freed_memory()
+        rival, is_better = _rival(folds, guesses, seed)
+    release_freed_memory()
+    is_beaten = is_better and not folds.has_wild_cells  # They would spoil it in the whole table.
+    report = Report.of_formula(job.store.nnz)
+    return TableSolution(ensemble, guesses, rival.lam, rival.solution.d, is_beaten, report)
+
+
+def _rival(folds: Folds, to_beat: Array, seed: int) -> tuple[Fitted, bool]:
     """The low-rank fit of the first fold, and whether it clearly beats the ensemble there."""
-    fold = selection.folds[0]
+    fold = folds.each[0]
     lams = np.sqrt(fold.training.shape).sum() * np.array(_RIVAL_LAMS)
     run = quiet_fit(fold.training, lams=lams, tol=_RIVAL_TOL, max_passes=_RIVAL_PASSES, seed=seed)
     model = run.best.__wrapped__
-    guesser = ByLowRank(folder_of(model), selection.units)
+    guesser = ByLowRank(folder_of(model), folds.plain_scale.spreads)
     guesses = guesser.guess(fold.questions, None)[0][fold.asked]
-    both = np.array([to_beat[: len(guesses)], guesses])
-    gains = np.subtract(*((both - fold.answers) / selection.units[fold.cols]) ** 2)
-    rows = len(fold.training) / 4  # The cells of a row err together, so only rows count.
-    return model, is_clear_gain([gains], rows)
+    gains = folds.errors(to_beat[: len(guesses)]) ** 2 - folds.errors(guesses) ** 2
+    held_out_rows = len(fold.training) / 4  # The cells of a row err together, so only rows count.
+    return model, is_clear_gain([gains], held_out_rows)
+
+
+def _refined(solution: TableSolution, passes: Passes, slots: Array, folds: Folds) -> TableSolution:
+    """After one step of EM on every row."""
+    ensemble: Ensemble = solution.ensemble
+    if passes.entries.transposed:
+        # The blocks hold columns, but with fewer rows than columns the sample is the whole table.
+        ensemble.add_moments(folds.sample, moments := ensemble.zeros())
+    else:
+        moments = passes.run(SumMoments(ensemble, passes.entries.blocks.n_short, slots))
+    return replace(solution, ensemble=ensemble.updated(moments))
+
+
+def _checked(solution: TableSolution, folds: Folds, columns: Columns) -> Checked:
+    """The errors are those of the folds, on rows that they had not seen.
+
+    The deviations are the final ensemble's, since those are what the intervals will scale.
+    """
+    deviations = [solution.ensemble.predict(fold.questions)[1][fold.asked] for fold in folds.each]
+    cols = columns.varying[folds.cols]
+    return Checked(cols, folds.answers, solution.guesses, np.concatenate(deviations))

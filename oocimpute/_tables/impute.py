@@ -28,12 +28,13 @@ from oocimpute._write.sheets import Write, open_sheet
 from oocimpute._write.workspace import Workspace
 
 Fit = Callable[[Form], Filler]
+Threads = Callable[[], int | None]  # how many may fill, or None for all
 
 _LEVEL = 0.9
 _INTERVAL_NAMES = "row", "col", "fill", "low", "high"
 
 
-def completed_in_memory(form: Form, fit: Fit, threads: int | None = None) -> Any:
+def completed_in_memory(form: Form, fit: Fit, threads: Threads = lambda: None) -> Any:
     filler = fit(form)
     with _filling(form, filler, threads) as pieces:
         whole = form.gathered(filler, pieces)
@@ -47,7 +48,7 @@ def write_completed(
     out: Destination,
     work: Workspace,
     intervals: str | os.PathLike[str] | None = None,
-    threads: int | None = None,
+    threads: Threads = lambda: None,
 ) -> int:
     """Return the number of holes. `out` is replaced only when the table is complete."""
     with ExitStack() as stack:
@@ -77,7 +78,7 @@ def _write_array(
     filler: Filler,
     out: Destination,
     work: Workspace,
-    threads: int | None,
+    threads: Threads,
     listing: Write | None,
 ) -> None:
     layout = form.array_layout(filler)
@@ -100,7 +101,7 @@ def _write_array(
 def _filling(
     form: Form,
     filler: Filler,
-    threads: int | None,
+    threads: Threads,
     listing: Write | None = None,
     write: Callable[[Piece], None] | None = None,
     done: int = 0,
@@ -129,7 +130,7 @@ def _filling(
     release_freed_memory()
     with (
         ONE_BLAS_THREAD,
-        limited_to(threads),
+        limited_to(threads()),
         closing(in_order(fill, islice(form.parts(filler), done, None))) as filled,
         closing(told(filled)) as pieces,  # type: ignore[type-var]
     ):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from oocimpute._base.budget import release_freed_memory
 from oocimpute._base.errors import OocImputeWarning
 from oocimpute._base.progress import showing, task
 from oocimpute._job import memory
@@ -18,6 +19,7 @@ from oocimpute._store import Store, StoredMatrix
 from oocimpute._tables.calibration import Calibration, Checked
 from oocimpute._tables.columns import Columns, cells_at
 from oocimpute._tables.filler import ByLowRank, Filler
+from oocimpute._tables.memory import require
 from oocimpute._tables.settings import Settings
 from oocimpute._write.workspace import Workspace
 
@@ -38,11 +40,17 @@ def by_low_rank(store: Store, columns: Columns, settings: Settings, work: Worksp
     deviations = np.ptp(columns.ends, axis=0) / 2
     with np.errstate(over="ignore", invalid="ignore"):
         deviations[matrix.axes.col_index] = column_units(matrix)[1]
+    if settings.solve is None:
+        keywords = _TERMS | _rank_within(matrix, settings.running["memory"]) | keywords
+    rank = keywords.get("max_rank") or memory.default_max_rank(matrix)
+    if settings.solve is None and "lams" not in keywords:  # It goes higher only if there is room.
+        rank = keywords.get("max_rank") or memory.default_max_rank(matrix, least=_LEAST_RANK_CAP)
+    needed = settings.held_bytes + sum(memory.solver_needs(matrix, rank))
+    require(settings.memory, needed, f"a low-rank model of up to rank {rank}")
     if settings.chooses_scale:
         with task("Choosing a scale"):
             keywords["scale"] = _should_standardise(matrix, deviations, settings.seed)
-    if settings.solve is None:
-        keywords = _TERMS | _rank_within(matrix, settings.memory) | keywords
+    release_freed_memory()
     path: Any = work.kept("run", [work.identity, keywords]) if work.lasts else None
     run = (settings.solve or fit)(store, path, **keywords, **settings.running)
     cols, answers, means = _validated(matrix, run)

@@ -1,18 +1,53 @@
-"""What completing a table takes of memory."""
+"""What completing a table takes of memory. The figures are from `tools.drills.memory`."""
 
-from oocimpute._base.budget import LIBRARY_BYTES, format_bytes
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from oocimpute._base.budget import LIBRARY_BYTES, format_bytes, release_freed_memory
 from oocimpute._base.errors import ConflictError
-from oocimpute._tables.forms import Form
+from oocimpute._store import StoredMatrix
+from oocimpute._tables.columns import Columns
+from oocimpute._tables.folds import sampled_rows
+
+_MB = 10**6
+AFTER_A_FIT = LIBRARY_BYTES + 70 * _MB  # with the kernels of both models, and what reading left
+_LEAST = 390 * _MB  # what reading any table takes
+_BYTES_OF_A_SAMPLED_CELL = 110
+_BYTES_OF_A_ROW = 20
+_CHOOSING_THREAD = 50 * _MB
+_PASS_TASK = 10 * _MB  # besides its block
 
 
-def filling_threads(form: Form, memory: int | None) -> int | None:
-    if memory is None:
-        return None
-    shared, each = form.needs()
-    if memory < (needed := LIBRARY_BYTES + shared + each):
+def require(budget: int | None, needed: int, work: str) -> None:
+    if budget is not None and budget < (needed := max(needed, _LEAST)):
         raise ConflictError(
-            f"a memory of {format_bytes(memory)} is too small: completing {form.title} needs at "
-            f"least {format_bytes(needed)}",
+            f"a memory of {format_bytes(budget)} is too small: {work} needs at least "
+            f"{format_bytes(needed)}",
             "allow more with $memory",
         )
-    return (memory - LIBRARY_BYTES - shared) // max(each, 1)
+
+
+def threads_within(budget: int | None, each: int = _CHOOSING_THREAD) -> int | None:
+    """How many threads that take `each` fit beside what the process holds now."""
+    if budget is None:
+        return None
+    release_freed_memory()
+    return max((budget - _resident_bytes()) // max(each, 1), 1)
+
+
+def ensemble_needs(columns: Columns, store: StoredMatrix, *_: int, **__: int) -> tuple[int, int]:
+    """Bytes for the whole process, and for each task of a pass."""
+    height, width = store.shape
+    sample = columns.expected_sample(sampled_rows(width)) * width * _BYTES_OF_A_SAMPLED_CELL
+    block = int(np.max(store.blocks.sizes)) * (store.dtype.itemsize + 4) + _PASS_TASK
+    # Most of what the sample takes is free again before the passes.
+    return AFTER_A_FIT + height * _BYTES_OF_A_ROW + max(sample - block, sample // 3), block
+
+
+def _resident_bytes() -> int:
+    with suppress(OSError, ValueError, IndexError):
+        status = Path("/proc/self/status").read_text()
+        return int(status.split("VmRSS:")[1].split()[0]) * 1024
+    return AFTER_A_FIT

@@ -11,16 +11,18 @@ from oocimpute._tables.conditioning import condition
 Array = np.ndarray
 
 _CELLS_AT_ONCE = 100_000  # of all the groups together, which then stay in cache
-_POOLED_ROWS = 15.0  # A group's covariance counts the pooled one as this many rows.
+_POOLED_ROWS = (
+    15.0  # A group's covariance is shrunk to the pooled one, with this many rows' weight.
+)
 _FACTOR_ROUNDS = 2  # Each step of EM goes on from the last one's noise, so a few are enough.
 _LEAST_NOISE = 1e-6  # as a share of a column's variance
 _CLUSTERING_ROUNDS = 3
-_SPARSE = 0.5  # of the fullest column's count
-_REGRESSED_PASSES = 4  # The sparse columns take the work of at most this many steps.
+_SPARSE = 0.5  # A column is sparse if it has less than this share of the fullest one's values.
+_REGRESSED_PASSES = 4  # Refitting the sparse columns may cost as much as this many steps of EM.
 
 
 class Recipe(NamedTuple):
-    ridge: float  # as many rows of independent columns are added to the data
+    ridge: float  # The covariance is shrunk to the identity, with the weight of this many rows.
     groups: int = 1
     rank: int | None = None  # The covariance is then W Wᵀ + Ψ, with this many columns in W.
 
@@ -29,8 +31,8 @@ class Recipe(NamedTuple):
 class Moments:
     """Sums over the completed rows, by group, about the group's mean."""
 
-    shares: Array
-    weights: Array
+    shares: Array  # of the rows, by their chances of being in the group
+    weights: Array  # the same, times Student's weights
     sums: Array
     scatters: Array  # Only the lower triangles count.
 
@@ -74,6 +76,20 @@ class Mixture:
     def independent(cls, width: int) -> "Mixture":
         return cls(Recipe(1.0), np.ones(1), np.zeros((1, width)), np.eye(width)[None])
 
+    def parameters(self) -> Array:
+        """All of them, end to end."""
+        parts = self.means, self._precisions, self._log_heights, self._noise
+        return np.concatenate([part.ravel() for part in parts])
+
+    @classmethod
+    def restored(cls, recipe: Recipe, width: int, parameters: Array) -> "Mixture":
+        """The very mixture that had these `parameters`, to the last bit."""
+        self, ends = cls.__new__(cls), recipe.groups * np.cumsum([width, width**2, 1])
+        means, precisions, self._log_heights, self._noise = np.split(np.array(parameters), ends)
+        self.recipe, self.means = recipe, means.reshape(-1, width)
+        self._precisions = precisions.reshape(-1, width, width)
+        return self
+
     def towards(self, recipe: Recipe) -> "Mixture":
         """This single group, as the start for another recipe of one."""
         return Mixture(recipe, np.ones(1), self.means, np.linalg.inv(self._precisions))
@@ -100,7 +116,7 @@ class Mixture:
     def regressed(self, rows: Array) -> "Mixture":
         """This single group, with each sparse column's regression on the others fitted anew.
 
-        A step of EM moves a column only by the share of rows that have it. This takes only those.
+        EM converges slowly for a column that few rows have. A fit to those rows alone is quick.
         """
         counts = np.count_nonzero(~np.isnan(rows), axis=0)
         order = np.argsort(counts, kind="stable")
@@ -129,8 +145,10 @@ class Mixture:
     def add_moments(self, rows: Array, to: Moments) -> None:
         """The E step."""
         for part in (rows[span] for span in spans(len(rows), self.means.size, _CELLS_AT_ONCE)):
-            deviations, shares, trusts = self._condition(part, to.scatters, np.empty((0, 0)))
-            weights = shares * trusts
+            deviations, shares, student_weights = self._condition(
+                part, to.scatters, np.empty((0, 0))
+            )
+            weights = shares * student_weights
             to.shares += shares.sum(axis=1)
             to.weights += weights.sum(axis=1)
             to.sums += (weights[:, None] @ deviations)[:, 0]

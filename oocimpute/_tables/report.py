@@ -40,16 +40,9 @@ def _tell_errors(form: Form, calibration: Calibration) -> None:
     lines = [("column", "RMSE", "of its mean", "ratio", "")]
     for col, share in zip(cols[shown], shares[shown], strict=True):
         name = (form.names and form.names[col]) or form.place_of_col(col).split()[-1]
+        name = " ".join(name.split())[:40]  # A heading may have line breaks.
         remark = "no better than its mean" if share > _NO_BETTER else ""
-        lines.append(
-            (
-                " ".join(name.split())[:40],
-                f"{ours[col]:.4g}",
-                f"{of_mean[col]:.4g}",
-                f"{share:.2f}",
-                remark,
-            )
-        )
+        lines.append((name, f"{ours[col]:.4g}", f"{of_mean[col]:.4g}", f"{share:.2f}", remark))
     width = max(len(line[0]) for line in lines)
     which = f", in the worst {len(shown)} of {len(cols):,} columns" * (len(shown) < len(cols))
     say(f"Error on {calibration.cells:,} validation cells{which}:")

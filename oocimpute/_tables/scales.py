@@ -10,7 +10,9 @@ Array = np.ndarray
 
 _FEWEST_VALUES = 5  # Fewer say nothing of a column's shape.
 _WILD_SHARE = 0.02  # More cells than this, however far out, are a part of the column.
-_FENCE_FACTORS = 4, 30  # times the farthest tame cell's distance, by the length of the tail
+# A fence is this many times as far from the median as the farthest cell inside it: the first for a
+# column with short tails, and up to the second for one with long tails.
+_FENCE_FACTORS = 4, 30
 _SHIFTS = 0.1, 0.3, 1.0  # of log(x − min + shift), in units of mean − min
 _PLAIN_BONUS, _UNSHIFTED_BONUS = 2.0, 1.0  # log likelihood by which a simpler scale is preferred
 _FARTHEST = 1e6  # standard deviations; keeps the squares of new rows finite
@@ -20,10 +22,10 @@ _NODES, _NODE_WEIGHTS = (-(3**0.5), 0.0, 3**0.5), (1 / 6, 2 / 3, 1 / 6)
 
 @dataclass(frozen=True)
 class Fences:
-    """A cell is wild if it lies beyond a gap that is several times as wide as all the others."""
+    """A cell is wild if it is several times as far from the median as nearly all the others."""
 
-    middles: Array
-    reaches: Array
+    middles: Array  # the columns' medians
+    reaches: Array  # the distances from them beyond which a cell is wild
 
     @classmethod
     def of(cls, sample: Array) -> "Fences":

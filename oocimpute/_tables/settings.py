@@ -12,6 +12,7 @@ from oocimpute._run import Run
 
 _OF_THE_STORE = {"format", "duplicates", "compress"}
 _OF_ANY_MODEL = {"threads", "memory", "scheduler", "seed"}
+_OF_PRECISION = {"tol", "max_passes"}  # They apply to the low-rank model, but do not ask for it.
 _NOT_FOR_TABLES = {"data", "path", "overwrite", "progress", "reading"}
 
 
@@ -24,6 +25,7 @@ class Settings:
     memory: int | None
     scheduler: Any
     seed: int
+    held_bytes: int = 0  # of the budget, by the caller, for as long as the fit runs
 
     @classmethod
     def of(cls, solve: Callable[..., Run] | None = None, **keywords: Any) -> "Settings":
@@ -46,7 +48,7 @@ class Settings:
 
     @property
     def asks_for_low_rank(self) -> bool:
-        return bool(self.solve or self.of_low_rank)
+        return bool(self.solve or self.of_low_rank.keys() - _OF_PRECISION)
 
     @property
     def chooses_scale(self) -> bool:
@@ -62,4 +64,5 @@ class Settings:
     @property
     def running(self) -> dict[str, Any]:
         """The keywords that any fit takes."""
-        return {name: getattr(self, name) for name in _OF_ANY_MODEL}
+        spare = self.memory and self.memory - self.held_bytes
+        return {name: getattr(self, name) for name in _OF_ANY_MODEL} | {"memory": spare}

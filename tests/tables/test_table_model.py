@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import nnls
 from scipy.stats import multivariate_t
 from sklearn.decomposition import FactorAnalysis
 
@@ -13,13 +14,14 @@ from oocimpute._engine.passes import Passes
 from oocimpute._engine.schedulers import open_scheduler
 from oocimpute._solution import Problem
 from oocimpute._store import layout
-from oocimpute._tables import fitting, selection
+from oocimpute._tables import fitting, folds, selection
 from oocimpute._tables.columns import Columns, sample_rows
 from oocimpute._tables.conditioning import TAIL
-from oocimpute._tables.ensemble import SumMoments
+from oocimpute._tables.ensemble import Ensemble, Member, SumMoments
 from oocimpute._tables.filler import ByEnsemble, ByLowRank
 from oocimpute._tables.fitting import fit_table
 from oocimpute._tables.mixture import Mixture, Moments, Recipe, factored
+from oocimpute._tables.scales import Fences, Scale
 from oocimpute._tables.settings import Settings
 
 WIDE = Settings.of(format="wide")
@@ -87,8 +89,8 @@ def test_the_factor_model_is_scikit_learns():
 
 def test_a_table_beyond_the_sample_is_fitted_by_passes_over_its_blocks(monkeypatch):
     monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 256)
-    monkeypatch.setattr(fitting, "_SAMPLED_ROWS", 100)
-    monkeypatch.setattr(fitting, "_SAMPLED_CELLS", 0)
+    monkeypatch.setattr(folds, "_SAMPLED_ROWS", 100)
+    monkeypatch.setattr(folds, "_SAMPLED_CELLS", 0)
     whole, holed = low_rank((2000, 9), 1, 0.1)
     holed[:, 0], holed[:, 4], holed[20:, 8] = np.nan, 7, np.nan
     filler, store = fit_table(holed, WIDE), oi.ingest(holed).__wrapped__
@@ -148,3 +150,59 @@ def test_any_small_table_gets_fills_within_its_columns(seed, height, width, unit
     assert ((low >= 0) & (low <= fills.values) & (fills.values <= high) & (high < np.inf)).all()
     ends = filler.columns.ends[:, fills.cols]
     assert ((ends[0] <= fills.values) & (fills.values <= ends[1])).all()
+
+
+def independent(weight, mean, scale):
+    return Member(
+        weight, scale, Mixture(Recipe(1), np.ones(1), np.array([[0, mean]]), np.eye(2)[None])
+    )
+
+
+def test_members_that_disagree_widen_the_deviation():
+    """The law of total variance, for two members whose own variance is known."""
+    plain = Scale(np.ones(2), np.zeros(2), np.zeros(2), np.ones(2), np.full(2, -50), np.full(2, 50))
+    members = [independent(0.25, -3.0, plain), independent(0.75, 1.0, plain)]
+    ensemble = Ensemble(Fences(np.zeros(2), np.full(2, np.inf)), members)
+    [mean], [deviation] = ensemble.predict(np.array([[2.0, np.nan]]))
+    own = (TAIL + 2.0**2) / (TAIL + 1)
+    assert mean == pytest.approx(0, abs=1e-12)
+    assert deviation**2 == pytest.approx(own + 0.25 * 3**2 + 0.75 * 1**2)
+
+
+def test_a_setting_of_precision_does_not_change_the_model():
+    holed = low_rank((40, 4), 1, 0.3)[1]
+    precise = Settings.of(format="wide", tol=1e-3, max_passes=500)
+    usual, given = (fit_table(holed, one).fill(holed).values for one in (WIDE, precise))
+    assert (usual == given).all()
+    with pytest.raises(oi.SettingError, match="tol"):
+        Settings.of(tol=2)
+
+
+def test_the_table_model_resumes_from_its_last_pass(tmp_path, monkeypatch):
+    holed, refined, steps = np.exp(low_rank((60, 4), 1, 0.3)[1]), fitting._refined, []
+
+    def refine_once_and_stop(*arguments):
+        steps.append(arguments)
+        if len(steps) == 2:
+            raise KeyboardInterrupt
+        return refined(*arguments)
+
+    expected = oi.complete(holed)
+    monkeypatch.setattr(fitting, "_refined", refine_once_and_stop)
+    with pytest.raises(KeyboardInterrupt):
+        oi.complete(holed, tmp_path / "out.npy")
+    monkeypatch.delattr(fitting, "Selection")
+    assert (oi.complete(holed, tmp_path / "out.npy") == expected).all()
+    assert len(steps) == 4 and [path.name for path in tmp_path.iterdir()] == ["out.npy"]
+
+
+@quick(50)
+@given(SEEDS, st.integers(1, 26))
+def test_the_members_weights_are_scipys(seed, members):
+    random = np.random.default_rng(seed)
+    errors = random.normal(size=(members, 3)) @ random.normal(size=(3, 40)) + random.normal(size=40)
+    errors += 0.1 * random.normal(size=errors.shape)
+    # A last equation, which asks for a sum of 1, changes only the solution's length.
+    peer = nnls(np.vstack([errors.T, np.ones(members)]), np.append(np.zeros(40), 1))[0]
+    found = selection._least_on_simplex(errors @ errors.T)
+    assert found == pytest.approx(peer / peer.sum(), abs=1e-7)

@@ -121,6 +121,7 @@ class Source:
         self.room = math.inf  # The bytes that a reader may hold at once.
         self.reserved = 0  # The rest of the memory budget.
         self.take_tile: Callable[[Tile], None] | None = None  # spares a dense array the batches
+        self.most_chunk_bytes = math.inf  # of text, where its user makes much of each cell
         self.dtype = np.dtype(options.dtype or "float32")
         self.row_ids: Declared | None = None
         self.col_ids: Declared | None = None

@@ -56,6 +56,7 @@ class Text:
         self.name = stream.name
         self._stream = stream
         self._report = source.report
+        self._chunk_bytes = int(min(limits.CHUNK_BYTES, source.most_chunk_bytes))
         start = stream.peek(limits.SAMPLE_BYTES)
         self._encoding = _detect_encoding(start[:1024], source.options.encoding)
         self._recalled_encoding = source.reading.encoding
@@ -118,7 +119,7 @@ class Text:
             yield from self._finish(pending + ending)
 
     def _blocks(self) -> Iterator[bytes]:
-        blocks = iter(lambda: self._stream.read(limits.CHUNK_BYTES), b"")
+        blocks = iter(lambda: self._stream.read(self._chunk_bytes), b"")
         if self._encoding in (None, "utf-8"):
             yield from blocks
             return

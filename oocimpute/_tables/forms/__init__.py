@@ -19,9 +19,9 @@ from oocimpute._read.memory.frames import Frame
 from oocimpute._read.memory.objects import as_frame
 from oocimpute._read.paths import list_files
 from oocimpute._tables.forms.arrays import ArrayForm
-from oocimpute._tables.forms.form import Form, Piece
+from oocimpute._tables.forms.form import Form, Piece, opened
 from oocimpute._tables.forms.frames import FrameForm
-from oocimpute._tables.forms.parquet import joined_parquet, opened
+from oocimpute._tables.forms.parquet import joined_parquet
 from oocimpute._tables.forms.text import TextForm
 
 __all__ = ["ArrayForm", "Form", "Piece", "open_form"]

@@ -26,7 +26,7 @@ from oocimpute._write.guard import Destination, refuse_own_source
 _REGION_CELLS = 1 << 20  # Smaller chunks are read several at a time.
 _MOST_REGION_BYTES = 16 * 10**6  # for a row of chunks, or a shard
 _COPIES_OF_A_REGION = 4  # compressed, read, completed, and compressed again
-_BYTES_OF_A_FILL = 80
+_BYTES_OF_A_FILL, _BYTES_OF_A_COLUMN = 80, 150
 _NUDGES = 1, -1, 2, -2, 3, -3
 
 
@@ -170,7 +170,9 @@ class ArrayForm(Form):
     def needs(self) -> tuple[int, int]:
         cells = max(np.prod(self._steps(by_rows)) for by_rows in (False, True))
         each = _COPIES_OF_A_REGION * self._array.dtype.itemsize
-        return 0, int(cells * (each + _BYTES_OF_A_FILL * self.lists_fills))
+        return self._array.shape[1] * _BYTES_OF_A_COLUMN, int(
+            cells * (each + _BYTES_OF_A_FILL * self.lists_fills)
+        )
 
     def warn_of_losses(self, out: Destination) -> None:
         if is_npy(out) and not self._coding.is_plain:

@@ -12,6 +12,8 @@ import pyarrow as pa
 from oocimpute._base.errors import SettingError, warn
 from oocimpute._read import ReadOptions
 from oocimpute._read.batches.cells import IdArray
+from oocimpute._read.paths import File
+from oocimpute._read.text.streams import Stream, decompressed
 from oocimpute._tables.columns import Columns
 from oocimpute._tables.filler import Filler, Fills
 from oocimpute._write.arrays import ArrayLayout
@@ -90,9 +92,9 @@ class Form(ABC):
         """Refuse one that would cost the user something."""
         refuse_own_source(out, [self.path] if self.path else [])
 
+    @abstractmethod
     def needs(self) -> tuple[int, int]:
-        """The bytes that the second reading takes: once, and for each thread."""
-        return 0, 0
+        """The bytes that it holds all the while, and those of each thread that fills."""
 
     def empty_rows(self, columns: Columns) -> tuple[str, int] | None:
         """Where the first row with no values is, and how many there are."""
@@ -107,6 +109,12 @@ class Form(ABC):
 
     def warn_of_losses(self, out: Destination) -> None:  # noqa: B027
         """Say what the output had no place for."""
+
+
+@contextmanager
+def opened(file: File) -> Iterator[Stream]:
+    with file.open() as raw, decompressed(Stream(raw, file.title)) as stream:
+        yield stream
 
 
 def filled_piece(filler: Filler, cells: np.ndarray, numbers: np.ndarray) -> Piece:

@@ -13,13 +13,7 @@ from oocimpute._read import ReadOptions, Source
 from oocimpute._read.formats.parquet import open_parquet
 from oocimpute._read.memory.frames import Frame
 from oocimpute._read.paths import File, partition_fields
-from oocimpute._read.text.streams import Stream, decompressed
-
-
-@contextmanager
-def opened(file: File) -> Iterator[Stream]:
-    with file.open() as raw, decompressed(Stream(raw, file.title)) as stream:
-        yield stream
+from oocimpute._tables.forms.form import opened
 
 
 def joined_parquet(files: list[File], name: str, options: ReadOptions) -> tuple[Any, pa.Schema]:

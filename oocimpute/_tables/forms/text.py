@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from oocimpute._base.arrow import text_array, to_arrow
 from oocimpute._base.errors import DataError, SettingError, warn
 from oocimpute._read import Rows, Table, parse_rows
+from oocimpute._read.batches import limits
 from oocimpute._read.batches.formula import unescape_formulas
 from oocimpute._read.batches.sieve import select
 from oocimpute._read.detect.names import field_name
@@ -24,13 +25,23 @@ from oocimpute._read.text.chunks import as_written
 from oocimpute._read.text.records import Records
 from oocimpute._tables.columns import Columns
 from oocimpute._tables.filler import Filler
-from oocimpute._tables.forms.form import Form, Piece, filled_piece, warn_of_values_alone
+from oocimpute._tables.forms.form import (
+    PIECE_CELLS,
+    Form,
+    Piece,
+    filled_piece,
+    opened,
+    warn_of_values_alone,
+)
 from oocimpute._write.arrays import is_array
 from oocimpute._write.csv import Destination, joined, open_output
 from oocimpute._write.guard import overlaps, refuse_own_source
 from oocimpute._write.sheets import Write, is_excel, is_typed, open_sheet
 
 _EXACT = 2.0**53  # Below this, a float holds every whole number.
+_LEAST_ROWS = 32
+_PEEKED_BYTES, _PEEKED_LINES = 1 << 20, 50
+_BYTES_OF_A_COLUMN, _BYTES_OF_A_CELL = 650, 300  # all the while; and in the pieces of a thread
 _SHEET = re.compile(r"xl/\w*sheets/[^/]+\.xml")
 _FORMULA = re.compile(rb"<(\w+:)?f[ />]")
 _OTHER_PARTS = re.compile(r"xl/(drawings|media|comments|tables|pivot|externalLinks|vba)")
@@ -42,6 +53,11 @@ class TextForm(Form):
         self._first_empty_line = self._other_lines = self._bad_lines = 0
 
     def parts(self, filler: Filler) -> Iterator[tuple[Rows, np.ndarray]]:
+        columns = filler.columns
+        seen = columns.counts.sum() / columns.height / len(columns.counts)
+        # A hole takes a byte of text, and a value at least two; a piece has at least a few lines.
+        cells = max(PIECE_CELLS, _LEAST_ROWS * len(columns.counts))
+        self.source.most_chunk_bytes = cells * (1 + 2 * seen)
         with self._table.open() as (text, layout):
             self._layout, top = layout, 0
             self._head, self._has_mark = text.lines_before(layout.first_line), text.has_mark
@@ -124,6 +140,17 @@ class TextForm(Form):
             labels, data, _ = layout.columns
             is_all_read = len(labels) + len(data) >= layout.width
         return "" if is_all_read else "the types of the columns that are passed over"
+
+    def needs(self) -> tuple[int, int]:
+        """From the first lines, as reading the header of a very wide table takes much itself."""
+        with opened(self._table.file) as stream:
+            top = stream.peek(_PEEKED_BYTES)
+            top = top if top.count(b"\n") > _PEEKED_LINES else stream.peek(limits.MAX_LINE_BYTES)
+        lines = [] if top.startswith(b"PK") else top.split(b"\n", _PEEKED_LINES)[:_PEEKED_LINES]
+        gaps = (max(map(line.count, b",;\t|")) or line.count(b" ") for line in lines)
+        width = 1 + max(gaps, default=0)
+        cells = max(PIECE_CELLS, min(_LEAST_ROWS * width, limits.CHUNK_BYTES // 4), width)
+        return width * _BYTES_OF_A_COLUMN, cells * _BYTES_OF_A_CELL
 
     def empty_rows(self, columns: Columns) -> tuple[str, int] | None:
         count = columns.empty_rows - self._bad_lines
