@@ -25,6 +25,11 @@ _FUNCTIONS = {"auto": "fit", "soft": "soft_impute", "hard": "hard_impute", "rank
     default=None,
     help="auto: learn from which cells are observed. By default, validation decides.",
 )
+@click.option(
+    "--reweight/--no-reweight",
+    default=None,
+    help="auto: hardly shrink the strong components. By default, validation decides.",
+)
 @click.option("--row-features", metavar="TABLE", help="auto: a row id, then what is known of it.")
 @click.option("--col-features", metavar="TABLE", help="auto: the same for columns, such as genres.")
 @click.option("--warm-start", metavar="RUN", help="Start from this run's best, or a saved model.")

@@ -5,7 +5,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -34,6 +34,7 @@ from oocimpute._run import Run, RunWriter
 from oocimpute._solution import LineFeatures, Problem, Solution
 from oocimpute._solve import Limits, Solver, Workspace
 from oocimpute._store import Axes, Store, StoredMatrix, open_store
+from oocimpute._store.sample import sample_of
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,21 @@ class Job:
         """
         models = (self.checkpoints.kept(key, find) for key, find in candidates.items())
         return self.recipe.kind.metric.best(models)
+
+    @contextmanager
+    def sample(self) -> Iterator["Job | None"]:
+        """This job on a few blocks of a tall store, in a scratch run; or None if it has no use.
+
+        The user's own validation entries and features are for the whole store.
+        """
+        is_possible = self.validation.holdout and not self.features
+        if not (is_possible and (store := sample_of(self.store))):
+            yield None
+            return
+        validation = self.recipe.split(store, default_fraction(store.nnz), self.options.seed or 0)
+        with RunWriter(self.writer.scratch / "sample") as writer:
+            writer.begin(store, {})
+            yield replace(self, store=store, validation=validation, writer=writer)
 
     def finish(self) -> Run:
         return Run(self.writer.finish())

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from oocimpute._base.errors import warn
-from oocimpute._solution import Report, Solution
+from oocimpute._model import Learned
+from oocimpute._solution import Report
 from oocimpute._solve import Limits
 
 _AFRESH = "in a new run or with $overwrite"
@@ -15,7 +16,7 @@ _AFRESH = "in a new run or with $overwrite"
 Reports = list[tuple[float, Report]]
 
 
-def reports_of(path: Iterable[Solution]) -> Reports:
+def reports_of(path: Iterable[Learned]) -> Reports:
     """Walk a path to its end, keeping each λ and its report but no factors."""
     return [(solution.lam, solution.report) for solution in path]
 

@@ -31,6 +31,7 @@ def write_factors(draft: Draft, solution: Solution) -> None:
         "short_offsets": solution.short_offsets,
         "col_centres": problem.col_centres,
         "col_scales": problem.col_scales,
+        "reweighting": problem.reweighting,
     }
     for name, array in arrays.items():
         if array is not None:
@@ -96,6 +97,7 @@ def read_factors(group: Group, lam: float, d: np.ndarray, report: Report) -> Sol
             holdout=holdout and Holdout(**holdout),
             col_centres=_optional(group, "col_centres"),
             col_scales=_optional(group, "col_scales"),
+            reweighting=_optional(group, "reweighting"),
             features=weights and FeatureWeights(**weights),
         ),
         mean=attrs["mean"],

@@ -14,11 +14,12 @@ from oocimpute._job.options import Options
 from oocimpute._job.shortfalls import Reports, reports_of, warn_of_shortfalls
 from oocimpute._job.validation import Validation
 from oocimpute._model import Model
-from oocimpute._ratings.auto import AutoFit
+from oocimpute._ratings.auto import fit_auto
 from oocimpute._ratings.constrained import constrained
 from oocimpute._ratings.grid import descending_grid, while_worthwhile
 from oocimpute._ratings.kind import Ratings
 from oocimpute._ratings.paths import PlainPaths
+from oocimpute._ratings.plan import Plan
 from oocimpute._ratings.terms import Terms, rank_caps
 from oocimpute._run import Run
 from oocimpute._solution import Problem, Solution
@@ -48,6 +49,7 @@ def fit(
     scale: bool = False,
     clip: bool = True,
     pattern: bool | None = None,
+    reweight: bool | None = None,
     row_features: Any = None,
     col_features: Any = None,
     max_rank: int | None = None,
@@ -88,6 +90,10 @@ def fit(
     pattern : bool, optional
         Learn from which cells are observed, as who rated what says much of the ratings. By default
         validation decides; with `lams`, or with no validation, it is off.
+    reweight : bool, optional
+        Spare the strong components most of their shrinkage, which finds the rank where noise hides
+        a low-rank matrix. The problem stays convex. By default validation decides; with `lams`, or
+        with no validation, it is off.
     row_features, col_features : DataFrame or path, optional
         What you know of the rows or columns: a frame indexed by id, or a table file whose first
         column is the id. It may hold numbers, dates, categories, ``a|b`` lists and holes. An id
@@ -136,6 +142,7 @@ def fit(
         bool(scale),
         bool(clip),
         None if pattern is None else bool(pattern),
+        None if reweight is None else bool(reweight),
     )
     options = Options.of(given, tol=1e-3)
     has_features = row_features is not None, col_features is not None
@@ -146,15 +153,15 @@ def fit(
         and terms.made(options.warm_start, has_features)
     )
     with open_job(data, options, RATINGS, validates=True, updates=is_update) as job:
-        is_update &= not job.validation
-        caps = rank_caps(
-            job, not lams and bool(job.validation), options.warm_start if is_update else None
-        )
-        auto = AutoFit(job, terms, caps, is_strict=tol is not None)
+        earlier = options.warm_start if is_update and not job.validation else None
+        caps = rank_caps(job, not lams and bool(job.validation), earlier)
+        limits = job.limits(caps.first)
         chosen = {name: term for name, term in asdict(terms).items() if term is not None}
         job.begin(method="auto", tol=None if tol is None else options.tol, **chosen)
-        reports = auto.models(lams, is_update)
-        return _finished(job, reports, auto.limits)
+        if lams or not job.validation:
+            terms = terms.settled(earlier)
+        plan = Plan.of(job, terms, caps, limits, lams is None, tol is not None)
+        return _finished(job, *fit_auto(job, plan, lams, is_update=earlier is not None))
 
 
 def soft_impute(

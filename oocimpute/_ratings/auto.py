@@ -1,196 +1,183 @@
-"""The full problem, with its λ, ridges and features chosen from the data."""
+"""The full problem, with its λ, ridges, features and reweighting chosen from the data."""
 
-from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from itertools import filterfalse
+from typing import Any, NamedTuple
 
-from oocimpute._base.progress import say, task
-from oocimpute._job import Job, memory
+import numpy as np
+
+from oocimpute._base.progress import say
+from oocimpute._job import Job
+from oocimpute._job.scaling import column_units
 from oocimpute._job.shortfalls import Reports, reports_of
-from oocimpute._model import StoredSolution
 from oocimpute._model.metrics import RMSE
-from oocimpute._ratings.featured import Featured, default_weights, feature_count, raised_lam
-from oocimpute._ratings.grid import descending_grid, while_gaining, while_worthwhile
-from oocimpute._ratings.terms import Caps, Terms, first_problem
-from oocimpute._run import BEST, lam_key, read_run
-from oocimpute._solution import FeatureWeights, Problem, Solution
-from oocimpute._solve import Limits, Nuclear, solve_path, tune_ridges
+from oocimpute._ratings import noise
+from oocimpute._ratings.featured import default_weights, raised_lam
+from oocimpute._ratings.fitter import Fitter, Start, Step, Variant
+from oocimpute._ratings.grid import RATIO, descending_grid, rounded, while_gaining
+from oocimpute._ratings.plan import Plan, lam_max, refit_growth
+from oocimpute._ratings.search import EDGE, above_the_noise, best_of, path, plain_path, search
+from oocimpute._ratings.terms import first_problem
+from oocimpute._run import BEST, read_run
+from oocimpute._solution import FeatureWeights, LazyRows, Problem
+from oocimpute._solve import Limits, tune_ridges
 
-_SCOUTING_TOL = 1e-2  # Validation error has settled to four digits by then,
-_FEATURED_SCOUTING_TOL = 1e-1  # and as soon as this where features magnify the residual's norm.
-_PROBE_PASSES = 4  # Most of what features gain shows after so many.
-_HEADROOM = 1.01  # λ_max rests on offsets that are not quite final, and the path starts at rank 0
-_LAM_MAX_PRECISION = 1e-3
 _UNVALIDATED = 0.25  # the share of λ_max that is used when no entries can be spared
-_WORTH_MORE_RANK = 0.02  # Tripling a cap has gained under a tenth of what the cap gains.
-_CHOICE, _FEATURED = "choice", "-features"  # a note of the run, and the end of a model's name
+_CHOICE, _RIDGES = "choice", "offset_ridges"  # notes of the run
 
 
-class _Choice(NamedTuple):
-    """The features of a run, and where their path starts."""
+class Choice(NamedTuple):
+    """The penalty of all of a run's models, as the run notes it."""
 
     weights: FeatureWeights | None
-    lam: float | None
+    lam: float | None  # where a path with features began, in a run of format 2
     max_rank: int
+    reweighted: bool = False
+    path: list[tuple[float, bool]] | None = None  # each model's λ, and whether it is reweighted
+
+    @classmethod
+    def noted(cls, job: Job) -> "Choice | None":
+        if (note := job.writer.notes.get(_CHOICE)) is None:
+            return None
+        return cls(**note | {"weights": note["weights"] and FeatureWeights(*note["weights"])})
+
+    @property
+    def variant(self) -> Variant:
+        return Variant(self.weights, self.reweighted)
+
+    def keeps(self, key: str) -> bool:
+        """Whether a model stays in the run. The others have only served to make the choice."""
+        listed = (Variant(self.weights, flag).key(lam) for lam, flag in self.path or ())
+        return key == BEST or self.variant.names(key) or key in listed
 
 
-class AutoFit:
-    """`is_strict`: whether `tol` was given, and so binds every model."""
+def fit_auto(
+    job: Job, plan: Plan, lams: list[float] | None, is_update: bool
+) -> tuple[Reports, Limits]:
+    """Fill the run. Returns the reports of the models that the user gets, and their limits.
 
-    def __init__(self, job: Job, terms: Terms, caps: Caps, is_strict: bool) -> None:
-        self._job, self._terms, self._caps, self._is_strict = job, terms, caps, is_strict
-        self.limits = job.limits(caps.first)  # those of the model that the user gets
-        self._problem = first_problem(job, terms)
-        self._clip = (job.store.stats.min, job.store.stats.max) if terms.clip else None
+    An update keeps the λ, the ridges and the form of the penalty of the warm start.
+    """
+    problem = first_problem(job, plan.terms)
+    if lams is None and job.validation:
+        steps = _searched(job, plan, problem)
+    else:
+        steps = _as_told(job, plan, problem, lams, is_update)
+    choice, plan = Choice.noted(job), plan.from_rank(max(step.max_rank for step in steps))
+    assert choice is not None
+    for key in filterfalse(choice.keeps, job.writer.model_keys()):
+        job.writer.discard(key)
+    if job.validation.holdout:
+        steps = [_refit(job, plan, problem, choice.variant)]
+    return reports_of(steps), plan.limits
 
-    def models(self, lams: list[float] | None, is_update: bool) -> Reports:
-        """Of those that the user gets: the path's end overshoots on purpose if there is a refit."""
-        job = self._job
-        if job.writer.begun_in_format == 1:  # It goes on with the problem that it began with.
-            self._terms = replace(self._terms, pattern=False)
-            self._caps = Caps(self._caps.most, self._caps.most)
-            self.limits = job.limits(self._caps.most)
-        elif lams is None and not self._is_strict:
-            self.limits = replace(self.limits, capped_tol=_SCOUTING_TOL)
-        weights = job.options.warm_start.solution.problem.features if is_update else None
-        if self._terms.pattern is None and not (lams is None and job.validation):
-            self._terms = replace(self._terms, pattern=bool(weights and weights.pattern))
-        room = job.store, self._caps.first, job.options.memory
-        if self._terms.pattern is None and not memory.fits(*room, feature_count(job, True)):
-            say("There is too little memory to learn from which cells are observed")
-            self._terms = replace(self._terms, pattern=False)
-        self._features = feature_count(job, self._terms.pattern is not False)
-        self._caps = self._caps.within(job, self._features)
-        path = self._path(lams, is_update)
-        return reports_of([self._refit()]) if job.validation.holdout else path
 
-    def _path(self, lams: list[float] | None, is_update: bool) -> Reports:
-        """An update keeps the λ, the ridges and the features' weights of the warm start."""
-        job, start = self._job, self._job.warm_start(self._caps.first)
-        earlier = start if is_update else None
-        self._begin(self._problem)
-        ridges = job.checkpoints.noted("offset_ridges", lambda: self._ridges(earlier))
-        self._problem = self._solver.problem = replace(self._problem, **ridges)
-        if lams is None and job.validation:
-            return self._validated_path(start)
-        weights = earlier.problem.features if earlier else default_weights(job, self._terms.pattern)
-        weights = self._choice(weights).weights
-        if lams is None:
-            lams = [
-                (earlier and earlier.lam) or raised_lam(_UNVALIDATED * self._lam_max(), weights)
-            ]
-        self._featured.use(weights)
-        self._drop_other_problems()
-        return reports_of(self._solved(lams, start))
+def _as_told(
+    job: Job, plan: Plan, problem: Problem, lams: list[float] | None, is_update: bool
+) -> list[Step]:
+    start, terms = job.warm_start(plan.caps.first), plan.terms
+    earlier = start if is_update else None
+    fitter = _fitter(job, plan, problem, earlier.problem if earlier else None)
+    if (choice := Choice.noted(job)) is None:
+        wanted = Variant(default_weights(job, terms.pattern), bool(terms.reweight))
+        weights, reweighted = Variant.of(earlier.problem) if earlier else wanted
+        choice = Choice(weights, None, plan.limits.max_rank, reweighted)
+        job.writer.note(_CHOICE, choice._asdict())
+    lams = lams or [
+        (earlier and earlier.lam) or raised_lam(_UNVALIDATED * lam_max(fitter), choice.weights)
+    ]
+    return list(path(plan, fitter, choice.variant, lams, start))
 
-    def _validated_path(self, start: Solution | None) -> Reports:
-        """Go down without features until the error turns; then, if any are chosen, with them."""
-        job, pattern, reports = self._job, self._terms.pattern, []
-        noted = job.writer.notes.get(_CHOICE)
-        if not (noted and noted["weights"]):
-            grid = descending_grid(self._lam_max(), _HEADROOM)
-            reports = reports_of(while_worthwhile(self._solved(grid, start)))
-        weights, lam = None, None
-        if not noted and self._features:
-            start = self._best().load()
-            with task("Trying features"):
-                weights = self._featured.choose(pattern, start, partial(self._probe, start))
-            lam = raised_lam(start.lam, weights)
-            if weights and (tried := self._solver.latest) and tried.problem.features == weights:
-                start = tried
-        weights, lam, max_rank = choice = self._choice(weights, lam)
-        if weights:
-            grid = descending_grid(lam or raised_lam(_UNVALIDATED * self._lam_max(), weights))
-            self.limits = replace(self.limits, max_rank=max_rank)
-            self._featured.use(weights)
-            featured = reports_of(while_gaining(self._solved(grid, start)))
-            is_optional = pattern is None and not job.features
-            if is_optional and not self._best().group.attrs["key"].endswith(_FEATURED):
-                # The trial misled.
-                job.writer.note(_CHOICE, choice._replace(weights=None)._asdict())
-            else:
-                reports = featured
-        self._drop_other_problems()
-        return reports
 
-    def _choice(self, weights: FeatureWeights | None, lam: float | None = None) -> _Choice:
-        """These, unless the run has chosen before."""
-        writer = self._job.writer
-        if _CHOICE not in writer.notes:
-            writer.note(_CHOICE, _Choice(weights, lam, self.limits.max_rank)._asdict())
-        noted = _Choice(**writer.notes[_CHOICE])
-        return noted._replace(weights=noted.weights and FeatureWeights(*noted.weights))
-
-    def _drop_other_problems(self) -> None:
-        """A run's models all solve the chosen problem. The others have served to choose it."""
-        writer, has_features = self._job.writer, bool(self._choice(None).weights)
-        for key in writer.model_keys():
-            if key != BEST and key.endswith(_FEATURED) != has_features:
-                writer.discard(key)
-
-    def _solved(self, lams: list[float], start: Solution | None) -> Iterator[Solution]:
-        errors: list[float] = []
-        suffix = _FEATURED if self._solver.problem.features else ""
-
-        def solve(lam: float, start: Solution | None) -> Solution:
-            is_worth_more = errors and min(errors) < (1 - _WORTH_MORE_RANK) * errors[0]
-            if is_worth_more and start and start.report.capped:
-                self.limits = replace(self.limits, max_rank=self._caps.most)
-            limits = self.limits
-            if self._job.validation.holdout and not self._is_strict:
-                tol = _FEATURED_SCOUTING_TOL if suffix else _SCOUTING_TOL
-                limits = replace(limits, tol=tol, is_scouting=True)
-            solution = self._model(lam_key(lam) + suffix, lam, limits, start)
-            errors.append(solution.report.validation_rmse or 0.0)
-            return solution
-
-        return solve_path(solve, lams, start)
-
-    def _probe(self, start: Solution, lam: float) -> Solution:
-        return replace(self._solver.probe(Nuclear(lam), start, _PROBE_PASSES), clip=self._clip)
-
-    def _refit(self) -> Solution:
-        """The best λ again, on all entries."""
-        best = self._best().load()
-        if (refit := self._job.writer.finished(BEST)) and refit.lam != best.lam:
-            self._job.writer.discard(BEST)
-        self._begin(replace(self._problem, holdout=None))
-        self._featured.use(best.problem.features)
-        return self._model(BEST, best.lam, self.limits, best)
-
-    def _best(self) -> StoredSolution:
-        path = read_run(self._job.writer.location).path  # with the λs of earlier calls
-        return RMSE.best(reversed(path)) or path[-1]
-
-    def _begin(self, problem: Problem) -> None:
-        for name in ("_featured", "_solver"):  # Two solvers would take twice the memory.
-            vars(self).pop(name, None)
-        self._solver = self._job.solver(problem, self._caps.most, features=self._features)
-        self._featured = Featured(self._job, self._solver)
-
-    def _lam_max(self) -> float:
-        return self._job.checkpoints.noted(
-            "lam_max", partial(self._solver.lam_max, _LAM_MAX_PRECISION)
+def _searched(job: Job, plan: Plan, problem: Problem) -> list[Step]:
+    """The path of the variant that validation chooses."""
+    start: Start = job.warm_start(plan.caps.first)
+    if choice := Choice.noted(job):
+        return _repeated(
+            plan.from_rank(choice.max_rank), _fitter(job, plan, problem), choice, start
         )
+    with job.sample() if job.writer.begun_in_format >= 3 else nullcontext() as sample:
+        if sample:
+            steps = _from_sample(job, plan, problem, sample)
+        else:
+            steps = search(plan, _fitter(job, plan, problem), start)
+    (weights, reweighted), rank = steps[-1].variant, max(step.max_rank for step in steps)
+    listed = [(step.lam, step.variant.is_reweighted) for step in steps]
+    job.writer.note(_CHOICE, Choice(weights, None, rank, reweighted, listed)._asdict())
+    return steps
 
-    def _model(self, key: str, lam: float, limits: Limits, start: Solution | None) -> Solution:
-        def find() -> Solution:
-            progress = checkpoints.writer.progress(key)
-            found = checkpoints.solve(key, self._solver, Nuclear(lam), limits, progress or start)
-            return replace(self._featured.finished(found), clip=self._clip)
 
-        checkpoints = self._job.checkpoints
-        return checkpoints.kept(key, find)
+def _repeated(plan: Plan, fitter: Fitter, choice: Choice, start: Start) -> list[Step]:
+    """The path of a run that has chosen. Only what is damaged or unfinished is solved."""
+    if choice.path:
+        steps = []
+        for lam, is_reweighted in choice.path:
+            variant = Variant(choice.weights, is_reweighted)
+            steps.append(
+                start := fitter.fit(variant, lam, plan.scouting(variant, [], start), start)
+            )
+        return steps
+    if choice.variant == Variant():
+        return plain_path(replace(plan, terms=replace(plan.terms, reweight=False)), fitter, start)
+    grid = descending_grid(choice.lam or raised_lam(_UNVALIDATED * lam_max(fitter), choice.weights))
+    return list(while_gaining(path(plan, fitter, choice.variant, grid, start)))
 
-    def _ridges(self, earlier: Solution | None) -> dict[str, float]:
-        """Those of an earlier model that is being brought up to date, or else tuned ones."""
-        problem, transposed = self._problem, self._job.store.axes.transposed
-        names = [name for name in ("long_ridge", "short_ridge") if getattr(problem, name)]
-        if problem.col_centres is not None:
-            names = [name for name in names if (name == "long_ridge") != transposed]
-        if earlier:
-            problem = earlier.problem
-        elif names:
-            problem = tune_ridges(self._solver.point, problem, names)
-        return {name: getattr(problem, name) for name in names}
+
+def _from_sample(job: Job, plan: Plan, problem: Problem, sample: Job) -> list[Step]:
+    """Search on some of a tall store's blocks, and then on all of them only near that choice."""
+    part, blocks = sample.store.blocks, job.store.blocks
+    say(f"Choosing the settings on {part.n_long:,} of the {blocks.n_long:,} lines")
+    small = _fitter(sample, plan, _on_sample(problem, sample))
+    best = best_of(search(plan, small, None))
+    found, entries = small.solution(best), blocks.nnz / refit_growth(job) ** 2
+    del small
+    edges = (
+        noise.edge_of_unit_noise(blocks, entries),
+        noise.edge_of_unit_noise(part, found.report.entries),
+    )
+    lam, rank = rounded(best.lam * edges[0] / edges[1]), len(found.d)
+    no_rows = LazyRows(
+        (blocks.n_long, rank), blocks.dtype, lambda a, b: np.zeros((b - a, rank), blocks.dtype)
+    )
+    growth = (blocks.n_long / part.n_long) ** 0.5
+    start = replace(found, lam=lam, long=no_rows, d=found.d * growth, long_offsets=None)
+    plan, fitter = plan.from_rank(best.max_rank), _fitter(job, plan, problem, found.problem)
+    if sample.writer.notes.get(EDGE):
+        return list(above_the_noise(plan, fitter, best.variant.features, lam, start))
+    grid = descending_grid(rounded(lam / RATIO))
+    return list(while_gaining(path(plan, fitter, best.variant, grid, start)))
+
+
+def _on_sample(problem: Problem, sample: Job) -> Problem:
+    problem = replace(problem, holdout=sample.validation.holdout)
+    if problem.col_centres is None or not sample.store.axes.transposed:
+        return problem
+    centres, scales = column_units(sample.store)
+    return replace(problem, col_centres=centres, col_scales=scales)
+
+
+def _fitter(job: Job, plan: Plan, problem: Problem, like: Problem | None = None) -> Fitter:
+    """With the ridges of the problem that it is `like`, or else with tuned ones."""
+    fitter = plan.fitter(job, problem)
+    names = [name for name in ("long_ridge", "short_ridge") if getattr(problem, name)]
+    if problem.col_centres is not None:  # The offsets of scaled columns stay nearly free.
+        of_rows, _ = job.store.axes.turned("long_ridge", "short_ridge")
+        names = [name for name in names if name == of_rows]
+
+    def find() -> dict[str, Any]:
+        tuned = like or (tune_ridges(fitter.solver.point, problem, names) if names else problem)
+        return {name: getattr(tuned, name) for name in names}
+
+    fitter.solver.problem = replace(problem, **job.checkpoints.noted(_RIDGES, find))
+    return fitter
+
+
+def _refit(job: Job, plan: Plan, problem: Problem, variant: Variant) -> Step:
+    """The best λ again, on all entries."""
+    models = read_run(job.writer.location).path  # with the λs of earlier calls
+    best = (RMSE.best(reversed(models)) or models[-1]).load()
+    if (refit := job.writer.finished(BEST)) and refit.lam != best.lam:
+        job.writer.discard(BEST)
+    fitter = _fitter(job, plan, replace(problem, holdout=None))
+    return fitter.fit(variant, best.lam, plan.limits, best, BEST, refit_growth(job))

@@ -9,6 +9,7 @@ from oocimpute._base.progress import say
 from oocimpute._engine.features import Features, LongFeatures, pattern_sums
 from oocimpute._engine.simd import realigned
 from oocimpute._job import Job
+from oocimpute._ratings.grid import rounded
 from oocimpute._solution import (
     ColdLines,
     FeatureWeights,
@@ -45,7 +46,7 @@ def raised_lam(lam: float, weights: FeatureWeights | None) -> float:
     """From the best λ without features, to where a path with them starts."""
     if weights is None:
         return lam
-    return float(f"{lam * (_PATTERN_RISE if weights.pattern else _GIVEN_RISE):.4g}")
+    return rounded(lam * (_PATTERN_RISE if weights.pattern else _GIVEN_RISE))
 
 
 class Featured:
@@ -75,15 +76,10 @@ class Featured:
         )
 
     def choose(
-        self, pattern: bool | None, plain: Solution, probe: Callable[[float], Solution]
+        self, pattern: bool | None, plain: Solution, tried: Callable[[FeatureWeights], Solution]
     ) -> FeatureWeights | None:
-        """By validation, against the best `plain` model. `probe` fits roughly at a λ."""
+        """By validation, against the best `plain` model. `tried` gives a rough fit."""
         validation = self._job.validation
-
-        def tried(weights: FeatureWeights) -> Solution:
-            self.use(weights)
-            return probe(raised_lam(plain.lam, weights))
-
         if pattern is None:
             pattern = validation.is_better(tried(FeatureWeights(PATTERN_WEIGHT)), plain)
             say(f"Which cells are observed {'helps' if pattern else 'does not help'} to predict")

@@ -2,24 +2,32 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from typing import TypeVar
 
-from oocimpute._solution import Solution
+from oocimpute._model import Learned
+
+_Model = TypeVar("_Model", bound=Learned)
 
 RATIO = 0.8
 _LENGTH = 20  # down to 0.014 λ_max
 _LONGEST = 42  # down to 0.0001 λ_max, while validation error keeps falling
-_GAIN = 2e-4  # a smaller relative fall in validation error counts as none
+GAIN = 2e-4  # a smaller relative fall in validation error counts as none
 _CLEAR_GAIN = 1e-3  # after a smaller one, the next λ is on the way up again
 _PATIENCE = 3
 _DEAR_GROWTH = 20  # of the rank since the best model
 
 
+def rounded(lam: float) -> float:
+    """To the digits that a person would type."""
+    return float(f"{lam:.4g}")
+
+
 def descending_grid(lam_max: float, headroom: float = 1.0) -> list[float]:
     steps = range(1, _LONGEST if lam_max else 1)
-    return [headroom * lam_max, *(float(f"{lam_max * RATIO**step:.4g}") for step in steps)]
+    return [headroom * lam_max, *(rounded(lam_max * RATIO**step) for step in steps)]
 
 
-def while_gaining(path: Iterable[Solution]) -> Iterator[Solution]:
+def while_gaining(path: Iterable[_Model]) -> Iterator[_Model]:
     """For a path that starts just above its best λ."""
     least = math.inf
     for solution in path:
@@ -29,7 +37,7 @@ def while_gaining(path: Iterable[Solution]) -> Iterator[Solution]:
         least = error
 
 
-def while_worthwhile(path: Iterable[Solution]) -> Iterator[Solution]:
+def while_worthwhile(path: Iterable[_Model]) -> Iterator[_Model]:
     """Until validation error has turned; without it, until the cap binds or the grid is long."""
     least, best_error, best_rank, idle = math.inf, math.inf, 0, 0
     for length, solution in enumerate(path, 1):
@@ -38,12 +46,12 @@ def while_worthwhile(path: Iterable[Solution]) -> Iterator[Solution]:
         if error is None:
             if is_capped or length == _LENGTH:
                 return
-        elif error < (1 - _GAIN) * best_error:
+        elif error < (1 - GAIN) * best_error:
             best_error, best_rank, idle = error, len(solution.d), 0
         else:
             idle += 1
             # Where steps are dear one rise is enough, but sparse data begins with a plateau.
             is_dear = is_capped or len(solution.d) >= best_rank + _DEAR_GROWTH
-            if idle >= _PATIENCE + (best_rank == 0) or (is_dear and error > (1 + _GAIN) * least):
+            if idle >= _PATIENCE + (best_rank == 0) or (is_dear and error > (1 + GAIN) * least):
                 return
         least = min(least, error or least)

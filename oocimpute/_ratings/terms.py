@@ -1,6 +1,6 @@
 """The terms of the full problem, and the rank that it may have."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from oocimpute._engine.simd import LANES
@@ -12,7 +12,7 @@ from oocimpute._solution import FeatureWeights, Problem
 _FIRST_RIDGE = 4.0
 # A column's centre is the mean of whichever rows it has. Its offset must be free to correct that.
 _CENTRED_RIDGE = 0.01
-_FIRST_CAP = 30  # With the offsets, it fills two vectors.
+_FIRST_CAP = 30  # With the two columns of offsets a factor is then 32 wide: two SIMD vectors.
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,17 @@ class Terms:
     scale: bool
     clip: bool
     pattern: bool | None
+    reweight: bool | None
+
+    def settled(self, earlier: Fitted | None) -> "Terms":
+        """For when validation does not choose: what is left open follows `earlier`, or is off."""
+        problem = earlier.solution.problem if earlier else Problem()
+        has_pattern = bool(problem.features and problem.features.pattern)
+        return replace(
+            self,
+            pattern=self.pattern or has_pattern,
+            reweight=self.reweight or problem.reweighting is not None,
+        )
 
     def made(self, model: Fitted, has_features: tuple[bool, bool]) -> bool:
         """Whether the model solves this problem, so that its λ means the same here."""
@@ -32,6 +43,8 @@ class Terms:
         if has_features != (weights.rows > 0, weights.cols > 0):
             return False
         if self.pattern not in (None, weights.pattern > 0):
+            return False
+        if self.reweight not in (None, problem.reweighting is not None):
             return False
         sides = (problem.long_ridge is not None, problem.short_ridge is not None)
         offsets = sides[::-1] if model.axes.transposed else sides

@@ -1,6 +1,6 @@
 """A problem, its solution, and how good that is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -33,6 +33,7 @@ class Problem:
     col_centres: np.ndarray | None = None
     col_scales: np.ndarray | None = None
     features: FeatureWeights | None = None
+    reweighting: np.ndarray | None = None  # D, where reweighting added D Dᵀ to the short side's K
 
 
 def standardised(differences: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -56,6 +57,7 @@ class Report:
     validation_rmse: float | None = None
     validation_ndcg: float | None = None
     chosen_at: int | None = None  # the data's entries when its settings were chosen
+    runners_up: Sequence[float] = ()  # the residual's largest singular values outside the model's
 
     @classmethod
     def of_formula(cls, entries: int) -> "Report":

@@ -6,7 +6,15 @@ from oocimpute._solve.estimates.pattern import PATTERN_COUNT, Pattern, find_patt
 from oocimpute._solve.estimates.unshrinking import unshrink
 from oocimpute._solve.iterate import Iterate, Workspace
 from oocimpute._solve.loop import Solver, solve_path
-from oocimpute._solve.penalties import ConvexPenalty, MinimaxConcave, Nuclear, Penalty, Rank
+from oocimpute._solve.penalties import (
+    ConvexPenalty,
+    MinimaxConcave,
+    Nuclear,
+    Penalty,
+    Rank,
+    Reweighted,
+)
+from oocimpute._solve.reweighting import strengths
 from oocimpute._solve.snapshots import loadings_of
 
 __all__ = [
@@ -19,11 +27,13 @@ __all__ = [
     "Pattern",
     "Penalty",
     "Rank",
+    "Reweighted",
     "Solver",
     "Workspace",
     "find_pattern",
     "loadings_of",
     "solve_path",
+    "strengths",
     "tune_ridges",
     "unshrink",
 ]

@@ -18,6 +18,7 @@ _ALL_DIGITS = 100  # or until it is within this many machine epsilons.
 _PATIENCE = 12  # rounds without a gain before the precision is taken to be used up
 _NOISE = 10  # machine epsilons of the objective
 _REMNANT = 1e-4  # of the largest component: one round is spent to keep such a one out of the rank
+_RUNNERS_UP = 16
 _PROGRESS = 0.9  # a distance that falls to this share of the best has gained
 
 
@@ -50,6 +51,7 @@ class Certificate:
     gap: float | None = None
     stationarity: float | None = None
     capped: bool = False
+    runners_up: tuple[float, ...] = ()  # R's largest singular values outside the point's own
 
     @property
     def distance(self) -> float:
@@ -82,7 +84,7 @@ def certify(
     if is_last or gap <= tol or slope <= limits.stationarity:
         gap = objective.gap(residual, converge(krylov, is_decided))
     if gap <= tol or not is_capped:
-        return certificate(gap <= tol, gap)
+        return certificate(gap <= tol, gap, runners_up=tuple(krylov.outer_values[:_RUNNERS_UP]))
     return certificate(slope <= limits.stationarity, gap, slope, capped=True)
 
 

@@ -4,6 +4,7 @@ That is the penalty on ‖K_r^-½ Z K_c^-½‖_*, with K = W⁻¹ + F Fᵀ on ea
 """
 
 from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -33,27 +34,58 @@ class Loadings(NamedTuple):
 
 class Metric:
     """K = L Lᵀ on the short side, where G follows from the factor. With F̃ = W^½ F, the root is
-    L = W^-½ (I + F̃ F̃ᵀ)^½, which differs from W^-½ only on the span of F̃."""
+    L = W^-½ (I + F̃ F̃ᵀ)^½, which differs from W^-½ only on the span of F̃.
+
+    Reweighting multiplies L on the right by I + V (s − 1) Vᵀ, for orthonormal directions V.
+    """
 
     def __init__(self, weights: Array, features: Features | None) -> None:
         self.features, self._weights = features, weights
+        self._directions: Array | None = None
+        self._gains = np.ones(0)
         self._roots = np.sqrt(weights)[:, None] if np.any(weights != 1) else None
         if features is not None:
             self.moments = features.moments(weights)
             sizes, self._basis = np.linalg.eigh(self.moments[:-1, :-1])
             self._stretches = np.sqrt(1 + sizes.clip(0))
 
+    @property
+    def is_reweighted(self) -> bool:
+        return self._directions is not None
+
+    def reweighted(self, directions: Array | None, stretches: Array) -> "Metric":
+        """This metric's weights and features, with these V and s in place of any earlier ones."""
+        metric = copy(self)
+        vars(metric).update(_directions=directions, _gains=stretches)
+        return metric
+
+    def reweighting(self) -> Array | None:
+        """The D for which reweighting adds D Dᵀ to K."""
+        if self._directions is None:
+            return None
+        lengths = np.sqrt(1 - self._gains**-2).astype(self._directions.dtype)
+        return self.to_factor(self._directions * lengths)
+
     def to_factor(self, vectors: Array) -> Array:
         """L @ vectors."""
-        return self._scaled(self._stretched(vectors, lambda s: 1 / (s + 1)), np.divide)
+        featured = self._with_features(self._along_directions(vectors, 1), lambda s: 1 / (s + 1))
+        return self._scaled(featured, np.divide)
 
     def from_gradient(self, gradient: Array) -> Array:
         """Lᵀ @ gradient."""
-        return self._stretched(self._scaled(gradient, np.divide), lambda s: 1 / (s + 1))
+        featured = self._with_features(self._scaled(gradient, np.divide), lambda s: 1 / (s + 1))
+        return self._along_directions(featured, 1)
 
     def from_factor(self, factor: Array) -> Array:
         """L⁻¹ @ factor."""
-        return self._stretched(self._scaled(factor, np.multiply), lambda s: -1 / s / (s + 1))
+        featured = self._with_features(self._scaled(factor, np.multiply), _inverse_gain)
+        return self._along_directions(featured, -1)
+
+    def spared(self, factor: Array) -> Array:
+        """What reweighting takes off K⁻¹ @ factor."""
+        assert self._directions is not None
+        pulls = self._scaled(self._with_features(self._directions, _inverse_gain), np.multiply)
+        return pulls @ ((1 - self._gains[:, None] ** -2) * (pulls.T @ factor)).astype(factor.dtype)
 
     def loadings(self, factor: Array) -> Array:
         """The G with the least ridge penalty: (I + Fᵀ W F)⁻¹ Fᵀ W @ factor."""
@@ -70,7 +102,13 @@ class Metric:
     def _scaled(self, matrix: Array, how: np.ufunc) -> Array:
         return matrix if self._roots is None else how(matrix, self._roots)
 
-    def _stretched(self, matrix: Array, gain: Callable[[Array], Array]) -> Array:
+    def _along_directions(self, matrix: Array, power: int) -> Array:
+        if self._directions is None:
+            return matrix
+        along = (self._gains[:, None] ** power - 1) * (self._directions.T @ matrix)
+        return matrix + self._directions @ along.astype(matrix.dtype)
+
+    def _with_features(self, matrix: Array, gain: Callable[[Array], Array]) -> Array:
         """(I + F̃ C F̃ᵀ) @ matrix, where C has the eigenvalues `gain(stretches)`."""
         if self.features is None:
             return matrix
@@ -80,6 +118,10 @@ class Metric:
         if self._roots is not None:
             change *= self._roots
         return np.add(change, matrix, out=change)
+
+
+def _inverse_gain(stretches: Array) -> Array:
+    return -1 / stretches / (stretches + 1)
 
 
 class LongBasis:

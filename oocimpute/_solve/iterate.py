@@ -168,6 +168,31 @@ class Iterate:
         """The columns of Z in a factor, each divided by its √d."""
         return factor[:, self.components] / np.sqrt(self.d).astype(self.dtype)
 
+    def stretches(self) -> np.ndarray:
+        """How many times longer each component is without reweighting than with it."""
+        if not self.metric.is_reweighted:
+            return np.ones(self.rank)
+        plain = self.metric.reweighted(None, np.ones(0)).from_factor(self.over_roots(self.short))
+        return np.sqrt(np.einsum("jk,jk->k", plain, plain, dtype=np.float64))
+
+    def stretch(self, stretches: np.ndarray | None) -> None:
+        """Reweight the metric by these along the components, or end that. Z stays as it is.
+
+        To begin, the point must be balanced and not reweighted.
+        """
+        if stretches is None:
+            if not self.metric.is_reweighted:
+                return
+            directions, stretches = None, 1 / self.stretches()
+        else:
+            directions = np.linalg.qr(self.metric.from_factor(self.over_roots(self.short)))[0]
+        self.metric, self.d = self.metric.reweighted(directions, stretches), self.d / stretches
+        scales = np.ones(self.short.shape[1])
+        scales[self.components] = np.sqrt(stretches)
+        self.short = product(self.short, np.diag(scales))
+        self.tall = self.tall.times(np.diag(1 / scales))
+        self.loadings = product(self.loadings, np.diag(1 / scales))
+
     def balance(self, gram: np.ndarray, long_mean: float | None = None) -> Rotation:
         """Rewrite Z as its SVD, which gives the factors their least ridge penalty.
 

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import TypeVar
 
 from oocimpute._engine.features import Features, LongFeatures
@@ -13,9 +14,12 @@ from oocimpute._solve.faster import Descent, FasterSteps, Goal
 from oocimpute._solve.iterate import Iterate, Workspace
 from oocimpute._solve.objective import Objective
 from oocimpute._solve.paper import PaperSteps
-from oocimpute._solve.penalties import Nuclear, Penalty
+from oocimpute._solve.penalties import Nuclear, Penalty, Reweighted
+from oocimpute._solve.reweighting import goal_for, is_outgrown, reweight
 
 Setting = TypeVar("Setting")
+
+_REWEIGHTINGS = 3  # the most rounds of reweighting at one λ
 
 
 def solve_path(
@@ -74,13 +78,17 @@ class Solver:
         started, point = time.perf_counter(), self.point
         objective = Objective(penalty.in_units_of(self._unit), self.problem)
         self._go_to(start, objective)
-        found = minimise(objective, limits, self._steps)
+        if isinstance(penalty, Reweighted):
+            found = self._minimise_reweighted(objective, penalty.caution, limits)
+        else:
+            found = minimise(objective, limits, self._steps)
         point.passes.tidy()
         passes, self._counted = point.passes.count - self._counted, point.passes.count
         report = Report(
             *(found.objective * self._unit**2, found.gap, found.stationarity, found.converged),
             *(found.capped, found.sse * self._unit**2, point.entries, passes),
             time.perf_counter() - started,
+            runners_up=[float(value * self._unit) for value in found.runners_up],
         )
         self.latest = snapshots.view(point, penalty, self.problem, report, self._steps.residual)
         return self.latest
@@ -96,7 +104,10 @@ class Solver:
         point, objective = self.point, Objective(penalty.in_units_of(self._unit), self.problem)
         self._go_to(start, objective)
         self._steps.restart(objective.penalty.lam, False)
-        Descent(point).run(objective, Goal(passes), row_steps=1)
+        if penalty.reweights:
+            reweight(point, objective.penalty.lam, self.problem, Goal(passes))
+        else:
+            Descent(point).run(objective, Goal(passes), row_steps=1)
         residual = objective.residual(point, steps=1)
         self.latest = snapshots.view(point, penalty, self.problem, start.report, residual)
         return self.latest
@@ -112,9 +123,27 @@ class Solver:
         report = Report(0.0, None, None, False, False, 0.0, self.point.entries)
         return snapshots.view(self.point, penalty, self.problem, report, None)
 
+    def _minimise_reweighted(
+        self, objective: Objective, caution: float, limits: Limits
+    ) -> Certificate:
+        """A component that the solve adds is shrunk in full, so a strong one gets another round."""
+        point, lam = self.point, objective.penalty.lam
+        last_pass = point.passes.count + limits.max_passes
+        for _ in range(_REWEIGHTINGS):
+            reweight(point, caution * lam, self.problem, goal_for(limits.tol))
+            self._steps.restart(lam if point.rank else math.inf, False)
+            left = replace(limits, max_passes=max(last_pass - point.passes.count, 1))
+            found = minimise(objective, left, self._steps)
+            if point.passes.count >= last_pass or not is_outgrown(point, caution * lam):
+                break
+        return found
+
     def _go_to(self, start: Solution | None, objective: Objective) -> None:
         point, latest, self.latest = self.point, self.latest, None
         light = self._steps.light_limit(objective)
+        if point.metric.is_reweighted:
+            point.stretch(None)
+            self._steps.restart(latest.lam / self._unit if latest else math.inf, False)
         is_here = start.long is (latest and latest.long) if start else not point.rank
         if is_here and light == point.tall.light:
             return

@@ -10,7 +10,7 @@ from oocimpute._engine.simd import aligned
 from oocimpute._solution import Problem
 from oocimpute._solve.iterate import LONG_OFFSETS, SHORT_OFFSETS, Iterate
 from oocimpute._solve.lanczos import Spectrum
-from oocimpute._solve.penalties import ConvexPenalty, Nuclear, Penalty
+from oocimpute._solve.penalties import ConvexPenalty, Penalty
 from oocimpute._solve.residual import Residual
 
 _DAMPING = 0.1  # of the curvature that the data gives an average line
@@ -65,7 +65,7 @@ class Objective:
         ridges = Ridges(*aligned(np.zeros((4, point.components.stop)), point.dtype))
         ridges.weighted[point.components] = self.penalty.slope(point.d)
         ridges.moves[point.components] = 1
-        if not isinstance(self.penalty, Nuclear):
+        if not self.penalty.is_linear:
             # With no ridge, a line with fewer entries than the rank could leap anywhere.
             density = point.entries / point.n_long / len(point.short)
             ridges.damping[point.components] = _DAMPING * density * point.d

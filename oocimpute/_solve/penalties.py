@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -13,6 +13,9 @@ class Penalty(ABC):
     """Σ φ(d) over the singular values d."""
 
     lam: float
+
+    is_linear: ClassVar[bool] = False  # whether the slope is λ everywhere, so that ridges stay put
+    reweights: ClassVar[bool] = False
 
     @property
     def threshold(self) -> float:
@@ -53,6 +56,8 @@ class ConvexPenalty(Penalty):
 class Nuclear(ConvexPenalty):
     """λ times the nuclear norm: Soft-Impute."""
 
+    is_linear = True
+
     @property
     def dual_radius(self) -> float:
         return self.lam
@@ -68,6 +73,19 @@ class Nuclear(ConvexPenalty):
 
     def shrink(self, singular_values: np.ndarray) -> np.ndarray:
         return np.maximum(singular_values - self.lam, 0)
+
+
+@dataclass(frozen=True)
+class Reweighted(Nuclear):
+    """The nuclear norm in a metric that spares the directions already found; see `reweighting`.
+
+    The metric is chosen as if λ were `caution` times as high. A refit on more entries has more
+    noise than validation saw at this λ, and must not spare a component of that.
+    """
+
+    caution: float = 1.0
+
+    reweights = True
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """From the solver's point to a `Solution`, and back."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -57,7 +58,13 @@ def view(
     def joined(part: Callable[[Block], np.ndarray], bounds: np.ndarray, *like: Any) -> LazyRows:
         return LazyRows.joined(lambda number: part(block_at(number)), bounds, *like)
 
-    short, d = point.over_roots(point.short), point.d * entries.unit
+    # A reweighted model is given in the plain metric, where each component has a ridge of its own.
+    short, stretches = point.over_roots(point.short), point.stretches()
+    short /= stretches.astype(point.dtype)
+    d, problem = (
+        point.d * stretches * entries.unit,
+        replace(problem, reweighting=point.metric.reweighting()),
+    )
     sparse = SparseRows(
         np.concatenate(lengths),
         joined(indices, of_entries, short_dtype(len(short))),
@@ -78,7 +85,7 @@ def view(
 
     long = joined(with_priors, entries.blocks.bounds, point.dtype, len(d)) if features else sparse
     return Solution(
-        *(penalty.lam, long, d, short, penalty.slope(d), report, problem),
+        *(penalty.lam, long, d, short, penalty.slope(d) / stretches, report, problem),
         point.mean * entries.unit,
         np.concatenate(offsets) if offsets else None,
         None if problem.short_ridge is None else point.short[:, SHORT_OFFSETS] * entries.unit,
@@ -92,6 +99,7 @@ def loadings_of(point: Iterate, side: int) -> Loadings:
         owner, loadings = point.long_basis, point.by_feature(point.loadings)
     else:
         owner, loadings = point.metric, point.short_loadings()
+        loadings[:, point.components] /= point.stretches()
     assert owner is not None and owner.features is not None
     offsets = loadings[:, side] * (point.passes.entries.unit if point.first else 0)
     matrix = np.column_stack([offsets, point.over_roots(loadings)])

@@ -40,7 +40,7 @@ def test_default_accuracy_on_real_ratings(name, header, bound, data_dir, tmp_pat
 
 
 def test_the_path_stops_after_the_turn_and_the_best_is_refitted():
-    run = oi.fit(X)
+    run = oi.fit(X, reweight=False)
     errors = [row["validation_rmse"] for row in run.summary()]
     best = int(np.argmin(errors))
     assert run[0].rank == 0 and best < len(run) - 1 <= best + 3

@@ -20,7 +20,6 @@ from oocimpute._engine.visits import RowSums
 from oocimpute._solve.certificate import gradient_scale
 from oocimpute._solve.iterate import LONG_OFFSETS, SHORT_OFFSETS, Iterate
 from oocimpute._solve.objective import Objective
-from oocimpute._solve.penalties import Nuclear
 
 _BALANCE_EVERY = 5  # passes; more often costs more than it gains
 _NOISE = 4  # machine epsilons by which the objective may seem to rise
@@ -118,7 +117,7 @@ class Descent:
         best, slope, first_size, moves, retreats = math.inf, 0.0, 0.0, 0, 0
         while point.passes.count < self._last_pass:
             # Other penalties' ridges follow d, which only balancing tells.
-            balances = moves % _BALANCE_EVERY == 0 or not isinstance(objective.penalty, Nuclear)
+            balances = moves % _BALANCE_EVERY == 0 or not objective.penalty.is_linear
             ridges = objective.ridges(point, LONG_OFFSETS)
             sums = point.solve_rows(ridges, row_steps + retreats, balances)
             found = self._observe(sums)
@@ -166,27 +165,32 @@ class Descent:
     def _with_short_features(
         self, product: np.ndarray, ridges: Ridges, scales: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The ridges draw B towards F G, not 0. That adds to `product` and to the `_Products`."""
+        """With features or reweighting the ridges do not draw B towards 0. Correct the gradient's
+        `product` for that, and give the corrections to the `_Products`."""
         point, found = self._point, np.zeros(len(_Products._fields))
-        if (features := point.metric.features) is None:
+        if (features := point.metric.features) is not None:
+            loadings = point.short_loadings()
+            drawn = features.times(loadings)
+            drawn *= point.short_weights[:, None] * ridges.weighted + ridges.flat
+            of_loadings = ridges.weighted * loadings - features.transposed_times(product)
+            found[1] = np.sum(scales * of_loadings**2)
+            if point.metric.is_reweighted:
+                drawn += point.metric.spared(point.short) * ridges.weighted
+        elif point.metric.is_reweighted:
+            drawn = point.metric.spared(point.short) * ridges.weighted
+        else:
             return product, found
-        loadings = point.short_loadings()
-        drawn = features.times(loadings) * (
-            point.short_weights[:, None] * ridges.weighted + ridges.flat
-        )
-        of_loadings = ridges.weighted * loadings - features.transposed_times(product)
-        found[:2] = (
-            -np.einsum("jk,jk->", drawn, point.short, dtype=float),
-            np.sum(scales * of_loadings**2),
-        )
+        found[0] = -np.einsum("jk,jk->", drawn, point.short, dtype=float)
         drawn += product
         return drawn, found
 
     def _observe_loadings(self, sums: RowSums, scales: np.ndarray) -> np.ndarray:
-        """A line resists a change of its prior as its ridge and its data do, in series.
+        """Estimate the objective's curvature in G, for the preconditioner.
 
-        The mean of that is too little where features and B go together, and the ridge alone is
-        too much for light lines, so the curvature is taken halfway between.
+        For one line that is solved again as G moves, it is data · ridge / (data + ridge), where
+        those are the curvatures of its two terms. The mean of that over the lines is too low where
+        features and B are correlated, and the ridge alone is too high for light lines, so the
+        geometric mean of the two is used.
         """
         point, by_count = self._point, self._point.counts.long_by_count
         ridges, counts = self._objective.ridges(point, LONG_OFFSETS), np.flatnonzero(by_count)

@@ -9,7 +9,6 @@ from oocimpute._solve.faster.long_step import long_step
 from oocimpute._solve.iterate import LIGHT, NO_LIGHT_LINES, Iterate
 from oocimpute._solve.objective import Objective
 from oocimpute._solve.paper import PaperSteps
-from oocimpute._solve.penalties import Nuclear
 from oocimpute._solve.step import SparsePlusLowRank, Step
 
 _STAGE = 4  # λ comes down by this factor at most: a leap would overshoot the rank many times
@@ -41,7 +40,7 @@ class FasterSteps(PaperSteps):
     def light_limit(self, objective: Objective) -> int:
         """A light line's small system loses digits by the ratio of its data to its ridges."""
         point, problem, lam = self.point, objective.problem, objective.penalty.lam
-        if not isinstance(objective.penalty, Nuclear):
+        if not objective.penalty.is_linear or objective.penalty.reweights:
             return NO_LIGHT_LINES
         size = (
             point.data_norm / math.sqrt(point.entries) * math.sqrt(point.n_long / len(point.short))
@@ -54,13 +53,14 @@ class FasterSteps(PaperSteps):
         super().restart(lam, is_capped)
         self._is_capped = is_capped  # whether `max_rank` is known to bind
         self._level = lam  # the λ that the point suits
-        self._is_rough = True  # Some lines have yet to be fitted at all.
+        # Some lines have yet to be fitted at all, unless reweighting has just descended on them.
+        self._is_rough = not self.point.metric.is_reweighted
 
     def begin(self, objective: Objective, limits: Limits, history: History) -> Certificate | None:
         super().begin(objective, limits, history)
         self._history, self._aim, lam = history, objective, objective.penalty.lam
         is_held = self._is_capped and self.point.rank == limits.max_rank
-        if not (is_held and isinstance(objective.penalty, Nuclear) and lam <= self._level):
+        if not (is_held and objective.penalty.is_linear and lam <= self._level):
             self._smooth(objective, history.last_pass)
             return None
         # Lanczos could only find components that there is no room for.
@@ -81,11 +81,11 @@ class FasterSteps(PaperSteps):
 
     def threshold(self, filled: SparsePlusLowRank) -> Step:
         penalty = self._objective.penalty
-        if not isinstance(penalty, Nuclear):
+        if not penalty.is_linear:
             return super().threshold(filled)
         stage = min(self._level, filled.krylov.from_below.norm) / _STAGE
         lam = stage if stage > _NEAR * penalty.lam else penalty.lam
-        self._aim = replace(self._objective, penalty=Nuclear(lam))
+        self._aim = replace(self._objective, penalty=replace(penalty, lam=lam))
         caution = min(2**self._history.setbacks, _MOST_CAUTION)
         step = long_step(filled, lam, self._limits.max_rank, caution)
         self._is_capped = step.is_capped
@@ -103,7 +103,7 @@ class FasterSteps(PaperSteps):
         is_final = self._aim.penalty == self._objective.penalty
         if latest.converged:
             goal = Goal(_ROUND_PASSES, _ROUGH if limits.is_scouting else _EXACT)
-        elif is_final and self._is_capped and isinstance(self._aim.penalty, Nuclear):
+        elif is_final and self._is_capped and self._aim.penalty.is_linear:
             goal = Goal(_CAPPED_PASSES, stationarity=_MARGIN * limits.stationarity)
         else:
             # The squared gradient falls as the square of the gap.
@@ -134,7 +134,7 @@ class FasterSteps(PaperSteps):
     def _smooth(self, objective: Objective, last_pass: float) -> None:
         """Fit new lines and offsets first, or Lanczos would take their residuals for components."""
         point = self.point
-        if self._is_rough and point.components.stop and isinstance(objective.penalty, Nuclear):
+        if self._is_rough and point.components.stop and objective.penalty.is_linear:
             passes = min(_ROUND_PASSES, last_pass - point.passes.count)
             self._forget()
             self._descent.run(objective, Goal(passes, _ROUGH if point.rank else _EXACT), 1)
