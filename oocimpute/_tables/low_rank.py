@@ -12,6 +12,7 @@ from oocimpute._job import memory
 from oocimpute._job.paired import is_clear_gain
 from oocimpute._job.scaling import column_units
 from oocimpute._job.validation import Validation
+from oocimpute._model.metrics import RMSE
 from oocimpute._ratings.api import fit
 from oocimpute._run import Run
 from oocimpute._solution import standardised
@@ -26,7 +27,7 @@ from oocimpute._write.workspace import Workspace
 Array = np.ndarray
 
 _TERMS: dict[str, Any] = {"scale": True, "clip": False, "pattern": False}
-_MOST_CHECKED = 1_000_000  # validation cells that calibrate the intervals
+_MOST_CHECKED = 200_000  # validation cells that calibrate the intervals
 # The two scalings are compared on so many rows and columns, by fits that are good enough for that.
 _TRIAL_SIDE, _TRIAL_ENTRIES = 2000, 100_000
 _TRIAL = {"max_rank": 30, "tol": 2e-2}
@@ -53,6 +54,7 @@ def by_low_rank(store: Store, columns: Columns, settings: Settings, work: Worksp
     release_freed_memory()
     path: Any = work.kept("run", [work.identity, keywords]) if work.lasts else None
     run = (settings.solve or fit)(store, path, **keywords, **settings.running)
+    release_freed_memory()
     cols, answers, means = _validated(matrix, run)
     means = means.clip(*columns.ends[:, cols]) if settings.keeps_range else means
     calibration = Calibration.of(Checked(cols, answers, means, deviations[cols]), columns)
@@ -115,7 +117,7 @@ def _validated(store: StoredMatrix, run: Run) -> tuple[Array, Array, Array]:
     """The columns, values and predictions of the validation cells."""
     best = run.best.__wrapped__
     # The path has this λ as it was fitted without those cells.
-    held = next((one.__wrapped__ for one in run if one.lam == best.lam), best)
+    held = RMSE.best(one.__wrapped__ for one in run if one.lam == best.lam) or best
     found, count = [(np.empty(0, int), np.empty(0), np.empty(0))], 0
     for rows, cols, values in Validation(store, held.solution.problem.holdout).batches():
         found.append((cols, values, held.predictor.at_pairs(rows, cols)))

@@ -206,3 +206,21 @@ def test_the_members_weights_are_scipys(seed, members):
     peer = nnls(np.vstack([errors.T, np.ones(members)]), np.append(np.zeros(40), 1))[0]
     found = selection._least_on_simplex(errors @ errors.T)
     assert found == pytest.approx(peer / peer.sum(), abs=1e-7)
+
+
+def test_a_constant_column_does_not_shift_the_others_errors():
+    noise = np.random.default_rng(0).normal(size=(100, 2)) * [1, 1000]
+    errors = fit_table(np.column_stack([np.full(100, 7), noise]), WIDE).calibration.errors[0]
+    assert np.isnan(errors[0]) and errors[1:] == pytest.approx([1, 1000], rel=0.25)
+
+
+@pytest.mark.parametrize("shape", [(40, 3), (3, 40)])
+def test_columns_are_the_same_in_whatever_pieces_they_are_read(monkeypatch, shape):
+    monkeypatch.setattr("oocimpute._tables.columns._CELLS_AT_ONCE", 6)
+    cells = low_rank(shape, 1, 1)[1].round()
+    cells[0] = np.nan_to_num(cells[0])
+    columns = Columns.of(oi.ingest(cells, format="wide").__wrapped__)
+    ends = np.array([np.nanmin(cells, axis=0), np.nanmax(cells, axis=0)])
+    assert (columns.ends == ends).all()
+    assert (columns.ties == (cells == ends[:, None]).sum(axis=1)).all()
+    assert columns.means == pytest.approx(np.nanmean(cells, axis=0))
