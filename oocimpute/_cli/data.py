@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 @click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
 @click.option("-o", "--output", metavar="STORE", required=True, help="The folder or URL to make.")
 @options.reading
+@options.extras
 @options.storing
 @click.option("--overwrite", is_flag=True, help="Replace a store that is already there.")
 @options.progress
@@ -36,13 +37,17 @@ def ingest(sources: tuple[str, ...], output: str, **keywords: Any) -> None:
 @options.csv_output
 @options.progress
 def export(path: str, output: str | None) -> None:
-    """Write a store's entries as CSV: row,col,value."""
+    """Write a store's entries as CSV: row,col,value, and any weight and time."""
     from oocimpute._cli.tables import write_triples
 
     store = oocimpute.open_store(path).__wrapped__
     row_ids, col_ids = store.axes.rows, store.axes.cols
-    batches = ((row_ids.text(i), col_ids.text(j), values) for i, j, values in store.entries())
-    write_triples(output, "value", batches, total=store.nnz)
+    batches = (
+        (row_ids.text(i), col_ids.text(j), *(one for one in numbers if one is not None))
+        for i, j, *numbers in store.whole_entries()
+    )
+    titles = ["value"] + ["weight"] * store.blocks.has_weights + ["time"] * store.blocks.has_times
+    write_triples(output, ",".join(titles), batches, total=store.nnz)
 
 
 @click.command()
@@ -81,8 +86,15 @@ def to_json(facts: dict[str, Any]) -> str:
 
 def _describe(store: "Store") -> str:
     (rows, cols), stats = store.shape, store.__wrapped__.stats
+    facts, extras = store.__wrapped__.info(), ""
+    if "values" in facts:
+        extras += f"\nThe values are {facts['values']}"
+    if "total_weight" in facts:
+        extras += f"\nWeights that add up to {facts['total_weight']:g}"
+    if "first_time" in facts:
+        extras += f"\nTimes from {facts['first_time']:.15g} to {facts['last_time']:.15g}"
     return (
         f"Store of {rows:,} rows x {cols:,} columns, at {store.path}\n"
         f"{store.nnz:,} entries ({100 * store.nnz / math.prod(store.shape):.3g}% of the cells), "
-        f"{store.dtype}: mean {stats.mean:g}, min {stats.min:g}, max {stats.max:g}"
+        f"{store.dtype}: mean {stats.mean:g}, min {stats.min:g}, max {stats.max:g}{extras}"
     )

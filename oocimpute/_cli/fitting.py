@@ -34,6 +34,7 @@ _FUNCTIONS = {"auto": "fit", "soft": "soft_impute", "hard": "hard_impute", "rank
 @click.option("--col-features", metavar="TABLE", help="auto: the same for columns, such as genres.")
 @click.option("--warm-start", metavar="RUN", help="Start from this run's best, or a saved model.")
 @options.reading
+@options.extras
 @options.storing
 @click.option("--overwrite", is_flag=True, help="Replace the run there, rather than resume it.")
 @options.progress

@@ -70,6 +70,7 @@ reading = _together(
     _option("--row", metavar="COLUMN", help="Row ids: a name or 0-based position."),
     _option("--col", metavar="COLUMN", help="Column ids, likewise."),
     _option("--value", metavar="COLUMN", help="Values, likewise."),
+    _option("--events", metavar="A=1,B=5", help="What each word among the values is worth."),
     _option(
         "--format",
         metavar="NAME",
@@ -104,11 +105,16 @@ reading = _together(
     _option("--dtype", type=click.Choice(["float32", "float64"]), help="[default: float32]"),
 )
 
+extras = _together(
+    _option("--weight", metavar="COLUMN", help="Weights; for a matrix, a file of the same shape."),
+    _option("--time", metavar="COLUMN", help="Times: ISO 8601, or numbers in any unit."),
+)
+
 storing = _together(
     _option(
         "--duplicates",
-        type=click.Choice(["last", "first", "mean", "error"]),
-        help="For a repeated pair. [default: last]",
+        type=click.Choice(["last", "first", "mean", "error", "sum"]),
+        help="For a repeated pair. [default: last; sum for bare pairs and events]",
     ),
     _option("--compress", is_flag=True, help="Make the store smaller, and slower to read."),
     memory,

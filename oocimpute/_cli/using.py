@@ -35,13 +35,13 @@ def predict(
     """
     from oocimpute._cli.tables import write_triples
     from oocimpute._model import Scorer
-    from oocimpute._read import ReadOptions, open_source
+    from oocimpute._read import open_source, options_for
     from oocimpute._write.guard import refuse_own_source
 
     refuse_own_source(output, pairs)
     model = _model_in(run).__wrapped__
     source = open_source(
-        options.one_or_many(pairs), ReadOptions(**reading), like=model.axes, pairs=True
+        options.one_or_many(pairs), options_for(reading, True), like=model.axes, pairs=True
     )
     scorer, dtype = Scorer(model.axes, model.predictor, unknown), model.predictor.dtype
     batches = ((i, j, scorer(i, j).astype(dtype)) for i, j, _ in source.batches())

@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from oocimpute._base.budget import parse_memory
@@ -13,10 +13,11 @@ from oocimpute._ingest.block import POLICIES
 from oocimpute._ingest.build import Repeats, build
 from oocimpute._ingest.plan import Budget
 from oocimpute._ingest.space import warn_if_short_of_space
-from oocimpute._read import ReadOptions, Source, open_source
+from oocimpute._read import Source, meaning_of_name, open_source, options_for
 from oocimpute._store import Axes, Store, open_store
 
 _KEPT = {"last": "the last value", "first": "the first value", "mean": "the mean"}
+_HIGHEST_RATING = 10
 
 
 def ingest(
@@ -26,6 +27,9 @@ def ingest(
     row: str | int | None = None,
     col: str | int | None = None,
     value: str | int | None = None,
+    weight: Any = None,
+    time: str | int | None = None,
+    events: Mapping[Any, float] | str | None = None,
     format: str | None = None,
     sheet: str | int | None = None,
     delimiter: str | None = None,
@@ -49,12 +53,21 @@ def ingest(
     source : path, Store, DataFrame, sparse matrix, array or iterable
         Files or URLs, a frame of triples, a SciPy sparse matrix, an array with NaN for the holes,
         or an iterable of ``(rows, cols, values)`` batches of arrays. A list that has a path or a
-        store in it is several sources, of which the later ones win.
+        store in it is several sources, of which the later ones win. Entries with no field for a
+        value are bare pairs, whose value is their number of lines.
     path : str or path-like, optional
         A folder or fsspec URL for the store. Without it, the store is temporary and lasts as
         long as the returned object.
     row, col, value : str or int, optional
         The columns that hold the triples, by name or by position from 0.
+    weight : str, int or array, optional
+        The column of the entries' weights; for a matrix, an array of its shape, or the path of
+        one. A weight of 0 is a hole.
+    time : str or int, optional
+        The column of the entries' times: ISO 8601 text, dates, timestamps, or numbers in any unit.
+    events : dict, optional
+        What each word in the value's column is worth, as in ``{"view": 1, "buy": 5}``. They are
+        summed for each pair, and any other word is a bad line.
     format : str, optional
         The layout of the source, where it is not to be detected.
     sheet : str or int, optional
@@ -69,8 +82,9 @@ def ingest(
         positions, or patterns such as ``"TPM_*"``.
     header : bool, optional
         Whether text begins with the names of its columns, where that is not to be detected.
-    duplicates : {"last", "first", "mean", "error"}, default "last"
-        What to do when a (row, column) pair is repeated. Values are never summed.
+    duplicates : {"last", "first", "mean", "sum", "error"}, optional
+        What to do when a (row, column) pair is repeated. By default the last is kept, but bare
+        pairs, events and additions to a store of sums are summed. The latest time is always kept.
     on_bad : {"error", "skip"}, default "error"
         What to do with a malformed line.
     compress : bool, default False
@@ -88,7 +102,7 @@ def ingest(
     -------
     Store
     """
-    return store_of(**locals())
+    return store_of(**locals(), may_count=True)
 
 
 def store_of(
@@ -97,6 +111,8 @@ def store_of(
     *,
     like: Axes | None = None,
     bare_pairs: bool = False,
+    may_count: bool = False,
+    ignores_values: bool = False,
     duplicates: str | None = None,
     compress: bool | None = None,
     memory: str | int | None = None,
@@ -104,10 +120,10 @@ def store_of(
     progress: bool | None = None,
     **reading: Any,
 ) -> Store:
-    """`ingest`, with `like` and `bare_pairs` as in `open_source`. Repeats of bare pairs add up."""
+    """`ingest`, with `like` as in `open_source`, and the next three as in `Source`."""
     if duplicates is not None and duplicates not in POLICIES:
         raise SettingError(f"duplicates must be one of {', '.join(POLICIES)}, not {duplicates!r}")
-    options = ReadOptions(**reading)
+    options = options_for(reading, bare_pairs)
     budget = Budget(parse_memory(memory))
     location = temporary_location() if path is None else Location.of(path)
     is_temporary = location.keepalive is not None
@@ -115,24 +131,33 @@ def store_of(
     scratch = location if location.is_local else Location.of(tempfile.gettempdir())
 
     with showing(progress):
-        opened = open_source(source, options, like=like, bare_pairs=bare_pairs)
+        opened = open_source(source, options, like=like, bare_pairs=bare_pairs, may_count=may_count)
+        opened.ignores_values = ignores_values
         with reserve(location, "store", bool(overwrite)) as held:
             warn_if_short_of_space(source, opened.stored_entries, scratch)
             with commit(held, "store", durable=not is_temporary) as draft:
                 repeats = build(opened, draft, scratch, budget, duplicates, bool(compress))
             store = open_store(location)
-        _tell(opened, store, repeats)
+        _tell(opened, store, repeats, duplicates is not None)
     return store
 
 
-def _tell(source: Source, store: Store, repeats: Repeats) -> None:
+def _tell(source: Source, store: Store, repeats: Repeats, is_told: bool) -> None:
     say(source.report.describe())
     rows, cols = store.shape
     say(f"Stored {rows:,} rows x {cols:,} columns, {store.nnz:,} entries")
     entries = "entry" if repeats.entries == 1 else "entries"
-    if repeats.entries and source.stores and repeats.policy == "last":  # That is what adding means.
-        say(f"{repeats.entries:,} earlier {entries} replaced, such as {repeats.example}")
+    if repeats.entries and source.stores and repeats.policy == "last":
+        replaced = f"{repeats.entries:,} earlier {entries} replaced, such as {repeats.example}"
+        if is_told or not _may_be_counts(source, store):  # That is what adding ratings means.
+            say(replaced)
+        else:
+            warn(
+                replaced, "if the values are counts, add them up with $duplicates", duplicates="sum"
+            )
     elif repeats.entries and source.stores and repeats.policy == "mean":
+        if store.__wrapped__.blocks.has_weights:  # They say how many values each mean stands for.
+            return
         warn(
             f"{source.name} has {repeats.entries:,} duplicate {entries}, such as "
             f"{repeats.example}; in their mean a store's value counts once, even if it was "
@@ -143,5 +168,13 @@ def _tell(source: Source, store: Store, repeats: Repeats) -> None:
         warn(
             f"{source.name} has {repeats.entries:,} duplicate {entries}, such as "
             f"{repeats.example}; for a repeated pair {_KEPT[repeats.policy]} is kept",
-            "choose another rule with $duplicates",
+            "choose another rule, such as $duplicates",
+            duplicates="sum" if _may_be_counts(source, store) else "mean",
         )
+
+
+def _may_be_counts(source: Source, store: Store) -> bool:
+    name, stats = source.reading.names.get("value", ""), store.__wrapped__.stats
+    meaning = source.reading.values or meaning_of_name(name)
+    are_large = stats.max > _HIGHEST_RATING and stats.min >= 0 and stats.max % 1 == 0
+    return meaning == "counts" if meaning else are_large or source.bare_pairs

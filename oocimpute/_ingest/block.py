@@ -6,11 +6,10 @@ import numpy as np
 
 from oocimpute._base.errors import DataError
 from oocimpute._ingest.output import BlockOutput, BlockSummary
-from oocimpute._ingest.records import LONG, SHORT, Spool, new_records, sort_by, values_of
+from oocimpute._ingest.records import LONG, SHORT, Spool, sort_by
 from oocimpute._store import Axes, layout
 
-POLICIES = ("last", "first", "mean", "error")
-SUM = "sum"  # For bare pairs, which are counted. It is never done to values.
+POLICIES = ("last", "first", "mean", "error", "sum")
 
 _DIGIT_BITS = 16
 
@@ -56,34 +55,80 @@ class BlockWriter:
             return records, None
         row, line = records[is_repeat.argmax(), :2].tolist()
         repeated = self._report(first_row + row, line)
-        kept = np.insert(~is_repeat, len(is_repeat) if self.duplicates == "last" else 0, True)
-        places = np.flatnonzero(kept)
-        merged = records.take(places, axis=0)
-        if self.duplicates in ("mean", SUM):
-            sums = np.add.reduceat(values_of(records), places, dtype=np.float64)
+        places = np.flatnonzero(np.insert(~is_repeat, 0, True))  # where each pair begins
+        kept = np.append(places[1:], len(records)) - 1 if self.duplicates == "last" else places
+        merged = records.take(kept, axis=0)
+        form = self.output.form
+        if form.has_times:
+            form.times(merged)[:] = np.maximum.reduceat(form.times(records), places)
+        if self.duplicates in ("mean", "sum"):
+            amounts, weights = self._terms(records)
+            sums = np.add.reduceat(amounts, places, dtype=np.float64)
             counts = np.diff(places, append=len(records))
-            values_of(merged)[:] = sums if self.duplicates == SUM else sums / counts
+            totals = counts if weights is None else self._of_weights.reduceat(weights, places)
+            self._settle(merged, sums, totals, counts, first_row)
         return merged, repeated
+
+    @property
+    def _of_weights(self) -> np.ufunc:
+        """A mean of several values is the surer for each. Their sum is not."""
+        return np.add if self.duplicates == "mean" else np.maximum
+
+    def _terms(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """What is added up for a mean or a sum, and the weights."""
+        form = self.output.form
+        if not form.has_weights:
+            return form.values(records), None
+        values, weights = form.values(records), form.weights(records).astype(np.float64)
+        return values * weights if self.duplicates == "mean" else values, weights
+
+    def _settle(
+        self,
+        merged: np.ndarray,
+        sums: np.ndarray,
+        weights: np.ndarray,
+        counts: np.ndarray,
+        row: int,
+    ) -> None:
+        """Give each repeated pair its mean or sum. `row` is the block's first."""
+        form, is_repeated = self.output.form, counts > 1
+        results = [(form.values(merged), sums / weights if self.duplicates == "mean" else sums)]
+        results += [(form.weights(merged), weights)] if form.has_weights else []
+        for field, result in results:
+            with np.errstate(over="ignore"):
+                np.copyto(field, result, where=is_repeated)
+            if not (is_finite := np.isfinite(field)).all():
+                long, short = merged[is_finite.argmin(), :2].tolist()
+                pair = self._report(row + long, short)
+                problem = f"{self.source_name}: the repeats of {pair} add up beyond {form.dtype}"
+                raise DataError(problem, "scale them down, or use $dtype", dtype="float64")
 
     def _merge_crowded_row(self, start: int, stop: int, row: int) -> tuple[np.ndarray, str | None]:
         """One row with more entries than cells, maybe far more, is merged a piece at a time."""
-        n_short = len(self.axes.short_index)
-        values, counts = np.zeros(n_short), np.zeros(n_short, np.int64)
+        form, n_short = self.output.form, len(self.axes.short_index)
+        records, counts = form.new(n_short), np.zeros(n_short, np.int64)
+        sums, totals, latest = np.zeros(n_short), np.zeros(n_short), np.full(n_short, -np.inf)
         for at in range(start, stop, layout.MAX_BLOCK_ENTRIES):
             piece = self.spool.read(at, min(at + layout.MAX_BLOCK_ENTRIES, stop))
             lines = piece[:, SHORT].astype(np.int64)
-            if self.duplicates in ("mean", SUM):
-                np.add.at(values, lines, values_of(piece).astype(np.float64))
+            if form.has_times:
+                np.maximum.at(latest, lines, form.times(piece))
+            if self.duplicates in ("mean", "sum"):
+                amounts, weights = self._terms(piece)
+                np.add.at(sums, lines, amounts.astype(np.float64, copy=False))
+                self._of_weights.at(totals, lines, 1.0 if weights is None else weights)
             else:
-                merged, _ = self._merge(self._sort(piece, 1), row)
+                piece, _ = self._merge(self._sort(piece, 1), row)
                 if self.duplicates == "first":
-                    merged = merged[counts[merged[:, SHORT]] == 0]
-                values[merged[:, SHORT]] = values_of(merged)
+                    piece = piece[counts[piece[:, SHORT]] == 0]
+            records[piece[:, SHORT]] = piece
             np.add.at(counts, lines, 1)
         lines = np.flatnonzero(counts)
-        records = new_records(len(lines), self.spool.dtype)
-        records[:, LONG], records[:, SHORT] = 0, lines
-        values_of(records)[:] = values[lines] / (counts[lines] if self.duplicates == "mean" else 1)
+        records = records[lines]
+        if form.has_times:
+            form.times(records)[:] = latest[lines]
+        if self.duplicates in ("mean", "sum"):
+            self._settle(records, sums[lines], totals[lines], counts[lines], row)
         return records, self._report(row, int(counts.argmax()))
 
     def _report(self, long: int, short: int) -> str:
@@ -95,6 +140,6 @@ class BlockWriter:
         if self.duplicates == "error":
             raise DataError(
                 f"{self.source_name}: {pair} is given more than once",
-                "remove the duplicates, or keep the last, the first or the mean with $duplicates",
+                "remove the duplicates, or keep the last, first, mean or sum with $duplicates",
             )
         return pair

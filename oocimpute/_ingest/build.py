@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,15 +14,15 @@ from oocimpute._base.errors import DataError
 from oocimpute._base.progress import task
 from oocimpute._base.threads import in_order
 from oocimpute._disk import Draft, Location
-from oocimpute._ingest.block import SUM, BlockWriter
+from oocimpute._ingest.block import BlockWriter
 from oocimpute._ingest.collect import Collector
 from oocimpute._ingest.distribute import distribute
 from oocimpute._ingest.output import BlockOutput, BlockSummary
 from oocimpute._ingest.plan import Budget
-from oocimpute._ingest.records import Spool
+from oocimpute._ingest.records import Form, Spool
 from oocimpute._ingest.tiles import Tiles
 from oocimpute._read import Source
-from oocimpute._store import Axes, Stats, layout
+from oocimpute._store import Axes, layout
 
 
 class Repeats(NamedTuple):
@@ -45,19 +45,20 @@ def build(
     with closing(Collector(budget, scratch)) as collector, closing(Tiles(budget, scratch)) as tiles:
         source.room, source.reserved = budget.room, budget.reserved
         collector.collect(tiles.intercept(source))
-        duplicates = duplicates or (SUM if source.counts_pairs else "last")
+        duplicates = duplicates or _usual_rule(source)
         arrived = collector.spool
         if arrived is None and not tiles.entries:
             raise DataError(f"{source.name} has no observed entries, so there is nothing to store")
-        dtype, total = (arrived.dtype, len(arrived)) if arrived else (source.dtype, tiles.entries)
+        form = arrived.form if arrived else Form(source.dtype)
+        total = len(arrived) if arrived else tiles.entries
         release_freed_memory()
         rows, cols = collector.sides(source) if arrived else tiles.sides()
         transposed = len(cols.numbers) > len(rows.numbers)
         long, short = (cols, rows) if transposed else (rows, cols)
-        reading = source.reading.to_store() | ({"counted": True} if duplicates == SUM else {})
+        reading = _reading(source, duplicates)
         axes = Axes(rows.ids, cols.ids, transposed, long.numbers, short.numbers, reading)
-        bounds = layout.cut(long.counts, len(short.numbers))
-        output = BlockOutput(draft, bounds, len(short.numbers), compress)
+        bounds = layout.cut(long.counts, len(short.numbers), form.is_plain)
+        output = BlockOutput(draft, bounds, len(short.numbers), compress, form)
         threads = budget.threads(min(int(long.counts.max()), len(short.numbers)))
         capacity = total if total <= budget.buffered_entries else 0
         if not capacity:
@@ -66,7 +67,7 @@ def build(
         if arrived is None:
             summaries = _write_blocks(partial(tiles.write, output, axes), len(bounds) - 1, threads)
         else:
-            with closing(Spool(dtype, capacity, scratch)) as grouped:
+            with closing(Spool(form, capacity, scratch)) as grouped:
                 starts = distribute(arrived, grouped, long, short, transposed, bounds, threads)
                 arrived.close()
                 del rows, cols, long, short
@@ -80,14 +81,31 @@ def build(
         n_long=len(axes.long_index),
         n_short=len(axes.short_index),
         nnz=nnz,
-        dtype=dtype.name,
-        stats=_stats(summaries, nnz)._asdict(),
-        fingerprint=_fingerprint(axes, dtype, summaries),
+        dtype=form.dtype.name,
+        stats=_stats(summaries, nnz, form),
+        fingerprint=_fingerprint(axes, form, summaries),
     )
+    if form.has_times:
+        times = [time for summary in summaries for time in summary.times]
+        draft.attrs["times"] = [min(times), max(times)]
     if not capacity:
         release_freed_memory()
     example = next(filter(None, (summary.repeated_pair for summary in summaries)), None)
     return Repeats(total - nnz, example, duplicates)
+
+
+def _usual_rule(source: Source) -> str:
+    """Pairs and events add up, and so does what is added to a store whose repeats did."""
+    is_summed = source.stores and (source.reading.summed or source.reading.counted)
+    return "sum" if source.counts_pairs or source.counts_events or is_summed else "last"
+
+
+def _reading(source: Source, duplicates: str) -> dict[str, Any]:
+    reading, is_summed = source.reading, duplicates == "sum"
+    is_counted = is_summed and (source.counts_pairs or (reading.counted and bool(source.stores)))
+    meaning = "counts" if is_counted or source.counts_events else reading.values
+    is_summed &= not is_counted
+    return reading._replace(values=meaning, counted=is_counted, summed=is_summed).to_store()
 
 
 def _write_blocks(
@@ -104,17 +122,21 @@ def _write_blocks(
     return summaries
 
 
-def _stats(summaries: list[BlockSummary], nnz: int) -> Stats:
-    return Stats(
-        mean=sum(summary.total for summary in summaries) / nnz,
-        min=min(summary.min for summary in summaries),
-        max=max(summary.max for summary in summaries),
-        sum_squares=sum(summary.sum_squares for summary in summaries),
-    )
+def _stats(summaries: list[BlockSummary], nnz: int, form: Form) -> dict[str, float]:
+    stats = {
+        "mean": sum(summary.total for summary in summaries) / nnz,
+        "min": min(summary.min for summary in summaries),
+        "max": max(summary.max for summary in summaries),
+        "sum_squares": sum(summary.sum_squares for summary in summaries),
+    }
+    if form.has_weights:
+        stats["total_weight"] = sum(summary.total_weight for summary in summaries)
+    return stats
 
 
-def _fingerprint(axes: Axes, dtype: np.dtype, summaries: list[BlockSummary]) -> str:
-    content = hashlib.sha256(json.dumps([axes.description(), dtype.name]).encode())
+def _fingerprint(axes: Axes, form: Form, summaries: list[BlockSummary]) -> str:
+    extras = ["weights"] * form.has_weights + ["times"] * form.has_times
+    content = hashlib.sha256(json.dumps([axes.description(), form.dtype.name, *extras]).encode())
     for name, array in axes.arrays():
         content.update(f"{name}:{len(array)}".encode())
         content.update(np.ascontiguousarray(array).data)

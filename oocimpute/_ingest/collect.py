@@ -14,8 +14,8 @@ from oocimpute._ids import IdArray, Ids, as_id_array
 from oocimpute._ids.hashing import DistinctCount
 from oocimpute._ids.numbering import Numbering
 from oocimpute._ingest.plan import Budget
-from oocimpute._ingest.records import Spool, new_records, values_of
-from oocimpute._read import Batch, Source
+from oocimpute._ingest.records import Form, Spool
+from oocimpute._read import Part, Source
 
 _CENSUS_STRIDE = 1 << 15
 
@@ -118,18 +118,20 @@ class Collector:
         self._scratch = scratch
         self._census: list[_Census] = []  # Once the ids have outgrown the budget.
 
-    def collect(self, batches: Iterable[Batch]) -> None:
+    def collect(self, parts: Iterable[Part]) -> None:
         # The source is read in the caller's thread, to which a generator may be bound.
         with thread_pool(1) as helper:
             pending: Future[None] | None = None
-            for rows, cols, values in batches:
+            for part in parts:
+                rows, cols, values = part.batch
                 if values is None or len(values) == 0:
                     continue
                 if self.spool is None:
-                    self.spool = Spool(values.dtype, self._budget.buffered_entries, self._scratch)
+                    form = Form(values.dtype, part.weights is not None, part.times is not None)
+                    self._budget.note_form(form)
+                    self.spool = Spool(form, self._budget.buffered_entries, self._scratch)
                 # Copies, since a generator may fill the same arrays again for its next batch.
-                records = new_records(len(values), self.spool.dtype)
-                values_of(records)[:] = values
+                records = records_of(part, self.spool.form)
                 ids = [x.copy() if isinstance(x, np.ndarray) else x for x in (rows, cols)]
                 if pending:
                     pending.result()
@@ -166,6 +168,19 @@ class Collector:
         else:
             self._census = [_Census(tally.numbering) for tally in tallies]
             self.rows, self.cols = Tally(), Tally()
+
+
+def records_of(part: Part, form: Form) -> np.ndarray:
+    """Records that lack only their two numbers."""
+    records = form.new(len(part.batch.rows))
+    form.values(records)[:] = part.batch.values
+    if form.has_weights:
+        form.weights(records)[:] = 1 if part.weights is None else part.weights
+    if form.has_times:
+        if part.times is None:
+            raise DataError("some of the files have times, and others have none")
+        form.times(records)[:] = part.times
+    return records
 
 
 @kernel

@@ -5,6 +5,7 @@ import numpy as np
 from oocimpute._base.budget import LIBRARY_BYTES, format_bytes
 from oocimpute._base.errors import ConflictError
 from oocimpute._base.threads import MOST_THREADS
+from oocimpute._ingest.records import Form
 from oocimpute._store import layout
 
 _MB = 10**6
@@ -20,12 +21,18 @@ class Budget:
 
     def __init__(self, memory: int | None) -> None:
         self._memory = memory
-        self._id_bytes = _FIRST_IDS
+        self._id_bytes, self._per_sorted_entry = _FIRST_IDS, _PER_SORTED_ENTRY
         spare = self._spare(_READING, "ingest")
         self.room = spare + _READING / 2  # for what a reader cannot take in pieces
         self.reserved = LIBRARY_BYTES + _FIRST_IDS + _READING // 2
         # Sorting in memory holds every record twice, in 16 bytes at the most.
         self.buffered_entries = int(min(_BUFFERED_ENTRIES, spare / 2 / 32))
+
+    def note_form(self, form: Form) -> None:
+        """Weights and times make a record longer than the 4 words that were planned for."""
+        if not form.is_plain:
+            self.buffered_entries = self.buffered_entries * 4 // form.words
+            self._per_sorted_entry = _PER_SORTED_ENTRY * (form.words + 1) // 4
 
     def has_room_for(self, count: int, table_bytes: int) -> bool:
         """For so many ids, in tables of this size."""
@@ -35,11 +42,11 @@ class Budget:
     def note_ids(self, count: int, table_bytes: int, longest_line: int = 0) -> None:
         """Refuse a budget without room for all the ids that there are."""
         self.has_room_for(count, table_bytes)
-        working = max(_READING, longest_line * _PER_SORTED_ENTRY)
+        working = max(_READING, longest_line * self._per_sorted_entry)
         self._spare(working, f"ingest, with about {count:,} distinct ids,")
 
     def threads(self, largest_block: int) -> int:
-        each = max(largest_block, layout.MAX_BLOCK_ENTRIES) * _PER_SORTED_ENTRY
+        each = max(largest_block, layout.MAX_BLOCK_ENTRIES) * self._per_sorted_entry
         spare = self._spare(each, f"sorting a block of {largest_block:,} entries")
         return int(min(1 + spare / 2 / each, MOST_THREADS))
 

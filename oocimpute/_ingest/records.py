@@ -1,13 +1,13 @@
 """Entries while they are sorted: rows of 32-bit words, in memory or in a scratch file.
 
-A record is two line numbers and then the value's one or two words, so that the same compiled
-kernels move float32 and float64.
+A record is two line numbers, the value, and any weight and time, each in one or two words, so that
+the same compiled kernels move them all.
 """
 
 import tempfile
 import threading
 from contextlib import suppress
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -17,13 +17,37 @@ from oocimpute._disk import Location, storage_errors
 LONG, SHORT = 0, 1
 
 
-def new_records(count: int, dtype: np.dtype, keys: int = 2) -> np.ndarray:
-    return np.empty((count, keys + dtype.itemsize // 4), np.uint32)
+class Form(NamedTuple):
+    """What a record holds. With no `keys`, it is a bare value. Its methods give writable views."""
+
+    dtype: np.dtype
+    has_weights: bool = False
+    has_times: bool = False
+    keys: int = 2
+
+    @property
+    def words(self) -> int:
+        return self.keys + self.dtype.itemsize // 4 * (1 + self.has_weights) + 2 * self.has_times
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.has_weights or self.has_times)
+
+    def new(self, count: int) -> np.ndarray:
+        return np.empty((count, self.words), np.uint32)
+
+    def values(self, records: np.ndarray) -> np.ndarray:
+        return _field(records, self.keys, self.dtype)
+
+    def weights(self, records: np.ndarray) -> np.ndarray:
+        return _field(records, self.keys + self.dtype.itemsize // 4, self.dtype)
+
+    def times(self, records: np.ndarray) -> np.ndarray:
+        return _field(records, self.words - 2, np.dtype(np.float64))
 
 
-def values_of(records: np.ndarray) -> np.ndarray:
-    """A writable view of the values."""
-    return records.view(np.float32 if records.shape[1] == 3 else np.float64)[:, -1]
+def _field(records: np.ndarray, first_word: int, dtype: np.dtype) -> np.ndarray:
+    return records[:, first_word : first_word + dtype.itemsize // 4].view(dtype)[:, 0]
 
 
 def sort_by(records: np.ndarray, keys: np.ndarray, n_keys: int, out: np.ndarray) -> np.ndarray:
@@ -43,13 +67,15 @@ def _counting_sort(
         counts[key] += 1
     for k in range(1, len(starts)):
         starts[k] += starts[k - 1]
-    is_double = records.shape[1] == 4
+    words = records.shape[1]
     for i in range(len(keys)):
         to = np.uint64(cursors[keys[i]])
         cursors[keys[i]] += 1
         out[to, 0], out[to, 1], out[to, 2] = records[i, 0], records[i, 1], records[i, 2]
-        if is_double:
+        if words > 3:
             out[to, 3] = records[i, 3]
+            for word in range(4, words):
+                out[to, word] = records[i, word]
 
 
 class Spool:
@@ -58,10 +84,9 @@ class Spool:
     The file has no name, so it goes with the process however that ends.
     """
 
-    def __init__(self, dtype: np.dtype, capacity: int, scratch: Location, keys: int = 2) -> None:
-        """With no `keys`, a record is a bare value."""
-        self.dtype, self._keys, self._record_bytes = dtype, keys, 4 * keys + dtype.itemsize
-        self._memory = new_records(capacity, dtype, keys)
+    def __init__(self, form: Form, capacity: int, scratch: Location) -> None:
+        self.form, self._record_bytes = form, 4 * form.words
+        self._memory = form.new(capacity)
         self._scratch = scratch
         self._file: BinaryIO | None = None
         self._length = 0
@@ -87,7 +112,7 @@ class Spool:
         """The caller may overwrite what it gets, and so reads each record only once."""
         if self._file is None:
             return self._memory[start:stop]
-        records = new_records(stop - start, self.dtype, self._keys)
+        records = self.form.new(stop - start)
         with self._guard, storage_errors("read a scratch file in", self._scratch):
             self._file.seek(start * self._record_bytes)
             if self._file.readinto(records.data) != records.nbytes:  # type: ignore[attr-defined]
@@ -95,7 +120,7 @@ class Spool:
         return records
 
     def close(self) -> None:
-        self._memory = new_records(0, self.dtype, self._keys)
+        self._memory = self.form.new(0)
         if self._file:
             with suppress(OSError):  # It would only repeat the failure of a write.
                 self._file.close()
@@ -104,5 +129,5 @@ class Spool:
         self._file = tempfile.TemporaryFile(dir=self._scratch.path)  # noqa: SIM115
         if self._length:
             self._file.write(self._memory[: self._length].data)
-        self._memory = new_records(0, self.dtype, self._keys)
+        self._memory = self.form.new(0)
         return self._file

@@ -10,8 +10,8 @@ from oocimpute._ids import Ids
 from oocimpute._ingest.collect import Side
 from oocimpute._ingest.output import BlockOutput, BlockSummary
 from oocimpute._ingest.plan import Budget
-from oocimpute._ingest.records import LONG, SHORT, Spool, new_records, sort_by, values_of
-from oocimpute._read import Batch, Source, Tile
+from oocimpute._ingest.records import LONG, SHORT, Form, Spool, sort_by
+from oocimpute._read import Batch, Part, Source, Tile
 from oocimpute._store import Axes, layout
 
 
@@ -25,13 +25,14 @@ class Tiles:
         self._budget, self._scratch, self.entries = budget, scratch, 0
         self._places: list[tuple[int, ...]] = []  # top, bottom, left, right, start in the spool
 
-    def intercept(self, source: Source) -> Iterator[Batch]:
-        """The source's batches. An array's tiles stay here, unless entries follow them."""
-        source.take_tile = None if source.stored_entries else partial(self._add, source)
-        for batch in source.batches():
+    def intercept(self, source: Source) -> Iterator[Part]:
+        """The source's parts. An array's tiles stay here, unless entries follow them."""
+        if not (source.stored_entries or source.extras):
+            source.take_tile = partial(self._add, source)
+        for part in source.parts():
             source.take_tile = None
-            yield from self._as_batches()
-            yield batch
+            yield from self._as_parts()
+            yield part
 
     def sides(self) -> list[Side]:
         """The rows and the columns, once the source is read."""
@@ -47,14 +48,14 @@ class Tiles:
         entries = int(self._counts[axes.transposed][long].sum())
         if layout.is_dense(entries, len(long), len(short)):
             return output.write_cells(block, self._lines(long, axes))
-        records, at = new_records(entries, self._spool.dtype), 0
+        records, at = output.form.new(entries), 0
         step = max(layout.MAX_BLOCK_ENTRIES // 4 // len(short), 1)
         for first in range(0, len(long), step):
             lines = self._lines(long[first:][:step], axes)
             _, indptr, indices, values = layout.sparse_of(lines)[:4]
             part, at = records[at : at + len(values)], at + len(values)
             part[:, LONG] = np.repeat(first + np.arange(len(indptr) - 1), np.diff(indptr))
-            part[:, SHORT], values_of(part)[:] = indices, values
+            part[:, SHORT], output.form.values(part)[:] = indices, values
         ordered = np.empty_like(records)
         sort_by(records, records[:, SHORT], len(short), ordered)
         del records, part
@@ -69,7 +70,8 @@ class Tiles:
         if not self._places:
             shape = [len(ids or ()) for ids in (source.row_ids, source.col_ids)]
             self._budget.note_ids(sum(shape), 0)
-            self._spool = Spool(source.dtype, self._budget.buffered_entries, self._scratch, keys=0)
+            form = Form(source.dtype, keys=0)
+            self._spool = Spool(form, self._budget.buffered_entries, self._scratch)
             self._counts = [np.zeros(side, np.int64) for side in shape]
             self._is_turned = shape[1] > shape[0]
         top, left, cells = tile
@@ -83,13 +85,13 @@ class Tiles:
         values = np.ascontiguousarray(cells.T if self._is_turned else cells).reshape(-1, 1)
         self._spool.write(len(self._spool), values.view(np.uint32))
 
-    def _as_batches(self) -> Iterator[Batch]:
+    def _as_parts(self) -> Iterator[Part]:
         for place in self._places:
             top, bottom, left, _, _ = place
             tile = self._read(place, top, bottom)
             rows, cols = np.nonzero(~np.isnan(tile))
             ids = (left + cols, top + rows) if self._is_turned else (top + rows, left + cols)
-            yield Batch(*ids, tile[rows, cols])
+            yield Part(Batch(*ids, tile[rows, cols]))
         self.close()
 
     def _lines(self, long: np.ndarray, axes: Axes) -> np.ndarray:
@@ -99,7 +101,7 @@ class Tiles:
         return self._cells(long, axes.short_index)
 
     def _cells(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        cells, table = np.empty((len(rows), len(cols)), self._spool.dtype), self._table
+        cells, table = np.empty((len(rows), len(cols)), self._spool.form.dtype), self._table
         downs, acrosses = rows.searchsorted(table[:, :2]), cols.searchsorted(table[:, 2:4])
         for at in np.flatnonzero(np.diff(downs) * np.diff(acrosses)).tolist():
             place, down, across = self._places[at], slice(*downs[at]), slice(*acrosses[at])
@@ -113,4 +115,4 @@ class Tiles:
         """These rows of a tile."""
         top, _, left, right, start = place
         words = self._spool.read(*(start + (row - top) * (right - left) for row in (first, end)))
-        return words.view(self._spool.dtype).reshape(end - first, right - left)
+        return words.view(self._spool.form.dtype).reshape(end - first, right - left)

@@ -228,9 +228,11 @@ def _as_store(
             raise SettingError(f"{data} is a {kind}, not data; give a store or a file of entries")
         data = open_store(data) if kind == "store" else data
     if not isinstance(data, Store):
-        home = writer.data_location(name)
+        home, reading = writer.data_location(name), options.reading
+        if like:  # Validation entries may lack these fields. If not, `like` knows their names.
+            reading = {key: one for key, one in reading.items() if key not in ("weight", "time")}
         return store_of(
-            data, home, like=like, bare_pairs=bare_pairs, memory=options.memory, **options.reading
+            data, home, like=like, bare_pairs=bare_pairs, memory=options.memory, **reading
         ).__wrapped__
     reads_others = options.features or not isinstance(options.validation, float | None)
     if options.reading and name == "store" and not reads_others:

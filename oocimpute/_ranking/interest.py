@@ -26,7 +26,7 @@ class Interest:
 
 def interest_in(store: StoredMatrix) -> Interest:
     """What the values count for."""
-    mean, low, high, _ = store.stats
+    mean, low, high = store.stats[:3]
     if low == high:
         return Interest(low - (abs(low) or 1), 1 / (abs(low) or 1), False)
     floor = min(low, 0)
@@ -39,7 +39,7 @@ def interest_in(store: StoredMatrix) -> Interest:
 
 def _is_mostly_ones(store: StoredMatrix) -> bool:
     """As a shop's quantities are, even with no long tail. Only 1 and 2 may be "no" and "yes"."""
-    mean, low, high, _ = store.stats
+    mean, low, high = store.stats[:3]
     if low != 1 or high <= 2 or mean >= (low + high) / 2:  # The last spares ratings the pass.
         return False
     return 2 * sum(int((values == 1).sum()) for *_, values in store.entries()) > store.nnz

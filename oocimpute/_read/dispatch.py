@@ -1,6 +1,7 @@
 """The way in: from whatever the user passed to a `Source`."""
 
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -8,17 +9,34 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._base.errors import SettingError, warn
+from oocimpute._base.errors import DataError, SettingError, warn
 from oocimpute._disk import Location, kind_of
 from oocimpute._disk.address import is_litter
-from oocimpute._read.batches.options import ReadOptions
+from oocimpute._read.batches.options import EXTRAS, Cells, ReadOptions, names_a_file
 from oocimpute._read.batches.source import Batch, Part, Source
 from oocimpute._read.batches.typed import is_scalar
+from oocimpute._read.detect.names import recognise
 from oocimpute._read.files import read_file
+from oocimpute._read.formats.binary import open_weights
 from oocimpute._read.formats.store import as_stored, read_store
 from oocimpute._read.memory.objects import read_object
 from oocimpute._read.paths import File, list_files, partition_fields
 from oocimpute._store import Axes, Store, StoredMatrix, open_matrix
+
+_LEAST_UNIX_TIME = 1e8
+
+
+def options_for(keywords: dict[str, Any], is_log: bool) -> ReadOptions:
+    """`keep_cols` means a wide table, unless it keeps a user and an item, or two of a log."""
+    options = ReadOptions(**keywords)
+    if options.format != "wide" or str(keywords.get("format")).lower() == "wide":
+        return options
+    kept = [str(key) for key in options.keep_cols]
+    is_pair = is_log and len(kept) == 2 and not re.search(r"[*?[]", "".join(kept))
+    has_ids = {"row", "col"} <= recognise(kept, ReadOptions(), {}).keys()
+    return (
+        replace(options, format="triples") if has_ids or (is_pair and not options.row) else options
+    )
 
 
 def open_source(
@@ -28,15 +46,18 @@ def open_source(
     like: Axes | None = None,
     pairs: bool = False,
     bare_pairs: bool = False,
+    may_count: bool = False,
 ) -> Source:
     """Prepare to read entries. A missing file is refused now; nothing is read until `batches`.
 
-    `like` is the axes of a store, run or model, to read as its source was read. With `pairs`, any
-    values are passed over. With `bare_pairs`, entries may have none, and then count 1 each.
+    `like` is the axes of a store, run or model, to read as its source was read. The other
+    keywords are as in `Source`.
     """
     if isinstance(data, Source):
         return data
     options = options or ReadOptions()
+    if names_a_file(options.weight):
+        options = replace(options, weight=Cells(open_weights(options.weight)))
     given = list(data) if _is_several(data) else [data]
     # A glob that the shell expanded may include files such as ~$jan.xlsx.
     given = [one for one in given if not (isinstance(one, str) and is_litter(one))] or given
@@ -56,13 +77,23 @@ def open_source(
     if stores and not options.dtype:
         options = replace(options, dtype=np.result_type(*(store.dtype for store in stores)))
     read = partial(_read_items, items, stores[0].axes if stores else None)
-    source = Source(title, options, read, pairs=pairs, bare_pairs=bare_pairs)
+    source = Source(title, options, read, pairs=pairs, bare_pairs=bare_pairs, may_count=may_count)
+    if not pairs:
+        source.extras = _extras(options, stores, len(stores) < len(items))
     source.report.pass_over(passed_over)
     source.common_folders = _common_folders(given)
     source.stored_entries = sum(store.nnz for store in stores)
     if earlier := like or (stores and stores[0].axes):
         source.recall(earlier)
     return source
+
+
+def _extras(options: ReadOptions, stores: list[StoredMatrix], has_others: bool) -> set[str]:
+    extras = {role for role in EXTRAS if has_others and getattr(options, role) is not None}
+    for store in stores:
+        extras |= {"weight"} if store.blocks.has_weights else set()
+        extras |= {"time"} if store.blocks.has_times else set()
+    return extras
 
 
 def _is_several(data: Any) -> bool:
@@ -99,7 +130,9 @@ def _file_or_store(file: File) -> File | StoredMatrix:
 
 
 def _read_items(items: list[Any], stored: Axes | None, source: Source) -> Iterator[Part]:
+    usual_times: list[float] = []
     for item in items:
+        source.weigh = None
         source.in_memory = not isinstance(item, File | StoredMatrix)
         source.folders, source.markers = {}, source.options.missing
         if isinstance(item, StoredMatrix):
@@ -108,6 +141,7 @@ def _read_items(items: list[Any], stored: Axes | None, source: Source) -> Iterat
             parts = read_file(item, source, alone=len(items) == 1)
         else:
             parts = read_object(item, source)
+        parts = _with_extras(parts, item, source, usual_times)
         if stored is None or getattr(item, "axes", None) is stored:
             yield from parts
             continue
@@ -120,3 +154,46 @@ def _read_items(items: list[Any], stored: Axes | None, source: Source) -> Iterat
         source.row_ids = as_stored(source.row_ids, stored.rows)
     if stored and not isinstance(source.col_ids, range | None):
         source.col_ids = as_stored(source.col_ids, stored.cols)
+
+
+def _with_extras(
+    parts: Iterator[Part], item: Any, source: Source, usual_times: list[float]
+) -> Iterator[Part]:
+    """One source's parts, with the weights and times that all of the sources must have."""
+    is_store, is_first = isinstance(item, StoredMatrix), True
+    name = (
+        item.title if isinstance(item, File) else str(item.location) if is_store else _title(item)
+    )
+    for part in parts:
+        part = source.weigh(part) if source.weigh else part
+        values = part.batch.values
+        if values is None or not len(values):
+            yield part
+            continue
+        if part.weights is None and "weight" in source.extras:
+            if source.options.weight is not None and not is_store:
+                is_array = isinstance(source.options.weight, Cells)
+                problem = "is no matrix" if is_array else "has no names for its fields"
+                raise DataError(f"{name} {problem}", "give $weight the position of a field")
+            problem = f"{name} has no weights, so its entries have the weight 1"
+            if is_store:
+                source.report.note(problem)
+            else:
+                source.report.doubt("weights", problem, "if it has some, name them with $weight")
+            part = part._replace(weights=np.ones_like(values))
+        if part.times is None and "time" in source.extras:
+            remedy = "make it again with $time" if is_store else "name their field with $time"
+            raise DataError(f"{name} has no times, and the other entries have", remedy)
+        if part.times is not None and is_first:
+            usual_times.append(float(np.median(part.times)))
+            _doubt_units(usual_times[0], usual_times[-1], name, source)
+        is_first = False
+        yield part
+
+
+def _doubt_units(first: float, time: float, name: str, source: Source) -> None:
+    """Unix times in seconds, in milliseconds and so on differ by a factor of a thousand."""
+    low, high = sorted((first, time))
+    if low > _LEAST_UNIX_TIME and high > 100 * low:
+        problem = f"the times of {name} are like {time:.0f}, and the earlier ones like {first:.0f}"
+        source.report.doubt("times", problem, "give them all in one unit; dates count in seconds")

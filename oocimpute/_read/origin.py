@@ -7,6 +7,7 @@ import time
 from typing import Any
 
 from oocimpute._disk import Location, storage_errors
+from oocimpute._read.batches.options import names_a_file
 from oocimpute._read.paths import STDIN, File, list_files
 
 _COARSE_SECONDS = 2  # The resolution of file times on FAT; some other file systems have 1.
@@ -17,6 +18,10 @@ def origin_of(data: Any, reading: dict[str, Any]) -> str | None:
     given = data if isinstance(data, list | tuple) else [data]
     if not (given and all(isinstance(item, str | os.PathLike) for item in given)):
         return None
+    if not isinstance(weight := reading.get("weight"), str | int | os.PathLike | None):
+        return None
+    if isinstance(weight, str | os.PathLike) and names_a_file(os.fspath(weight)):
+        given = [*given, weight]
     files = [file for item in given for file in list_files(os.fsdecode(item))[0]]
     versions = [(file.name, _version(file)) for file in files]
     if not all(version for _, version in versions):

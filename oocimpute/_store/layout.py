@@ -73,9 +73,10 @@ def write_block(draft: Draft, block: int, order: str, sparse: Sparse, compress: 
             draft.write(array_name(block, order, part), array, compress)
 
 
-def cut(counts: np.ndarray, n_short: int) -> np.ndarray:
+def cut(counts: np.ndarray, n_short: int, may_be_dense: bool = True) -> np.ndarray:
     """The bounds of blocks of about equal entries, given the entries in each long row."""
-    if n_short >= MIN_DENSE_WIDTH and counts.sum() >= DENSE_SHARE * len(counts) * n_short:
+    is_wide = may_be_dense and n_short >= MIN_DENSE_WIDTH
+    if is_wide and counts.sum() >= DENSE_SHARE * len(counts) * n_short:
         counts = np.maximum(counts, n_short)  # The holes of a dense block take room too.
     before = np.concatenate([[0], np.cumsum(counts)])
     n_rows, total = len(counts), int(before[-1])

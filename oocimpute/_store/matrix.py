@@ -16,12 +16,21 @@ if TYPE_CHECKING:
 
 
 class Stats(NamedTuple):
-    """Of the observed values."""
+    """Of the observed values, unweighted. Without weights, `total_weight` is their count."""
 
     mean: float
     min: float
     max: float
     sum_squares: float
+    total_weight: float
+
+
+class WholeEntries(NamedTuple):
+    rows: np.ndarray
+    cols: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray | None
+    times: np.ndarray | None
 
 
 def open_matrix(location: Location) -> "StoredMatrix":
@@ -39,7 +48,8 @@ class StoredMatrix:
         self.held_bytes = 0  # of what a fit keeps in memory about its lines, such as their features
         with group.parsing():
             self.fingerprint = str(group.attrs["fingerprint"])
-            self.stats = Stats(*(float(group.attrs["stats"][name]) for name in Stats._fields))
+            stats = {"total_weight": self.blocks.nnz} | group.attrs["stats"]
+            self.stats = Stats(*(float(stats[name]) for name in Stats._fields))
             lines = [count_lines(group, side) for side in ("rows", "cols")]
             if sorted(lines) != [self.blocks.n_short, self.blocks.n_long] or (
                 self.axes.transposed != (lines[1] > lines[0])
@@ -81,16 +91,27 @@ class StoredMatrix:
     def info(self) -> dict[str, Any]:
         (rows, cols), stats = self.shape, self.stats
         sizes = {"rows": rows, "cols": cols, "entries": self.nnz, "dtype": self.dtype.name}
-        return {"kind": "store", **sizes, "mean": stats.mean, "min": stats.min, "max": stats.max}
+        facts = {"kind": "store", **sizes, "mean": stats.mean, "min": stats.min, "max": stats.max}
+        if self.blocks.has_weights:
+            facts["total_weight"] = stats.total_weight
+        if self.blocks.has_times:
+            facts["first_time"], facts["last_time"] = self.group.attrs["times"]
+        if meaning := (self.axes.reading or {}).get("values"):
+            facts["values"] = meaning
+        return facts
 
     def entries(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Row numbers, column numbers and values, a block at a time."""
+        return (entries[:3] for entries in self.whole_entries())
+
+    def whole_entries(self) -> Iterator[WholeEntries]:
         for block in range(len(self.blocks)):
             sparse = self.blocks.by_long(block)
             long = np.repeat(self._long_numbers(block), np.diff(sparse.indptr))
             short = self.axes.short_index[sparse.indices]
             rows, cols = (short, long) if self.axes.transposed else (long, short)
-            yield rows, cols, sparse.values.copy()
+            extras = (None if part is None else part.copy() for part in sparse[4:])
+            yield WholeEntries(rows, cols, sparse.values.copy(), *extras)
 
     def observed(self, row_numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(indptr, ascending column numbers) of these rows. An unknown row, -1, has none."""

@@ -101,7 +101,7 @@ class Store:
 
     def _repr_html_(self) -> str:
         rows, cols = self.shape
-        mean, low, high, _ = self.__wrapped__.stats
+        mean, low, high = self.__wrapped__.stats[:3]
         facts = {
             "shape": f"{rows:,} x {cols:,}",
             "entries": f"{self.nnz:,} ({100 * self.nnz / (rows * cols):.3g}% of the cells)",

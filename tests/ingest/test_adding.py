@@ -80,12 +80,13 @@ def test_bare_pairs_are_counted(tmp_path, write):
         (tmp_path / "pairs").write_bytes(source)
         source = tmp_path / "pairs"
     assert entries(store_of(source, bare_pairs=True)) == {("a", 1): 2, ("a", 2): 1, ("b", 1): 1}
+    assert entries(oi.ingest(source)) == {("a", 1): 2, ("a", 2): 1, ("b", 1): 1}
     with pytest.raises(oi.OocImputeError):
-        oi.ingest(source)
+        oi.fit(source)
 
 
 def test_values_are_not_summed_where_pairs_are_allowed():
     rated = PAIRS.assign(rating=[5, 4, 3, 2])
     assert entries(store_of(rated, bare_pairs=True))["a", 1] == 2
     with pytest.raises(DataError, match="fit_ranking"):
-        oi.ingest(PAIRS)
+        oi.fit(PAIRS)

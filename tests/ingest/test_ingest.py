@@ -59,7 +59,7 @@ def test_any_triples_agree_with_a_dictionary(seed, shape, count, limit, policy, 
     assert (store.dtype, store.nnz) == (dtype, len(expected))
     kept = np.array(list(expected.values()))
     assert store.__wrapped__.stats == pytest.approx(
-        (kept.mean(), kept.min(), kept.max(), kept @ kept), abs=1e-4
+        (kept.mean(), kept.min(), kept.max(), kept @ kept, len(kept)), abs=1e-4
     )
     repeats = count - len(expected)
     ours = [str(w.message) for w in caught if w.category is oi.OocImputeWarning]
@@ -177,7 +177,7 @@ def test_an_ingest_that_runs_out_names_an_amount_that_is_enough_and_not_much_mor
 
 def test_wrong_calls_and_empty_input(tmp_path):
     with pytest.raises(SettingError, match="last, first, mean, error"):
-        oi.ingest(T, duplicates="sum")
+        oi.ingest(T, duplicates="max")
     with pytest.raises(DataError):
         oi.ingest(np.full((2, 2), np.nan), tmp_path / "a" / "store")
     assert list(tmp_path.iterdir()) == []

@@ -77,7 +77,7 @@ def test_fields_that_leave_an_id_for_the_value():
     with pytest.raises(DataError, match=r"'answer_id'.*holds ids"):
         facts(put("a.csv", "user_id,question,answer_id / 1,10,4 / 1,11,2 / 2,10,5"))
     with pytest.raises(DataError, match=r"'category_id'.*holds ids.*value=.*fit_ranking"):
-        facts(put("a.csv", "user_id,item_id,category_id / 1,10,4 / 1,11,2 / 2,10,5"))
+        oi.fit(put("a.csv", "user_id,item_id,category_id / 1,10,4 / 1,11,2 / 2,10,5"))
 
 
 def test_fields_without_a_user():

@@ -17,7 +17,7 @@ from oocimpute._model.judging.relevance import Panel, Relevance, Top, cells, obs
 from oocimpute._model.lists import top_of_tiles
 from oocimpute._model.predictor import spans
 from oocimpute._model.scoring import Scorer
-from oocimpute._read import ReadOptions, Source, open_source
+from oocimpute._read import Source, open_source, options_for
 from oocimpute._store import StoredMatrix
 
 _USUAL_TOP = 10
@@ -31,7 +31,9 @@ def evaluate(model: Fitted, test: Any, top: int | None, reading: dict[str, Any])
     if top is not None:
         top = list_length("top", top)
     reading = reading | {"dtype": reading.get("dtype") or model.predictor.dtype}
-    source = open_source(test, ReadOptions(**reading), like=model.axes, bare_pairs=bool(top))
+    source = open_source(
+        test, options_for(reading, bool(top)), like=model.axes, bare_pairs=bool(top)
+    )
     scores = _evaluated(model, source, top)
     say(source.report.describe())
     return scores

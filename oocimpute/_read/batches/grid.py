@@ -1,5 +1,7 @@
 """Entries from the rows of a wide table, whatever holds the table."""
 
+from typing import Protocol
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,6 +13,14 @@ from oocimpute._read.batches.cells import IdArray, ids_as_text, narrow_ids
 from oocimpute._read.batches.sieve import Sieve, select
 from oocimpute._read.batches.source import Batch, Declared, Part, Source
 from oocimpute._read.batches.totals import Totals
+
+
+class Weights(Protocol):
+    """Of a table's cells, by their positions."""
+
+    def check_shape(self, shape: tuple[int, ...]) -> None: ...
+
+    def weigh(self, part: Part, rows: np.ndarray, cols: np.ndarray) -> Part: ...
 
 
 class Grid:
@@ -26,6 +36,7 @@ class Grid:
         names: list[str] | None,
         columns: list[int],
         by_position: bool = False,
+        weights: Weights | None = None,
     ) -> None:
         if not columns:
             raise DataError(f"{where} has no column of numbers", "check $delimiter and $skip_cols")
@@ -44,6 +55,7 @@ class Grid:
         self._source = source
         self._where = where
         self._by_position = by_position
+        self._weights = weights
         self._totals = Totals(source, where, shown)
         self._width = len(columns)
         self._row_labels: list[pa.Array] = []
@@ -70,10 +82,15 @@ class Grid:
             cols if self._col_labels is None else select(self._col_labels, cols),
             None if self._source.pairs else cells[rows, cols],
         )
-        return sieve.account(batch, cells.size - len(rows))
+        part = sieve.account(batch, cells.size - len(rows))
+        return (
+            self._weights.weigh(part, numbers[sieve.alive][rows], cols) if self._weights else part
+        )
 
     def finish(self) -> None:
         self._totals.finish()
+        if self._weights:
+            self._weights.check_shape((self._height, self._width))
         rows: Declared = range(self._height)
         cols: Declared = range(self._width)
         if self._row_labels:

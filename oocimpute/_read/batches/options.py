@@ -1,6 +1,8 @@
 """What the user can say about a source. None always means: work it out."""
 
 import codecs
+import math
+import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -9,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._base.errors import SettingError
+from oocimpute._base.errors import Either, SettingError
 from oocimpute._base.threads import cached_property
+from oocimpute._ids.spelling import spell
 
 FORMATS = ("triples", "wide", "netflix", "mtx", "jsonl", "parquet", "npy", "npz", "zarr", "xlsx")
+EXTRAS = ("weight", "time")  # the fields that an entry may have besides its ids and value
 _FORMAT_ALIASES = {"auto": None, "csv": None, "tsv": None, "json": "jsonl"}
 _DELIMITER_NAMES = {
     "tab": "\t",
@@ -24,12 +28,19 @@ _DELIMITER_NAMES = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """An array that was given as a setting. Unlike the array, this can be compared."""
+
+    array: Any
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     """The reading keywords of `ingest`, checked and put into one form each.
 
     `missing`, `skip_cols` and `keep_cols` take one item, a sequence or comma-separated text, and
-    become tuples.
+    become tuples. `events` becomes a dict, and an array of weights `Cells`.
     """
 
     row: str | int | None = None
@@ -45,12 +56,18 @@ class ReadOptions:
     header: bool | None = None
     on_bad: str | None = None
     dtype: Any = None
+    weight: Any = None
+    time: str | int | None = None
+    events: Any = None
 
     def __post_init__(self) -> None:
         settled = {
             "row": _name_or_position("row", self.row),
             "col": _name_or_position("col", self.col),
             "value": _name_or_position("value", self.value),
+            "weight": _weight(self.weight),
+            "time": _name_or_position("time", self.time),
+            "events": _events(self.events),
             "sheet": _name_or_position("sheet", self.sheet),
             "format": _format(self.format),
             "delimiter": _delimiter(self.delimiter),
@@ -72,7 +89,8 @@ class ReadOptions:
         if not isinstance(self.header, bool | np.bool_ | None):
             raise SettingError(f"header must be True, False or None, not {self.header!r}")
         of_entries = self.col is not None or self.value is not None
-        if self.keep_cols and self.format in (None, "parquet", "xlsx") and not of_entries:
+        is_log = of_entries or self.time is not None or self.events
+        if self.keep_cols and self.format in (None, "parquet", "xlsx") and not is_log:
             object.__setattr__(self, "format", "wide")
         if self.format == "wide" and of_entries:
             raise SettingError(remedy="a wide table takes no $col or $value; $row names its labels")
@@ -112,7 +130,38 @@ def _name_or_position(keyword: str, key: Any) -> str | int | None:
         return key
     if isinstance(key, Integral) and int(key) >= 0:
         return int(key)
-    raise SettingError(f"{keyword} takes a name or a position from 0, not {key!r}")
+    raise SettingError(f"{keyword} takes a name or a position from 0, not {key!r:.60}")
+
+
+def names_a_file(weight: Any) -> bool:
+    return isinstance(weight, str) and weight.rstrip("/").endswith((".npy", ".zarr"))
+
+
+def _weight(given: Any) -> str | int | Cells | None:
+    if isinstance(given, Cells):
+        return given
+    if isinstance(given, list | tuple) or len(getattr(given, "shape", ())):
+        return Cells(given)
+    return _name_or_position("weight", os.fspath(given) if hasattr(given, "__fspath__") else given)
+
+
+def _events(given: Any) -> dict[str, float] | None:
+    if given is None:
+        return None
+    wrong = SettingError(
+        f"{given!r:.80} does not give each event one finite number",
+        "write them as in $events",
+        events=Either("events={'view': 1, 'buy': 5}", "--events view=1,buy=5"),
+    )
+    try:
+        is_mapping = hasattr(given, "items")
+        pairs = list(given.items() if is_mapping else (one.rsplit("=", 1) for one in _items(given)))
+        events = {str(spell(name)).strip(): float(worth) for name, worth in pairs}
+    except (AttributeError, TypeError, ValueError):
+        raise wrong from None
+    if not pairs or len(events) < len(pairs) or not all(map(math.isfinite, events.values())):
+        raise wrong
+    return events
 
 
 def _format(name: str | None) -> str | None:

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 
 class Reading(NamedTuple):
-    """The names and positions of the row, col and value fields, among `width` fields in all.
+    """The names and positions of the fields, by their roles, among `width` fields in all.
 
-    The other settings are those that the user gave.
+    `counted` says that the values count bare pairs, and `summed` that repeats were added up.
+    `values` is "counts" or "ratings" where the source shows which. The rest is what the user gave.
     """
 
     names: dict[str, str]
@@ -15,6 +16,10 @@ class Reading(NamedTuple):
     delimiter: str | None = None
     encoding: str | None = None
     missing: tuple[str, ...] = ()
+    events: dict[str, float] | None = None
+    values: str | None = None
+    counted: bool = False
+    summed: bool = False
 
     @classmethod
     def of(cls, stored: dict[str, Any] | None) -> "Reading":

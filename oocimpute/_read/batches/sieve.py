@@ -79,14 +79,24 @@ class Sieve:
         self.reject(np.isinf(stored), lambda i: not_finite(values[i]), field)
         return stored
 
-    def part(self, rows: IdArray, cols: IdArray, values: np.ndarray | None) -> Part:
+    def part(
+        self,
+        rows: IdArray,
+        cols: IdArray,
+        values: np.ndarray | None,
+        weights: np.ndarray | None = None,
+        times: np.ndarray | None = None,
+    ) -> Part:
         """Keep the candidates that are still alive and have a value."""
         keep = self.alive if values is None else self.alive & ~np.isnan(values)
         missing = int(np.count_nonzero(self.alive) - np.count_nonzero(keep))
         if not keep.all():
             rows, cols = select(rows, keep), select(cols, keep)
-            values = None if values is None else values[keep]
-        return self.account(Batch(_narrow(rows), _narrow(cols), values), missing)
+            values, weights, times = (
+                None if numbers is None else numbers[keep] for numbers in (values, weights, times)
+            )
+        part = self.account(Batch(_narrow(rows), _narrow(cols), values), missing)
+        return part._replace(weights=weights, times=times)
 
     def account(self, batch: Batch, missing: int) -> Part:
         examples = tuple(self._examples[at] for at in sorted(self._examples)[:SHOWN_BAD_LINES])

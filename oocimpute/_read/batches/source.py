@@ -45,13 +45,18 @@ class Tile(NamedTuple):
 
 
 class Part(NamedTuple):
-    """A batch, with counts of the holes, non-data lines and bad lines that were left out of it."""
+    """A batch, with counts of the holes, non-data lines and bad lines that were left out of it.
+
+    Its entries may have `weights`, in the values' dtype, and `times`, in float64.
+    """
 
     batch: Batch
     missing: int = 0
     ignored: int = 0
     skipped: int = 0
     bad_lines: tuple[DataError, ...] = ()
+    weights: np.ndarray | None = None
+    times: np.ndarray | None = None
 
 
 @dataclass
@@ -103,7 +108,8 @@ class Report:
 class Source:
     """One traversal of some data. Its attributes are complete once `batches` is exhausted.
 
-    With `pairs` it gives no values. With `bare_pairs`, entries that have no value count 1.
+    With `pairs` it gives no values. With `bare_pairs`, it is a log, in which entries that have no
+    value count 1. With `may_count` they do so only if no field could be a value.
     """
 
     def __init__(
@@ -114,20 +120,26 @@ class Source:
         *,
         pairs: bool = False,
         bare_pairs: bool = False,
+        may_count: bool = False,
     ) -> None:
         self.name = name
         self.options = options
-        self.pairs, self.bare_pairs = pairs, bare_pairs
+        self.pairs, self.bare_pairs, self.may_count = pairs, bare_pairs, may_count
         self.room = math.inf  # The bytes that a reader may hold at once.
         self.reserved = 0  # The rest of the memory budget.
         self.take_tile: Callable[[Tile], None] | None = None  # spares a dense array the batches
         self.most_chunk_bytes = math.inf  # of text, where its user makes much of each cell
+        self.weigh: Callable[[Part], Part] | None = None  # for the matrix being read
+        self.extras: set[str] = set()  # "weight" and "time", if the result is to have them
         self.dtype = np.dtype(options.dtype or "float32")
         self.row_ids: Declared | None = None
         self.col_ids: Declared | None = None
         self.stores: list[Axes] = []  # Of the sources that are stores. All their ids are kept.
         self.stored_entries = 0
         self.counts_pairs = False  # Whether some entries had no value, and so counted 1.
+        self.counts_events = False
+        self.ignores_values = False  # If so, each line of a log counts 1.
+        self.may_lose_lines = False  # Whether a guess made a line without a value a hole.
         self.report = Report()
         self.outliers = Outliers()
         self.reading = Reading({}, {}, 0, options.delimiter, options.encoding, options.missing)
@@ -142,7 +154,11 @@ class Source:
         self.header: list[str] | None = None  # The last one read, for a next file that has none.
         self.in_memory = False
         self._read = read
-        self._has_entries = False
+        self._entries = 0
+
+    @property
+    def may_lack_values(self) -> bool:
+        return self.pairs or self.bare_pairs or self.may_count
 
     def recall(self, axes: Axes) -> None:
         """Default to the settings and field names with which this store, run or model was read."""
@@ -169,17 +185,28 @@ class Source:
         return f"{name}, line {line - bisect_right(self.continued_lines, line)}"
 
     def batches(self) -> Iterator[Batch]:
+        return (part.batch for part in self.parts())
+
+    def parts(self) -> Iterator[Part]:
+        """The batches, with any weights and times."""
         last_row = ""
         for part in self._read(self):
             self.account(part)
             if len(part.batch.rows):
-                self._has_entries = True
+                self._entries += len(part.batch.rows)
                 last_row = str(part.batch.rows[-1])
                 if part.batch.values is not None:
                     self.outliers.add(part.batch.rows, part.batch.cols, part.batch.values)
-                yield part.batch
+                yield part
         if outlier := self.outliers.find():
             self._doubt_outlier(outlier)
+        if self.may_lose_lines and self.report.missing > self._entries:
+            self.report.doubt(
+                "holes",
+                f"{self.report.missing:,} lines of {self.name} have no value, and were left out "
+                f"({self.report.columns})",
+                "confirm the field with $value, or set it aside with $skip_cols",
+            )
         self.report.check_last_row(self.name, last_row)
         self.finish()
 
@@ -232,7 +259,7 @@ class Source:
 
     def keep_precision(self, dtype: np.dtype) -> None:
         """Let float64 data in memory stay float64, unless the user or a first batch chose."""
-        is_open = self.in_memory and not (self._has_entries or self.options.dtype)
+        is_open = self.in_memory and not (self._entries or self.options.dtype)
         if is_open and dtype.kind == "f" and dtype.itemsize >= 8:
             self.dtype = np.dtype("float64")
 

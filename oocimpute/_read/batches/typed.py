@@ -18,7 +18,6 @@ from oocimpute._read.batches.cells import (
     trim,
 )
 from oocimpute._read.batches.sieve import Sieve
-from oocimpute._read.batches.source import Part, Source
 
 _TEXT_CHECKS = (pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view)
 
@@ -119,14 +118,3 @@ def is_numeric(kind: pa.DataType) -> bool:
 
 def is_scalar(item: Any) -> bool:
     return item is None or isinstance(item, str | bytes | Real) or not hasattr(item, "__len__")
-
-
-def typed_part(source: Source, columns: list[pa.Array], fields: list[str], sieve: Sieve) -> Part:
-    """The entries in a row-id, a column-id and (unless reading pairs) a value column."""
-    rows, cols = (typed_ids(columns[at], f"{source.name}: {fields[at]}") for at in (0, 1))
-    sieve.check_ids(rows, fields[0])
-    sieve.check_ids(cols, fields[1])
-    if source.pairs:
-        return sieve.part(rows, cols, None)
-    values = typed_values(columns[2], source.markers, sieve, fields[2], source.name)
-    return sieve.part(rows, cols, sieve.check_values(values, fields[2]))

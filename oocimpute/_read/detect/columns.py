@@ -1,59 +1,42 @@
 """Decide which fields of an entry hold the row id, the column id and the value."""
 
 import re
-from typing import NamedTuple
+from contextlib import suppress
+from dataclasses import replace
 
-import pyarrow as pa
-
-from oocimpute._base.arrow import repeated
 from oocimpute._base.errors import DataError, Either
-from oocimpute._read.batches.cells import show
+from oocimpute._read.batches.cells import is_number, show
+from oocimpute._read.batches.fields import Fields
 from oocimpute._read.batches.source import Source
+from oocimpute._read.batches.times import is_instant
+from oocimpute._read.detect import logs
 from oocimpute._read.detect.field_evidence import Evidence, Field, Roles, gather
 from oocimpute._read.detect.kinds import Sample, are_distinct, are_epochs, are_whole, seems_a_hole
 from oocimpute._read.detect.names import (
     ROLES,
     Names,
     field_name,
+    is_amount_name,
     is_id_name,
     is_label_name,
     is_remark_name,
     is_time_name,
     is_unnamed,
     listed,
+    meaning_of_name,
     own_markers,
     plain,
 )
-from oocimpute._read.detect.wide_signs import sign_of_wide
+from oocimpute._read.detect.wide_signs import is_fraction, sign_of_wide
 
 _IDS = ROLES[:2]
 _SETTLE = (
     "for a table with a row on each line, use $format; for one entry on each line, "
     "name the columns with $row, $col and $value (or $triples)"
 )
-_RATING = re.compile(r"(?i)rating|overall|stars")
 _AMOUNT = re.compile(
     r"(?i)grade|mark|points|score|rating|value|quantity|qty|count(?!r|y)|amount|price|weight|result"
 )
-_QUANTITY = re.compile(r"(?i)quantity|qty|units|pieces|(?<!ac)count(?!r|y)|clicks|(?<!re)views")
-_MONEY = re.compile(r"(?i)price|cost|revenue|total$|discount|tax|shipping")
-_STOCK_CODES = {"sku", "stockcode", "productcode", "itemcode", "ean", "upc", "gtin", "barcode"}
-
-
-class Fields(NamedTuple):
-    """Where to find the row id, the column id and, unless pairs are read, the value."""
-
-    places: tuple[int | str, ...]  # A position, or the text that every entry has.
-    titles: list[str]
-
-    @property
-    def positions(self) -> list[int]:
-        return [place for place in self.places if isinstance(place, int)]
-
-    def completed(self, columns: list[pa.Array], size: int) -> list[pa.Array]:
-        """One array for each role: the `columns` read at `positions`, and the constant ones."""
-        read = iter(columns)
-        return [repeated(at, size) if isinstance(at, str) else next(read) for at in self.places]
 
 
 def choose_fields(
@@ -61,7 +44,17 @@ def choose_fields(
 ) -> Fields:
     """Decide, or raise. The choice is recorded in `source`, for its report and its later files."""
     evidence = gather(names, width, sample, source, where)
-    roles, names = decide(evidence, may_be_wide), evidence.names
+    try:
+        roles, names = decide(evidence, may_be_wide), evidence.names
+    except DataError:
+        if not (source.may_count and (pairs := _only_pairs(evidence))):
+            raise
+        roles, names, evidence = pairs, evidence.names, replace(evidence, bare_pairs=True)
+    if not (source.pairs or source.earlier or source.ignores_values):
+        logs.remark(evidence, roles, source.report)
+    if value := roles.get("value"):
+        source.may_lose_lines |= source.bare_pairs and value not in evidence.stated.values()
+        source.may_lose_lines |= not is_amount_name(value.name) and "value" not in evidence.stated
     chosen = {role: one.at for role, one in roles.items()}
     places = [evidence.folders.get(one, one.at) for one in roles.values()]
     titles = [field_name(names, at) for at in chosen.values()]
@@ -70,28 +63,62 @@ def choose_fields(
         source.markers = own.get(chosen["value"], source.options.missing)
     elif not source.pairs:
         places, titles, source.counts_pairs = [*places, "1"], [*titles, "1 for each pair"], True
-    source.report.columns = ", ".join(map("{} = {}".format, ROLES, titles))
+    shown, extras = [*ROLES[: len(titles)], *evidence.extras], evidence.extras
+    places += [evidence.folders.get(one, one.at) for one in extras.values()]
+    titles += [field_name(names, one.at) for one in extras.values()]
+    source.report.columns = ", ".join(map("{} = {}".format, shown, titles))
+    roles, events = roles | extras, evidence.events if "value" in roles else None
+    chosen = {role: one.at for role, one in roles.items()}
+    source.counts_events |= bool(events)
     if not source.reading.width:
         source.reading = source.reading._replace(
             names={role: one.name for role, one in roles.items() if one.name},
             positions=chosen if max(chosen.values()) < width else {},
             width=width,
+            events=events,
+            values=meaning_of_name(roles["value"].name) if "value" in roles else None,
         )
-    return Fields(tuple(places), titles)
+    elif source.stores:  # The store's next additions are to have these too.
+        named = {role: one.name for role, one in extras.items() if one.name}
+        source.reading = source.reading._replace(
+            names=source.reading.names | named, events=events or source.reading.events
+        )
+    time = extras.get("time")
+    cells = [] if time is None else time.cells or [evidence.folders.get(time, "")]
+    has_instants = sum(map(is_instant, cells)) > sum(map(is_number, cells))
+    return Fields(tuple(places), titles, tuple(extras), events, has_instants)
+
+
+def _only_pairs(known: Evidence) -> Roles | None:
+    """The ids, if they look like ids, and no other field could be meant for the values."""
+    with suppress(DataError):
+        roles = decide(replace(known, bare_pairs=True))
+        others = [one for one in known.kept if one not in roles.values()]
+        ids = [cell for one in roles.values() for cell in one.cells]
+        is_named = known.options.format == "triples" or {*_IDS} <= {*known.stated, *known.usual}
+        are_ids = is_named or not any(map(is_fraction, ids))
+        if are_ids and "value" not in roles and all(logs.is_no_value(one, known) for one in others):
+            return roles
+    return None
 
 
 def decide(known: Evidence, may_be_wide: bool = True) -> Roles:
     """Roles go by the user's word, by names, by folders, and last by order. It changes nothing."""
     is_told = known.options.format == "triples" or known.options.names_columns
+    is_told |= bool(known.extras or known.events)
     has_strange_names = known.has_names and len(known.usual) < 2
     roles = _by_name(known)
     if has_strange_names and known.has_earlier_columns and not is_told:
         raise _unsettled(f"{known.where} has the columns of the table before it")
     roles |= _as_before(known, roles)
+    if known.events and "value" not in roles:
+        roles["value"] = _field_of_events(known, roles)
     free = [one for one in known.kept if one not in roles.values() and not _is_extra(one, known)]
     roles |= _from_folders(known, roles, len(free))
-    roles, free = _in_a_shops_log(known, roles, free)
+    roles, free = logs.in_a_log(known, roles, free)
 
+    if known.ignores_values:
+        roles.pop("value", None)
     wanted = ROLES if _has_values(known, roles, free) else _IDS
     open_roles = [role for role in wanted if role not in roles]
     if known.has_names and open_roles:
@@ -102,9 +129,11 @@ def decide(known: Evidence, may_be_wide: bool = True) -> Roles:
         raise _too_few(known, open_roles, len(free))
     is_sure = is_told or (roles and (not known.has_names or {*_IDS} <= {*roles}))
     roles, unused = roles | dict(zip(open_roles, free, strict=False)), free[len(open_roles) :]
+    if known.bare_pairs and known.options.format != "triples":
+        logs.check_ids_are_no_times(known, {role: roles[role] for role in open_roles}, unused)
 
     places = [roles[role].at for role in wanted]
-    if "value" in wanted and known.options.value is None:
+    if "value" in wanted and known.options.value is None and not known.events:
         _check_values(known, roles["value"], unused, is_by_order="value" in open_roles)
     if may_be_wide and not is_sure and "value" in wanted and max(places) < known.width:
         extras = [] if known.has_names else [one.at for one in unused]
@@ -139,7 +168,18 @@ def _as_before(known: Evidence, roles: Roles) -> Roles:
             **{role: known.before[role].at for role in _IDS},
         )
     kept = (pair for pair in _unclaimed(known.before, roles).items() if pair[1] in known.kept)
-    return {role: one for role, one in kept if role != "value" or one.may_be_values}
+    return {role: one for role, one in kept if role != "value" or known.events or one.may_be_values}
+
+
+def _field_of_events(known: Evidence, roles: Roles) -> Field:
+    """The one field in which the user's events occur."""
+    names = (known.events or {}).keys()
+    found = [one for one in known.kept if names & {*one.cells} and one not in roles.values()]
+    found += [one for one, text in known.folders.items() if text in names]
+    if len(found) != 1:
+        problem = f"{known.where}: cannot tell which field has the events"
+        raise DataError(problem, "name it with $value")
+    return found[0]
 
 
 def _is_extra(field: Field, known: Evidence) -> bool:
@@ -147,7 +187,7 @@ def _is_extra(field: Field, known: Evidence) -> bool:
     if not (value := known.usual.get("value")) or known.options.format == "triples":
         return False
     signs_of_a_stamp = (
-        bool(_RATING.search(value.name)),
+        meaning_of_name(value.name) == "ratings",
         len(known.usual) > 1 or len(known.fields) > known.width,
         field.at > value.at,
         are_distinct(field.cells),
@@ -168,28 +208,15 @@ def _from_folders(known: Evidence, roles: Roles, free: int) -> Roles:
         is_named = is_label_name(folder.name) or folder.name == known.earlier_names.get(role)
         if role not in roles and (lacking() > 0 or (is_named and not is_in_file)):
             roles = roles | {role: folder}
-    others = [one for one in known.folders if one not in roles.values()]
+    others = [one for one in known.folders if one not in (roles | known.extras).values()]
     open_ids = [role for role in _IDS if role not in roles]
     is_enough = 0 < lacking() <= min(len(others), len(open_ids))
     return roles | dict(zip(open_ids, others[-lacking() :] if is_enough else [], strict=False))
 
 
-def _in_a_shops_log(known: Evidence, roles: Roles, free: list[Field]) -> tuple[Roles, list[Field]]:
-    """In a shop's orders a stock code is the item, and a quantity, never a price, is the value."""
-    if not (known.has_names and "row" in roles):
-        return roles, free
-    if len(codes := [one for one in free if plain(one.name) in _STOCK_CODES]) == 1:
-        roles = {"col": codes[0]} | roles
-    if known.bare_pairs and "col" in roles:
-        free = [one for one in free if not _MONEY.search(one.name)]
-        counts = [one for one in free if _QUANTITY.search(one.name) and one.may_be_values]
-        roles = {"value": counts[0]} | roles if len(counts) == 1 else roles
-    return roles, [one for one in free if one not in roles.values()]
-
-
 def _has_values(known: Evidence, roles: Roles, free: list[Field]) -> bool:
-    if not known.bare_pairs:
-        return not known.pairs
+    if known.ignores_values or not known.bare_pairs:
+        return not (known.pairs or known.ignores_values)
     named = [one for one in free if not (known.has_names and is_unnamed(one.name))]
     after_ids = named[sum(role not in roles for role in _IDS) :]
     return "value" in roles or any(one.may_be_values for one in after_ids)

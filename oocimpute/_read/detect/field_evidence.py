@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from oocimpute._base.errors import DataError
 from oocimpute._base.threads import cached_property
 from oocimpute._read.batches.cells import is_number
-from oocimpute._read.batches.options import ReadOptions
+from oocimpute._read.batches.options import EXTRAS, Cells, ReadOptions
 from oocimpute._read.batches.source import Source
 from oocimpute._read.detect.kinds import Sample, are_dates, are_epochs, count_words
 from oocimpute._read.detect.names import (
     ROLES,
     Names,
+    find_column,
     is_label_name,
     is_time_name,
     recognise,
@@ -53,6 +54,7 @@ class Evidence:
     options: ReadOptions
     pairs: bool  # This and the next are as in `Source`.
     bare_pairs: bool
+    ignores_values: bool  # as the user asked, or as the store that it is added to did
     sample: Sample
     has_names: bool
     width: int
@@ -61,6 +63,8 @@ class Evidence:
     kept: list[Field]  # the file's, less those that the user set aside
     folders: dict[Field, str]  # with their text
     stated: Roles  # by the user
+    extras: Roles  # the weight and the time: as stated, or as in the fitted source
+    events: dict[str, float] | None  # likewise
     usual: Roles  # by names that are customary, or that the fitted source had
     usual_folders: Roles  # likewise
     earlier_names: dict[str, str]  # of the fitted source's fields, by role
@@ -85,31 +89,84 @@ def gather(header: Names, width: int, sample: Sample, source: Source, where: str
     }
     if len({*stated.values()}) < len(stated):
         raise DataError(where, "$row, $col and $value must name different columns")
+    before, is_unclear = ({}, False) if header else _earlier_layout(fields[:width], source)
+    extras = {} if source.pairs else _extras(fields, known, width, before, source, where)
+    if len({*(stated | extras).values()}) < len(stated | extras):
+        raise DataError(where, "$weight and $time must each name a column of its own")
     kept = selected("keep_cols", options, known, width, where) or set(range(width))
     kept -= selected("skip_cols", options, known, width, where)
+    kept -= {one.at for one in extras.values()}
     usual = recognise([name * (at in kept) for at, name in enumerate(own)], options, recalled)
-    folders = [one for one in fields[width:] if one not in stated.values()]
+    events = None if source.pairs else options.events
+    if source.reading.events and not (events or source.pairs):
+        value = stated.get("value") or before.get("value")
+        value = value or (fields[usual["value"]] if "value" in usual else None)
+        has_events = value and value.words and source.reading.events.keys() & {*value.cells}
+        if has_events or _is_recalled(value, recalled) or (value and value in before.values()):
+            events = source.reading.events
+    elif events and "value" in usual and not _is_recalled(fields[usual["value"]], recalled):
+        del usual["value"]  # A field such as `rating` is not the events' for its name.
+    folders = [one for one in fields[width:] if one not in (stated | extras).values()]
     usual_folders = recognise([one.name for one in folders], options, recalled)
-    before, is_unclear = ({}, False) if header else _earlier_layout(fields[:width], source)
+    is_like_pairs = source.reading.counted and source.reading.width == width
+    is_like_pairs &= not (events or "value" in stated or "value" in usual) and bool(source.earlier)
+    ignores_values = source.ignores_values or is_like_pairs
     return Evidence(
-        *(where, options, source.pairs, source.bare_pairs, sample, bool(header), width, names),
+        *(
+            where,
+            options,
+            source.pairs,
+            source.bare_pairs,
+            ignores_values,
+            sample,
+            bool(header),
+            width,
+            names,
+        ),
         fields=fields,
         kept=[one for one in fields[:width] if one.at in kept],
         folders={one: source.folders[one.name] for one in fields[width:]},
         stated=stated,
+        extras=extras,
+        events=events,
         usual={role: fields[at] for role, at in usual.items()},
         usual_folders={role: folders[at] for role, at in usual_folders.items()},
         earlier_names=recalled,
         has_earlier_columns=bool(earlier and (earlier.cols.lookup(names) >= 0).sum() > 1),
-        before=before,
+        before={role: one for role, one in before.items() if role in ROLES},
         is_before_unclear=is_unclear,
     )
+
+
+def _is_recalled(value: Field | None, recalled: dict[str, str]) -> bool:
+    return value is not None and value.name == recalled.get("value") != "value"
+
+
+def _extras(
+    fields: list[Field], names: Names, width: int, before: Roles, source: Source, where: str
+) -> Roles:
+    extras = {}
+    for role in EXTRAS:
+        key, recalled = getattr(source.options, role), source.reading.names.get(role)
+        if isinstance(key, Cells):
+            problem = f"{where} is read as entries, and an array of weights is for a matrix"
+            remedy = "give $weight the name or position of a field; for a wide table use $format"
+            raise DataError(problem, remedy, format="wide")
+        if key is not None:
+            extras[role] = fields[require_column(key, names, width, role, where)]
+        elif role in before:
+            extras[role] = before[role]
+        elif recalled or role in source.extras:  # `export` names them by their roles.
+            places = (find_column(name, names, 0) for name in (recalled or role, role))
+            if (at := next((at for at in places if at is not None), None)) is not None:
+                extras[role] = fields[at]
+    return extras
 
 
 def _earlier_layout(fields: list[Field], source: Source) -> tuple[Roles, bool]:
     reading, earlier = source.reading, source.earlier
     is_as_long = reading.width == len(fields)
-    places = {role: at for role, at in reading.positions.items() if is_as_long or role != "value"}
+    places = {role: at for role, at in reading.positions.items() if is_as_long or role in ROLES[:2]}
     if not (earlier and places) or max(places.values()) >= len(fields):
         return {}, False
 

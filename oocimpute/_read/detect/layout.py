@@ -1,13 +1,18 @@
 """Work out how a delimited file lays out its entries: title, header, columns, decimal mark."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 from oocimpute._base.arrow import text_array
+from oocimpute._base.errors import DataError
+from oocimpute._base.missing import is_missing
 from oocimpute._read.batches.cells import are_whole_floats, is_number, is_value
+from oocimpute._read.batches.fields import Fields
 from oocimpute._read.batches.options import ReadOptions
 from oocimpute._read.batches.source import Source
-from oocimpute._read.detect.columns import Fields, choose_fields
+from oocimpute._read.batches.times import is_instant
+from oocimpute._read.detect.columns import choose_fields
 from oocimpute._read.detect.dialect import (
     MAX_TITLE_LINES,
     Line,
@@ -38,12 +43,30 @@ class Layout:
     @property
     def value(self) -> int | None:
         """The position of the values, if lines have any."""
-        return next((at for at in self.chosen.places[2:] if isinstance(at, int)), None)
+        return next((at for at in self.chosen.places[2:3] if isinstance(at, int)), None)
 
 
 def find_layout(text: Text, source: Source) -> Layout:
     """A file without a header takes that of the file before it, if it fits."""
-    may_lack_values = source.pairs or source.bare_pairs
+    if not source.may_count:
+        return _find_layout(text, source, source.bare_pairs)
+    # Delimiter and header are found more surely on lines that have values, so try that first.
+    header, source.may_count = source.header, False
+    try:
+        return _find_layout(text, source, False)
+    except DataError as error:
+        source.header, source.may_count = header, True
+        with suppress(DataError):
+            if (layout := _find_layout(text, source, True)).value is None:
+                return layout
+        raise error from None
+    finally:
+        source.may_count = True
+
+
+def _find_layout(text: Text, source: Source, may_be_pairs: bool) -> Layout:
+    has_events = bool(source.options.events or source.reading.events)
+    may_lack_values = source.pairs or may_be_pairs or has_events
     sampled = sample_lines(text, source, 2 if may_lack_values or source.folders else 3)
     usual = commonest(len(line.cells) for line in sampled.lines if not line.comment)
     header, body, first_line = _find_header(sampled, source, may_lack_values or usual < 3)
@@ -63,7 +86,8 @@ def find_layout(text: Text, source: Source) -> Layout:
     may_be_wide = sampled.delimiter != "::" or names is not None
     chosen = choose_fields(names and names[:width], width, sample, source, text.name, may_be_wide)
     columns = [[] if isinstance(at, str) else [line[at] for line in sample] for at in chosen.places]
-    values = text_array(columns[2] if len(columns) > 2 else ())
+    values = text_array(cell for cells in columns[2:] for cell in cells)
+    ids = [[cell for cell in cells if not is_missing(cell)] for cells in columns[:2]]
     return Layout(
         sampled.delimiter,
         chosen,
@@ -73,7 +97,7 @@ def find_layout(text: Text, source: Source) -> Layout:
         names,
         decimal=find_decimal(values, sampled.delimiter, source, text.name),
         float_ids=tuple(
-            at for at, ids in zip(chosen.places[:2], columns, strict=False) if are_whole_floats(ids)
+            at for at, own in zip(chosen.places, ids, strict=False) if are_whole_floats(own)
         ),
         numbered=all(_INTEGER.fullmatch(line[0]) for line in sample),
     )
@@ -129,7 +153,8 @@ def _first_entry(records: list[Line], options: ReadOptions, pairs: bool) -> int 
         value = None if pairs else find_column(key, None, len(cells))
         if value is not None and is_value(cells[value], options.any_marker) and line.used > 2:
             return at
-        if sum(map(is_number, cells)) >= (1 if len(cells) == usual == line.used else 3):
+        numbers = sum(is_number(cell) or (pairs and is_instant(cell)) for cell in cells)
+        if numbers >= (1 if len(cells) == usual == line.used else 3):
             return at
     return None
 
@@ -146,6 +171,11 @@ def _known_header(above: list[Line], records: list[Line], source: Source) -> Lin
         known = len(recognise(line.cells, source.options, source.reading.names))
         if source.earlier and line.record == records[0].record:  # One recalled name is enough.
             known += any(name in line.cells for name in source.reading.names.values())
+        options = source.options
+        named = [options.weight, options.time, options.events and options.value]
+        known += 2 * any(
+            key in line.cells for key in named if isinstance(key, str) and not key.isdigit()
+        )
         if known > most or (known == most > 1 and best is not None and best.comment):
             best, most = line, known
     return best
@@ -181,7 +211,9 @@ def _unknown_header(records: list[Line], start: int | None, pairs: bool) -> Line
     worded = all(re.match(r"\W*[^\W0-9]", name) for name in header.cells[:3] if name)
     # Pairs have no numeric value, so words are a header only above a column of numeric ids.
     columns = zip(*(line.cells for line in body), strict=False)
-    apart = not pairs or any(all(map(is_number, column)) for column in columns)
+    apart = not pairs or any(
+        all(map(is_number, column)) or all(map(is_instant, column)) for column in columns
+    )
     return header if worded and apart and not recurs else None
 
 

@@ -66,11 +66,35 @@ _REMARK = re.compile("(review)?(text|comments?|notes?|remarks?|summary|body|help
 _TIME_NAME = re.compile(
     r"^(time|ts|datetime)$|timestamp|(?<!candi)date$|^(created|updated|unix|reviewtime)"
 )
+_RATING = re.compile(r"rating|overall|stars")
+_COUNTS = re.compile(
+    r"quantit|qty|(?<!ac)(?<!dis)count(?!r|y)|clicks|(?<!re)views|(?<!dis)plays"
+    r"|\b(units|pieces|menge|anzahl|cnt|freq(uency)?|visits|orders|purchases?|listens|streams|likes"
+    r"|downloads|click(ed)?|view(ed)?|played|purchased|bought|ordered|liked|watched|visited)$"
+)
+_AMOUNT = re.compile(r"grade|mark|points|score|value|amount|price|weight|result|^(val|rate|label)$")
 
 
 def plain(name: str) -> str:
     """A name without case, punctuation or RecBole's type."""
     return re.sub(r":(token|float)(_seq)?$|[\W_]", "", name.lower())
+
+
+def words_of(name: str) -> str:
+    """As `plain`, but with a space between the words, as of `orderNo` or `order_no`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r":(token|float)(_seq)?$", "", name))
+    return " ".join(re.findall(r"[^\W_]+", spaced.lower()))
+
+
+def meaning_of_name(name: str) -> str | None:
+    """Whether values, so named, are "counts" or "ratings"; None if the name does not tell."""
+    words = words_of(name)
+    return "counts" if _COUNTS.search(words) else "ratings" if _RATING.search(words) else None
+
+
+def is_amount_name(name: str) -> bool:
+    words = words_of(name)
+    return bool(meaning_of_name(name) or _AMOUNT.search(words)) or len(words) == 1
 
 
 def is_unnamed(name: str) -> bool:
@@ -176,7 +200,7 @@ def recognise(
     found: dict[str, int] = {}
     for keys in ({role: getattr(options, role) for role in ROLES}, recalled):
         for role, key in keys.items():
-            if isinstance(key, str) and not key.isdigit() and role not in found:
+            if isinstance(key, str) and not key.isdigit() and role in ROLES and role not in found:
                 position = find_column(key, names, 0)
                 if position is not None and position not in found.values():
                     found[role] = position

@@ -18,7 +18,7 @@ def sign_of_wide(
     rows, cols, values = ([line[at] for line in sample] for at in positions)
     numeric_ids = [ids for ids in (rows, cols) if all(map(is_value, ids))]
     for ids in numeric_ids:
-        fractions = list(filter(_is_fraction, ids))
+        fractions = list(filter(is_fraction, ids))
         if fractions and len(fractions) * 10 >= len(ids):
             return f"numbers such as {fractions[0]} are unlikely ids"
     holes = [cell for ids in numeric_ids for cell in ids if is_missing(cell)]
@@ -36,7 +36,7 @@ def sign_of_wide(
     return _sign_in_extras(sample, extras, rows_repeat and pairs == len(sample) and few_values)
 
 
-def _is_fraction(cell: str) -> bool:
+def is_fraction(cell: str) -> bool:
     return is_number(cell) and as_float(cell) % 1 > 0
 
 

@@ -9,7 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from oocimpute._base.errors import DataError, OocImputeError
+from oocimpute._base.errors import DataError, NotFoundError, OocImputeError
+from oocimpute._disk import Location
 from oocimpute._read.batches import limits
 from oocimpute._read.batches.source import Part, Source
 from oocimpute._read.memory.arrays import (
@@ -144,3 +145,16 @@ def open_zarr(name: str) -> Any:
         if isinstance(node, zarr.Group):
             raise DataError(f"{name} is a Zarr group", "name a two-dimensional array inside it")
         return node
+
+
+def open_weights(name: str) -> Any:
+    """The array in a .npy or .zarr, to be read in pieces."""
+    location = Location.as_given(name)
+    if not location.exists():
+        raise NotFoundError(f"there is no file of weights {name}", "check $weight")
+    if not name.endswith(".npy"):
+        return open_zarr(name)
+    if not location.is_local:
+        raise DataError(f"{name} is not on this machine", "copy it here, or save it as Zarr")
+    with refusing_damage(name, ".npy"):
+        return np.lib.format.open_memmap(location.path, "r")

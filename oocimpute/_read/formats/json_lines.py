@@ -19,10 +19,10 @@ from oocimpute._base.arrow import text_array, whole
 from oocimpute._base.errors import DataError
 from oocimpute._base.threads import in_order
 from oocimpute._read.batches import limits
+from oocimpute._read.batches.fields import Fields, typed_part
 from oocimpute._read.batches.sieve import Sieve, numbered
 from oocimpute._read.batches.source import Part, Source
-from oocimpute._read.batches.typed import typed_part
-from oocimpute._read.detect.columns import Fields, choose_fields
+from oocimpute._read.detect.columns import choose_fields
 from oocimpute._read.text.chunks import NEWLINE, Chunk, Text
 
 Path = tuple[str, ...]
@@ -117,10 +117,10 @@ def _parse_chunk(
 ) -> Part:
     place = numbered(f"{name}, line", chunk.line)
     own = [at for at, where in enumerate(fields.places) if isinstance(where, int)]
-    if columns := _parse_regular(chunk.data, paths, has_values=2 in own):
+    if columns := _parse_regular(chunk.data, paths, own):
         size = len(columns[0])
         return typed_part(
-            source, fields.completed(columns, size), fields.titles, Sieve(source, size, place)
+            source, fields.completed(columns, size), fields, Sieve(source, size, place)
         )
     lines = chunk.data.split(b"\n")[:-1]
     sieve = Sieve(source, len(lines), place)
@@ -139,11 +139,14 @@ def _parse_chunk(
             faults[index] = str(error)
     sieve.reject(np.isin(np.arange(len(lines)), list(faults)), faults.__getitem__)
     columns = fields.completed(list(map(text_array, cells)), len(lines))
-    return typed_part(source, columns, fields.titles, sieve)
+    return typed_part(source, columns, fields, sieve)
 
 
-def _parse_regular(data: bytes, paths: list[Path], has_values: bool) -> list[pa.Array] | None:
-    """The columns, if every line is one shallow object with the types of the first."""
+def _parse_regular(data: bytes, paths: list[Path], roles: list[int]) -> list[pa.Array] | None:
+    """The columns, if every line is one shallow object with the types of the first.
+
+    `roles` has the place of each path among the fields, of which the first two are ids.
+    """
     codes = np.frombuffer(data, np.uint8)
     ends = np.flatnonzero(codes == NEWLINE)
     starts = np.concatenate([[0], ends[:-1] + 1])
@@ -154,7 +157,7 @@ def _parse_regular(data: bytes, paths: list[Path], has_values: bool) -> list[pa.
         return None
     try:
         first = _load(data[: ends[0]])
-        numeric = [pa.int64()] * (len(paths) - has_values) + [pa.float64()]
+        numeric = [pa.int64() if at < 2 else pa.float64() for at in roles]
         types = {
             path: pa.string() if type(_lookup(first, path)) is str else kind
             for path, kind in zip(paths, numeric, strict=False)

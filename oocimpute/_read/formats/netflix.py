@@ -13,6 +13,7 @@ from oocimpute._base.arrow import text_array, text_lengths, to_arrow, to_mask
 from oocimpute._base.errors import DataError
 from oocimpute._base.threads import in_order
 from oocimpute._read.batches.cells import IdArray, narrow_ids, not_a_number, parse_numbers
+from oocimpute._read.batches.fields import Fields, with_extras
 from oocimpute._read.batches.sieve import Sieve, select
 from oocimpute._read.batches.source import Part, Source
 from oocimpute._read.detect.dialect import commonest
@@ -23,6 +24,8 @@ from oocimpute._read.text.records import Records
 _FIRST_LINE = re.compile(rb'(?:\s|#.*+)*+"?[0-9]++:"?[,; \t]*+\n')
 _USER_LINE = re.compile(rb"(?m)^[^:#\n]*?[0-9][^:\n]*+$")
 _SAMPLE_BYTES = 4096
+_UNDATED = Fields((), ["the user", "the movie", "the rating"])
+_DATED = Fields((), [*_UNDATED.titles, "the date"], ("time",), has_instants=True)
 
 
 class _Block(NamedTuple):
@@ -33,6 +36,7 @@ class _Block(NamedTuple):
     movies: pa.Array  # Those named in the piece; empty text for a name that is unreadable.
     movie_of_line: np.ndarray  # 0 for the movie from before, then counting through `movies`.
     values: np.ndarray | None
+    dates: pa.Array | None
 
 
 def is_netflix(sample: bytes) -> bool:
@@ -52,18 +56,28 @@ def read_netflix(text: Text, source: Source) -> Iterator[Part]:
             f"{text.name} lists users without ratings, like the Netflix probe and qualifying "
             "files; it can be the pairs for `predict`"
         )
+    options = source.options
+    if options.weight is not None or options.events or options.time not in (None, "date", "2", 2):
+        problem = (
+            f"{text.name} has the Netflix layout, whose lines hold a user, a rating and a date"
+        )
+        raise DataError(problem, "it takes $time, but no $weight or $events", time="date")
+    fields = _DATED if "time" in source.extras and width > 2 else _UNDATED
     current = text_array([""])
-    parse = partial(_parse_piece, source, text.name, delimiter, width)
+    parse = partial(_parse_piece, source, text.name, delimiter, width, fields is _DATED)
     for block in in_order(parse, whole_records(text.chunks(), delimiter)):
         movies = pa.concat_arrays([current, block.movies])
         current = movies[-1:]
         named = text_lengths(movies) > 0
         block.sieve.reject(~named[block.movie_of_line], lambda _: "no 'movie:' line goes before it")
         ids = narrow_ids(pc.if_else(to_arrow(named), movies, text_array(["0"])[0]))
-        yield block.sieve.part(block.users, select(ids, block.movie_of_line), block.values)
+        movie_ids, dates = select(ids, block.movie_of_line), [block.dates] * len(fields.extras)
+        yield with_extras(block.users, movie_ids, block.values, dates, fields, block.sieve)
 
 
-def _parse_piece(source: Source, name: str, delimiter: str, width: int, piece: Piece) -> _Block:
+def _parse_piece(
+    source: Source, name: str, delimiter: str, width: int, is_dated: bool, piece: Piece
+) -> _Block:
     records = Records(piece, delimiter)
     sieve = Sieve(source, len(records), lambda at: f"{name}, line {records.line(at)}")
     users = records.column(0)
@@ -90,4 +104,5 @@ def _parse_piece(source: Source, name: str, delimiter: str, width: int, piece: P
         values, unparsed = parse_numbers(ratings, source.options.missing, None, delimiter)
         sieve.reject(unparsed, lambda at: not_a_number(ratings[at].as_py()), "the rating")
         values = sieve.check_values(values, "the rating")
-    return _Block(sieve, users, movies, np.cumsum(headings | damaged), values)
+    dates = records.column(2) if is_dated else None
+    return _Block(sieve, users, movies, np.cumsum(headings | damaged), values, dates)

@@ -26,11 +26,23 @@ def read_store(store: StoredMatrix, source: Source) -> Iterator[Part]:
         pc.max(pc.binary_length(ids.data)).as_py() for ids in (axes.rows, axes.cols) if ids.is_text
     )
     step = max(1, min(limits.BATCH_ENTRIES, limits.BATCH_TEXT_BYTES // (longest or 1)))
-    for rows, cols, values in store.entries():
+    for rows, cols, values, weights, times in store.whole_entries():
         for start in range(0, len(values), step):
             span = slice(start, start + step)
             stored = None if source.pairs else values[span].astype(source.dtype, copy=False)
-            yield Part(Batch(_ids(axes.rows, rows[span]), _ids(axes.cols, cols[span]), stored))
+            yield Part(
+                Batch(_ids(axes.rows, rows[span]), _ids(axes.cols, cols[span]), stored),
+                weights=None if weights is None else _weights(weights[span], store, source),
+                times=None if times is None else times[span],
+            )
+
+
+def _weights(weights: np.ndarray, store: StoredMatrix, source: Source) -> np.ndarray:
+    kind = np.finfo(source.dtype)
+    if weights.max() > float(kind.max) or weights.min() < float(kind.smallest_subnormal):
+        problem = f"{store.location} has weights that are beyond {source.dtype}"
+        raise DataError(problem, "use $dtype", dtype="float64")
+    return weights.astype(source.dtype, copy=False)
 
 
 def as_stored(ids: IdArray, known: Ids) -> IdArray:

@@ -30,6 +30,7 @@ from oocimpute._read.batches.cells import (
     parse_numbers,
     trim,
 )
+from oocimpute._read.batches.fields import event_values, with_extras
 from oocimpute._read.batches.formula import unescape_formulas
 from oocimpute._read.batches.sieve import Sieve
 from oocimpute._read.batches.source import Part, Source
@@ -86,7 +87,8 @@ def _parse_clean(layout: Layout, source: Source, piece: Piece) -> Part | None:
     names = [str(at) for at in range((layout.fields - 1) * step + 1)]
     types = {name: pa.null() for at, name in enumerate(names) if at % step}
     for position in layout.chosen.positions:
-        types[names[position * step]] = pa.float64() if position == layout.value else pa.string()
+        is_number = position == layout.value and not layout.chosen.events
+        types[names[position * step]] = pa.float64() if is_number else pa.string()
     try:
         table = csv.read_csv(
             pa.BufferReader(piece.data),
@@ -109,36 +111,47 @@ def _parse_clean(layout: Layout, source: Source, piece: Piece) -> Part | None:
     if piece.quotes and table.num_rows != len(piece.breaks):
         return None
     sieve = Sieve(source, table.num_rows, str)
-    ids = []
-    for at in layout.chosen.places[:2]:
-        cells = repeated(at, len(table)) if isinstance(at, str) else whole(table[names[at * step]])
-        cells = narrow_ids(cells)
+
+    def column(at: int | str) -> pa.Array:
+        return repeated(at, len(table)) if isinstance(at, str) else whole(table[names[at * step]])
+
+    ids, chosen = [], layout.chosen
+    for at in chosen.places[:2]:
+        cells = narrow_ids(column(at))
         if not isinstance(cells, np.ndarray):
             if piece.quotes and trim(cells) is not cells:
                 return None  # Spaces inside quotes are part of the id.
             cells = _ids(trim(cells), at, layout)
             sieve.check_ids(cells, "")
         ids.append(cells)
-    if layout.value is None:
+    values: np.ndarray | None
+    if chosen.events:
+        values = event_values(column(chosen.places[2]), chosen, source, sieve)
+    elif layout.value is None:
         values = _same_values(layout, source, len(table))
         sieve.reject(_repeats_header(ids, layout), str)
     else:
-        values = sieve.check_values(to_floats(whole(table[names[layout.value * step]])))
-    return sieve.part(ids[0], ids[1], values) if sieve.alive.all() else None
+        values = sieve.check_values(to_floats(column(layout.value)))
+    if not sieve.alive.all():
+        return None
+    extras = list(map(column, chosen.places[3:]))
+    part = with_extras(ids[0], ids[1], values, extras, chosen, sieve, layout.decimal)
+    return part if sieve.alive.all() else None
 
 
 def _parse_any(layout: Layout, source: Source, name: str, piece: Piece) -> Part:
-    places, titles = layout.chosen
-    id_fields = [at for at in layout.chosen.positions if at != layout.value]
-    records, sieve = sift(
-        piece, layout.delimiter, layout.fields, id_fields, layout.value, source, name
-    )
+    places, titles, events = layout.chosen.places, layout.chosen.titles, layout.chosen.events
+    id_fields = [at for at in places[:2] if isinstance(at, int)]
+    number = None if events else layout.value
+    records, sieve = sift(piece, layout.delimiter, layout.fields, id_fields, number, source, name)
     columns = layout.chosen.completed(
         list(map(records.column, layout.chosen.positions)), len(records)
     )
     rows, cols = (_ids(columns[at], places[at], layout) for at in (0, 1))
     values, unparsed = _same_values(layout, source, len(records)), np.zeros(len(records), bool)
-    if layout.value is not None:
+    if events:
+        unparsed = ~to_mask(pc.is_in(trim(columns[2]), text_array(events)))
+    elif layout.value is not None:
         values, unparsed = parse_numbers(
             columns[2], source.markers, layout.decimal, layout.delimiter
         )
@@ -168,15 +181,17 @@ def _parse_any(layout: Layout, source: Source, name: str, piece: Piece) -> Part:
     sieve.reject(misshapen, lambda at: records.wrong_length(at, layout.width))
     sieve.check_ids(rows, titles[0])
     sieve.check_ids(cols, titles[1])
-    if values is not None and layout.value is not None:
+    if events:
+        values = event_values(columns[2], layout.chosen, source, sieve)
+    elif values is not None and layout.value is not None:
         sieve.reject(unparsed, lambda at: not_a_number(columns[2][at].as_py()), titles[2])
         values = sieve.check_values(values, titles[2])
-    return sieve.part(rows, cols, values)
+    return with_extras(rows, cols, values, columns[3:], layout.chosen, sieve, layout.decimal)
 
 
 def _same_values(layout: Layout, source: Source, size: int) -> np.ndarray | None:
     """The values of lines that have none of their own."""
-    if source.pairs or layout.value is not None:
+    if source.pairs or layout.value is not None or layout.chosen.events:
         return None
     return np.full(size, layout.chosen.places[2], source.dtype)
 

@@ -21,6 +21,7 @@ from oocimpute._read.detect.kinds import are_whole
 from oocimpute._read.detect.names import field_name
 from oocimpute._read.detect.table_end import with_ends
 from oocimpute._read.detect.wide_layout import WideLayout, find_wide_layout
+from oocimpute._read.memory.cell_weights import weights_for
 from oocimpute._read.text.chunks import Text
 from oocimpute._read.text.doubts import find_comments, sift
 from oocimpute._read.text.quotes import Piece, whole_records
@@ -42,7 +43,8 @@ class Rows(NamedTuple):
 def read_wide(text: Text, source: Source) -> Iterator[Part]:
     layout = find_wide_layout(text, source)
     layout.describe(source)
-    grid = Grid(source, text.name, layout.names, layout.columns.data)
+    weights = weights_for(source, text.name)
+    grid = Grid(source, text.name, layout.names, layout.columns.data, weights=weights)
     for rows in parse_rows(text, layout, source):
         yield grid.part(rows.sieve, rows.labels, rows.cells)
     grid.finish()

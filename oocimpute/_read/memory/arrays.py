@@ -1,7 +1,6 @@
 """Matrices whose ids are positions: dense arrays with NaN, and SciPy sparse ones."""
 
 import math
-import mmap
 from collections.abc import Iterator
 from itertools import pairwise, product
 from typing import Any
@@ -13,7 +12,9 @@ from oocimpute._base.missing import with_nan
 from oocimpute._read.batches import limits
 from oocimpute._read.batches.sieve import Sieve, to_stored
 from oocimpute._read.batches.source import Batch, Part, Source, Tile
+from oocimpute._read.memory.cell_weights import weights_for
 from oocimpute._read.memory.packing import find_packing
+from oocimpute._read.memory.pieces import chunk_edges, loaded, release_pages
 
 _WORTH_TILES = 0.1  # of the first tile's cells; a sparser array takes less disk as entries
 
@@ -30,6 +31,9 @@ def declare_shape(source: Source, shape: tuple[int, ...], where: str, first: int
         problem = f"{where} is a matrix whose rows and columns have no names, and is read whole"
         source.report.doubt("matrix", problem, "leave out $header, $skip_cols and $keep_cols")
     source.declare(range(first, first + shape[0]), range(first, first + shape[1]))
+    if weights := weights_for(source, where):
+        weights.check_shape(shape)
+        source.weigh = lambda part: weights.weigh(part, *(ids - first for ids in part.batch[:2]))
 
 
 def positioned_part(
@@ -84,7 +88,7 @@ def read_dense(array: Any, source: Source, where: str) -> Iterator[Part]:
     if source.row_ids is not None:
         raise DataError(f"{where} would overwrite the cells of the file before it; join the arrays")
     declare_shape(source, tuple(array.shape), where)
-    edges, packing = _chunk_edges(array), find_packing(array, source, where)
+    edges, packing = chunk_edges(array), find_packing(array, source, where)
     if not isinstance(array, np.ndarray):
         # A chunk is unpacked whole, however little of it lies within the array.
         sides = getattr(array, "chunksize", None) or getattr(array, "chunks", None) or ()
@@ -94,8 +98,7 @@ def read_dense(array: Any, source: Source, where: str) -> Iterator[Part]:
         )
     read = None if source.take_tile else tile_part
     for (top, bottom), (left, right) in product(*map(pairwise, edges)):
-        chunk = array[top:bottom, left:right]
-        chunk = np.asanyarray(chunk.compute() if hasattr(chunk, "compute") else chunk)
+        chunk = loaded(array[top:bottom, left:right])
         by_column = abs(chunk.strides[0]) < abs(chunk.strides[1])
         for rows, cols in _tiles(chunk.shape, by_column):
             tile = _as_numbers(chunk[rows, cols], source, where)
@@ -103,20 +106,6 @@ def read_dense(array: Any, source: Source, where: str) -> Iterator[Part]:
             read = read or (_hand_over if _is_worth_tiles(tile) else tile_part)
             yield read(source, tile, top + rows.start, left + cols.start, where)
             release_pages(array)
-
-
-def _chunk_edges(array: Any) -> list[list[int]]:
-    chunks = getattr(array, "chunks", None)
-    if chunks and isinstance(chunks[0], tuple):
-        return [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
-    height, width = (max(side, 1) for side in chunks or array.shape)
-    if chunks or not isinstance(array, np.ndarray):
-        # Whole chunks, enough of them to fill a batch.
-        height = height if chunks else 1
-        width *= max(1, min(limits.BATCH_ENTRIES // (height * width), -(-array.shape[1] // width)))
-        height *= max(1, limits.BATCH_ENTRIES // (height * width))
-    steps = zip(array.shape, (height, width), strict=True)
-    return [[*range(0, side, step), side] for side, step in steps]
 
 
 def _tiles(shape: tuple[int, ...], by_column: bool) -> Iterator[tuple[slice, slice]]:
@@ -138,13 +127,6 @@ def _as_numbers(tile: np.ndarray, source: Source, where: str) -> np.ndarray:
         return with_nan(tile, source.markers)
     except (TypeError, ValueError, OverflowError) as error:
         raise DataError(f"{where} must hold numbers, with NaN or None for holes: {error}") from None
-
-
-def release_pages(array: Any) -> None:
-    """Keep a mapped file out of the resident set. A copy-on-write map would lose its edits."""
-    mapped = getattr(array, "_mmap", None)
-    if mapped is not None and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
-        mapped.madvise(mmap.MADV_DONTNEED)
 
 
 def read_sparse(matrix: Any, source: Source, where: str) -> Iterator[Part]:

@@ -13,6 +13,7 @@ from oocimpute._ids import as_id_array
 from oocimpute._ids.spelling import spell
 from oocimpute._read.batches import limits
 from oocimpute._read.batches.cells import IdArray
+from oocimpute._read.batches.fields import typed_part
 from oocimpute._read.batches.grid import Grid
 from oocimpute._read.batches.sieve import Sieve, numbered
 from oocimpute._read.batches.source import Part, Source
@@ -21,13 +22,13 @@ from oocimpute._read.batches.typed import (
     is_text,
     joined_ids,
     typed_ids,
-    typed_part,
     typed_values,
 )
 from oocimpute._read.detect.columns import choose_fields
 from oocimpute._read.detect.kinds import Sample
 from oocimpute._read.detect.names import field_name, is_unnamed
 from oocimpute._read.detect.table_columns import FrameTypes, choose_columns
+from oocimpute._read.memory.cell_weights import weights_for
 
 _SAMPLE_CELLS = 20_000
 
@@ -127,10 +128,10 @@ def _read_triples(frame: Frame, source: Source) -> Iterator[Part]:
     for columns in frame.slices([fields[at] for at in chosen.positions], limits.BATCH_ENTRIES):
         size = len(columns[0])
         columns = chosen.completed(columns, size)
-        if columns[-1].type == pa.float64():
+        if columns[:3][-1].type == pa.float64() and not chosen.events:
             source.keep_precision(np.dtype("float64"))
         sieve = Sieve(source, size, numbered(f"{frame.where}, row", start))
-        yield typed_part(source, columns, chosen.titles, sieve)
+        yield typed_part(source, columns, chosen, sieve)
         start += size
 
 
@@ -167,7 +168,7 @@ def _read_wide(frame: Frame, source: Source) -> Iterator[Part]:
     )
     if any(head[at].type == pa.float64() for at in data):
         source.keep_precision(np.dtype("float64"))
-    grid = Grid(source, frame.where, names, data)
+    grid = Grid(source, frame.where, names, data, weights=weights_for(source, frame.where))
     start = 0
     for read in frame.slices([*data, *labelled], limits.BATCH_ENTRIES // len(data) + 1):
         sieve = Sieve(source, len(read[0]), numbered(f"{frame.where}, row", start))

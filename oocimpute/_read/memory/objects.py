@@ -11,13 +11,14 @@ from oocimpute._base.arrow import to_arrow
 from oocimpute._base.errors import DataError, Either, SettingError, warn
 from oocimpute._base.missing import with_nan
 from oocimpute._read.batches import limits
+from oocimpute._read.batches.fields import Fields, typed_part
 from oocimpute._read.batches.sieve import Sieve, numbered
 from oocimpute._read.batches.source import Part, Source
-from oocimpute._read.batches.typed import as_column, is_scalar, typed_part
+from oocimpute._read.batches.typed import as_column, is_scalar
 from oocimpute._read.memory.arrays import read_dense, read_sparse
 from oocimpute._read.memory.frames import Frame, frame_of_columns, frame_of_pandas, read_frame
 
-_FIELDS = ["rows", "cols", "values"]
+_FIELDS = Fields((0, 1, 2), ["rows", "cols", "values"])
 _SAY_WHICH = "say which with $format or $wide"
 _FORMATS = {"format": "triples", "wide": Either("format='wide'", "--format wide")}
 
@@ -29,6 +30,7 @@ def read_object(data: Any, source: Source) -> Iterator[Part]:
         source.keep_precision(data.dtype)
         return read_sparse(data, source, where)
     if frame := as_frame(data, where):
+        _check_labels_of_weights(data, source)
         report.format = "wide table" if source.options.format == "wide" else "table of entries"
         return read_frame(frame, source)
     if hasattr(data, "shape") and hasattr(data, "dtype"):
@@ -45,6 +47,18 @@ def read_object(data: Any, source: Source) -> Iterator[Part]:
         f"cannot read a {type(data).__name__}: pass a path, a data frame, an array, a sparse "
         "matrix, or an iterable of (rows, cols, values) batches"
     )
+
+
+def _check_labels_of_weights(data: Any, source: Source) -> None:
+    """Weights go by position, so a frame of them in another order would be misread."""
+    weights: Any = getattr(source.options.weight, "array", None)
+    if source.options.format == "wide" and all(hasattr(one, "iloc") for one in (data, weights)):
+        own = [name for name in data.columns if name in getattr(weights, "columns", ())]
+        if not (data.index.equals(weights.index) and own == list(getattr(weights, "columns", ()))):
+            raise DataError(
+                f"the weights have other labels than {source.name}, or have them in another order",
+                "reindex them like it, or give $weight a plain array",
+            )
 
 
 def as_frame(data: Any, where: str) -> Frame | None:
@@ -103,7 +117,16 @@ def _looks_like_entries(array: Any) -> bool:
 
 
 def _wants_entries(source: Source) -> bool:
-    return source.pairs or source.options.format == "triples" or source.options.names_columns
+    options = source.options
+    is_told = options.format == "triples" or options.names_columns
+    return source.pairs or is_told or _names_extras(source)
+
+
+def _names_extras(source: Source) -> bool:
+    """Whether a field is named for weights, times or events. Text may be a file of weights."""
+    options = source.options
+    is_named = isinstance(options.weight, int) or options.time is not None or bool(options.events)
+    return is_named and options.format != "wide"
 
 
 def _is_flat(item: Any) -> bool:
@@ -119,12 +142,22 @@ def _is_batch(data: Any, source: Source) -> bool:
     """A bare (rows, cols, values), as against a matrix written with tuples."""
     return (
         isinstance(data, tuple)
-        and len(data) in ((2, 3) if source.pairs or source.bare_pairs else (3,))
+        and (
+            len(data) == 3
+            or (len(data) == 2 and source.may_lack_values)
+            or _has_extras(data, source)
+        )
         and source.options.format != "wide"
         and not any(isinstance(item, tuple) for item in data)
         and all(_is_flat(item) or _holds_tuples(item) for item in data[:2])
         and all(map(_is_flat, data[2:]))
     )
+
+
+def _has_extras(batch: Any, source: Source) -> bool:
+    """Whether a batch is read by its positions, since it has more than ids and values."""
+    is_as_before = source.earlier is not None and len(batch) == source.reading.width
+    return len(batch) > 2 and (_names_extras(source) or is_as_before)
 
 
 def _holds_tuples(item: Any) -> bool:
@@ -135,7 +168,11 @@ def _holds_tuples(item: Any) -> bool:
 
 def _from_nested(lines: Any, source: Source) -> Any:
     _check_lengths(lines, source.name)
-    is_pair = source.bare_pairs and isinstance(lines[0], tuple) and len(lines[0]) == 2
+    is_pair = (
+        (source.bare_pairs or source.may_count)
+        and isinstance(lines[0], tuple)
+        and len(lines[0]) == 2
+    )
     if is_pair and source.options.format is None:
         source.options = replace(source.options, format="triples")
     if _wants_entries(source):
@@ -167,14 +204,21 @@ def _check_lengths(items: Any, where: str) -> None:
 
 
 def _read_batches(batches: Iterable[Any], source: Source) -> Iterator[Part]:
-    least = 2 if source.pairs or source.bare_pairs else 3
+    least = 2 if source.may_lack_values else 3
     for number, batch in enumerate(batches):
         where = f"batch {number}"
         if source.options.format != "wide" and (frame := as_frame(batch, where)):
             yield from read_frame(frame, source)
             continue
+        if isinstance(batch, tuple | list) and _has_extras(batch, source):
+            _check_lengths(batch, where)
+            source.options = replace(source.options, format="triples")
+            yield from read_frame(frame_of_columns(range(len(batch)), batch, where), source)
+            continue
         if not isinstance(batch, tuple | list) or len(batch) not in (least, 3):
-            raise DataError(f"{where} is not a tuple of arrays ({', '.join(_FIELDS[:least])})")
+            raise DataError(
+                f"{where} is not a tuple of arrays ({', '.join(_FIELDS.titles[:least])})"
+            )
         width = 2 if source.pairs else len(batch)
         _check_lengths(batch[:width], where)
         sliceable: list[Any] = [getattr(column, "iloc", column) for column in batch[:width]]

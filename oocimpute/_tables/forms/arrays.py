@@ -16,8 +16,9 @@ from oocimpute._model import spans
 from oocimpute._read import ReadOptions, Source
 from oocimpute._read.batches.sieve import to_stored
 from oocimpute._read.formats.binary import refusing_damage
-from oocimpute._read.memory.arrays import read_dense, release_pages
+from oocimpute._read.memory.arrays import read_dense
 from oocimpute._read.memory.packing import Packing, find_packing
+from oocimpute._read.memory.pieces import release_pages
 from oocimpute._tables.filler import Filler, Fills
 from oocimpute._tables.forms.form import PIECE_CELLS, Form, Piece, as_integers, refuse_options
 from oocimpute._write.arrays import ArrayLayout, NpyFile, Region, is_npy
