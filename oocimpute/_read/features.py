@@ -11,10 +11,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._base.arrow import text_array, to_arrow
+from oocimpute._base.arrow import repeated, text_array, to_arrow
 from oocimpute._base.budget import LIBRARY_BYTES
 from oocimpute._base.errors import DataError, SettingError
 from oocimpute._base.missing import is_missing
+from oocimpute._base.progress import say
 from oocimpute._read.batches import limits
 from oocimpute._read.batches.cells import (
     IdArray,
@@ -30,6 +31,7 @@ from oocimpute._read.batches.cells import (
     trim,
 )
 from oocimpute._read.batches.formula import unescape_formulas
+from oocimpute._read.batches.lists import ListForm, is_list
 from oocimpute._read.batches.options import ReadOptions
 from oocimpute._read.batches.sieve import Sieve, numbered, select, to_stored
 from oocimpute._read.batches.source import Batch, Source
@@ -49,7 +51,7 @@ from oocimpute._read.detect.kinds import (
     shape_of,
 )
 from oocimpute._read.detect.names import Names, field_name, is_label_name, is_unnamed
-from oocimpute._read.detect.table_columns import Columns, choose_columns
+from oocimpute._read.detect.table_columns import Columns, choose_columns, past_row_numbers
 from oocimpute._read.detect.table_end import RowPattern, with_ends
 from oocimpute._read.files import has_magic, open_text, unpack
 from oocimpute._read.formats.parquet import open_parquet
@@ -67,6 +69,9 @@ _FORMATTED_NUMBER = re.compile(
 )
 
 
+Forms = dict[int, ListForm]  # by the position of the column
+
+
 class Features(NamedTuple):
     """Some rows. Each column is float64 or string in every batch, with nulls where it is empty."""
 
@@ -79,7 +84,8 @@ def read_features(
 ) -> Iterator[Features]:
     """Stream delimited text, an Excel sheet, Parquet or a data frame.
 
-    The ids are a frame's index, or else the first column, unless `row` names another.
+    The ids are a frame's index, or else the first column, unless `row` names another, or that
+    column only numbers the rows.
     """
     is_path = isinstance(table, str | os.PathLike)
     name = os.fsdecode(table) if is_path else f"the {type(table).__name__}"
@@ -98,9 +104,11 @@ def read_features(
             [table.dtype] if hasattr(type(table), "dtype") else table.dtypes if is_pandas else []
         )
         coded = {at for at, kind in enumerate(kinds) if str(kind) == "category"}
-        yield from _from_frame(frame, source, is_pandas, coded)
+        yield from _from_frame(frame, source, {}, is_pandas, coded)
     else:
         raise SettingError(f"cannot read {name} as a table", "pass a path or a data frame")
+    for note in source.report.notes:
+        say(f"{name}: {note}")
     source.finish()
 
 
@@ -108,6 +116,7 @@ def _from_file(name: str, source: Source) -> Iterator[Features]:
     files, _ = list_files(name)
     problem = f"{name} must be one table: delimited text, an Excel sheet or Parquet"
     source.common_folders, names = partition_fields(f"{name}/"), None
+    forms: Forms = {}
     for file in files:
         if file.is_zarr:
             raise DataError(problem)
@@ -121,7 +130,7 @@ def _from_file(name: str, source: Source) -> Iterator[Features]:
                     frame = part.with_constants(source.partitions(part.names))
                     if (names := names or frame.names) != frame.names:
                         raise DataError(f"{problem}, but {file.title} has other columns")
-                    yield from _from_frame(frame, source)
+                    yield from _from_frame(frame, source, forms)
             elif len(files) > 1:
                 raise DataError(problem)
             else:
@@ -129,7 +138,7 @@ def _from_file(name: str, source: Source) -> Iterator[Features]:
 
 
 def _from_frame(
-    frame: Frame, source: Source, is_pandas: bool = False, coded: Container[int] = ()
+    frame: Frame, source: Source, forms: Forms, is_pandas: bool = False, coded: Container[int] = ()
 ) -> Iterator[Features]:
     """The `coded` columns are categories, even if they look like numbers."""
     if not frame.width:
@@ -139,8 +148,11 @@ def _from_frame(
     is_named = any(not is_unnamed(frame.names[at]) for at in frame.index)
     by_column = not is_named and (is_label_name(names[0]) or not (frame.levels or is_pandas))
     columns = choose_columns(names, len(names), [], source, frame.where, levels=int(by_column))
+    head, sample = frame.head(len(names))
+    columns = past_row_numbers(columns, names, sample, source)
     labelled, top = columns.labels or frame.index, 0
-    height = limits.BATCH_ENTRIES // len(names) + 1
+    members = sum(len(one.flatten()) // len(one) for one in head if is_list(one.type))
+    height = limits.BATCH_ENTRIES // (len(names) + members) + 1
     for read in frame.slices([*columns.data, *labelled], height):
         size = len(read[0])
         sieve = Sieve(source, size, numbered(f"{frame.where}, row", top))
@@ -151,14 +163,14 @@ def _from_frame(
             else _as_words(array)
             for at, array in zip(columns.data, read, strict=False)
         ]
-        yield _features(ids, cells, names, columns, sieve, source)
+        yield _features(ids, cells, names, columns, forms, sieve, source)
         top += size
 
 
 def _as_words(array: pa.Array) -> pa.Array:
-    """A list, such as of genres, is joined as a file would have it."""
-    if pa.types.is_list(array.type) or pa.types.is_large_list(array.type):
-        array = pc.binary_join(array.cast(pa.list_(pa.string())), text_array(["|"])[0])
+    """Text, or lists as they are."""
+    if is_list(array.type):
+        return array
     words = typed_ids(array, "a column of features")
     return trim(as_strings(to_arrow(words) if isinstance(words, np.ndarray) else words))
 
@@ -177,9 +189,11 @@ def _from_text(text: Text, source: Source) -> Iterator[Features]:
         names = names if all(names[1:]) and are_distinct(names) else top.cells
     rows = [line.cells for line in (body if has_header else [top, *body])]
     columns = choose_columns(names, width, rows, source, text.name, levels=1)
+    columns = past_row_numbers(columns, names, rows, source)
     named = [at for at in columns.data if not names or names[at] or any(row[at] for row in rows)]
     columns = columns._replace(data=named)
     numeric = [at for at in named if _are_numbers([row[at] for row in rows], markers)]
+    numeric = [at for at in numeric if not (names and names[at].endswith("_seq"))]
     for at in sorted({*named} - {*numeric}):
         if not (names and is_label_name(names[at])):
             where = f"{text.name}, {field_name(names, at)}"
@@ -192,7 +206,7 @@ def _from_text(text: Text, source: Source) -> Iterator[Features]:
 
     first_line = sampled.line_after(top) if has_header else sampled.records.line(top.record)
     pieces = whole_records(text.chunks(first_line), delimiter)
-    last = ""
+    last, forms = "", Forms()
     for piece, end in with_ends(pieces, delimiter, row_pattern, source, text.name):
         records, sieve = sift(piece, delimiter, width, columns.labels, None, source, text.name)
         misshapen = (records.counts <= max(named, default=0)) | (records.used > width)
@@ -206,7 +220,7 @@ def _from_text(text: Text, source: Source) -> Iterator[Features]:
             sieve.reject(bad, partial(_not_a_number, words), field_name(names, named[number]))
         ids = joined_ids([unescape_formulas(records.column(at)) for at in columns.labels])
         ids = drop_point_zero(ids) if float_ids else ids
-        features = _features(ids, cells, names, columns, sieve, source)
+        features = _features(ids, cells, names, columns, forms, sieve, source)
         last = str(features.ids[-1]) if len(features.ids) else last
         yield features
     source.report.check_last_row(text.name, last)
@@ -263,12 +277,19 @@ def _not_a_number(words: pa.Array, at: int) -> DataError:
 
 
 def _features(
-    ids: IdArray, cells: list[Any], names: Names, columns: Columns, sieve: Sieve, source: Source
+    ids: IdArray,
+    cells: list[Any],
+    names: Names,
+    columns: Columns,
+    forms: Forms,
+    sieve: Sieve,
+    source: Source,
 ) -> Features:
-    """`cells` has NumPy numbers or Arrow text for each of `columns.data`."""
+    """`cells` has NumPy numbers, or Arrow text or lists, for each of `columns.data`."""
     sieve.check_ids(ids, "the id")
-    arrays = []
-    for at, column in zip(columns.data, cells, strict=True):
+    arrays, titles = [], []
+    for at, title, column in _without_lists(cells, names, columns, forms, sieve):
+        titles.append(title)
         markers = columns.markers.get(at, source.options.missing)
         if isinstance(column, np.ndarray):
             numbers = to_stored(column, np.dtype(np.float64), markers)
@@ -278,9 +299,27 @@ def _features(
             absent = are_missing(column, markers)
         arrays.append(pc.if_else(to_arrow(absent), pa.nulls(len(column), column.type), column))
     source.account(sieve.account(Batch(ids, ids, None), 0))
-    titles = [names[at] if names and names[at] else str(at) for at in columns.data]
     kept = select(ids, sieve.alive)
     return Features(
         kept if isinstance(kept, np.ndarray) else narrow_ids(kept),
         pa.record_batch([select(array, sieve.alive) for array in arrays], names=titles),
     )
+
+
+def _without_lists(
+    cells: list[Any], names: Names, columns: Columns, forms: Forms, sieve: Sieve
+) -> Iterator[tuple[int, str, Any]]:
+    """Positions, names and columns. Lists are spelt `a|b`, and a vector is several columns."""
+    for at, column in zip(columns.data, cells, strict=True):
+        title = names[at] if names and names[at] else str(at)
+        if at in forms and isinstance(column, np.ndarray):  # In this batch it is all null.
+            column = repeated("", len(column))
+        if isinstance(column, np.ndarray):
+            yield at, title, column
+            continue
+        form = forms[at] = forms.get(at) or ListForm.of(title, column)
+        if form.length:
+            parts = form.vectors(column, sieve, field_name(names, at)).T
+            yield from ((at, f"{title}[{number}]", part) for number, part in enumerate(parts))
+        else:
+            yield at, title, form.words(column)

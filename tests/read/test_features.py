@@ -1,5 +1,7 @@
 """Tables of facts about rows or columns."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -79,3 +81,69 @@ def test_the_public_list_of_films(data_dir):
     expected = pd.read_csv(path)
     assert ids == expected["movieId"].tolist()
     assert columns["genres"] == expected["genres"].tolist()
+
+
+def test_row_numbers_before_the_ids(tmp_path):
+    films, path = FILMS.rename(columns={"film": "item_id"}), tmp_path / "films.csv"
+    expected = collected(films)
+    for table in films, films.set_axis([4, 9, 2]), films[["year", "item_id", "genres", "zip"]]:
+        table.to_csv(path)
+        assert collected(path) == collected(pd.read_csv(path, dtype={"zip": str})) == expected
+    assert collected(films.reset_index()) == expected
+
+
+def test_an_unnamed_index_of_real_ids_stays(tmp_path):
+    (tmp_path / "films.csv").write_text(",studio_id,year\n30,1,1990\n7,2,1991\n12,3,1990\n")
+    assert collected(tmp_path / "films.csv")[0] == [30, 7, 12]
+
+
+TAGS = [["jazz", "t1"], ["jazz", "new wave"], ["rock"], ["t1", "rock"], []]
+SPELLINGS = {
+    "typed": list,
+    "python": str,
+    "tuple": lambda tags: str(tuple(tags)),
+    "numpy": lambda tags: str(np.array(tags)),
+    "json": json.dumps,
+    "objects": lambda tags: str([{"id": 7, "name": tag} for tag in tags]),
+    "postgres": lambda tags: "{" + ",".join(tags) + "}",
+    "semicolons": ";".join,
+    "commas": ", ".join,
+}
+
+
+@pytest.mark.parametrize("spell", SPELLINGS.values(), ids=SPELLINGS)
+def test_lists_in_any_spelling(tmp_path, spell):
+    table = pd.DataFrame({"id": range(5), "kind": list(map(spell, TAGS))})
+    table.to_csv(tmp_path / "tags.csv", index=False)
+    expected = {"kind": ["|".join(tags) or None for tags in TAGS]}
+    assert collected(table)[1] == collected(tmp_path / "tags.csv")[1] == expected
+
+
+def test_recbole_sequences(tmp_path):
+    lines = "item_id:token\tclass:token_seq\tv:float_seq\n1\tjazz t1\t0.5 1\n2\trock\t2 3\n"
+    (tmp_path / "x.item").write_text(lines)
+    expected = {"class:token_seq": ["jazz|t1", "rock"]}
+    expected |= {"v:float_seq[0]": [0.5, 2], "v:float_seq[1]": [1, 3]}
+    assert collected(tmp_path / "x.item") == ([1, 2], expected)
+
+
+def test_what_only_looks_like_a_list():
+    columns = {
+        "title": ["Matrix, The", "Heat", "Birds, The", "Up", "(500) Days"],
+        "gross": ["$1,000", "$2,000", "$1,500", "$2,500", "(none)"],
+    }
+    assert collected(pd.DataFrame(columns))[1] == columns
+
+
+def test_a_null_in_a_list_leaves_the_other_members():
+    for tags in [["a", None, "b"], None], ["['a', None, 'b']", ""], ['["a", null, "b"]', "null"]:
+        assert collected(pd.DataFrame({"tags": tags}))[1] == {"tags": ["a||b", None]}
+
+
+@pytest.mark.parametrize("spell", [list, np.array, str, lambda one: str(np.array(one, float))])
+def test_a_list_of_floats_is_a_vector(spell):
+    vectors = [spell(one) for one in ([0.5, -1.0], [2.0, 1e-7], [np.nan, 3.0])]
+    table = pd.DataFrame({"v": [*vectors, None]})
+    assert collected(table)[1] == {"v[0]": [0.5, 2, None, None], "v[1]": [-1, 1e-7, 3, None]}
+    with pytest.raises(DataError, match="row 12, field 'v': it is not a list of 2 numbers"):
+        collected(pd.DataFrame({"v": [*vectors * 4, spell([1.5, 2.5, 3.5])]}))

@@ -27,6 +27,8 @@ from oocimpute._read.detect.names import (
     is_time_name,
     is_unnamed,
     own_markers,
+    plain,
+    recognise,
     require_column,
     selected,
 )
@@ -101,6 +103,34 @@ def choose_columns(
         others += [at for at in folders if is_value(rows[0][at], options.any_marker)]
     data = sorted((kept or set(others)) - skipped - set(labels))
     return Columns(labels, data, own_markers(source, names, width, data))
+
+
+def past_row_numbers(columns: Columns, names: Names, rows: Sample, source: Source) -> Columns:
+    """For a table of features: its own ids, where pandas or R has put row numbers before them."""
+    if not names or columns.labels != [0] or source.options.row is not None or len(names) < 3:
+        return columns
+    numbers = [row[0] for row in rows]
+    is_index = is_unnamed(names[0]) or plain(names[0]) in ("index", "level0")
+    if not (rows and is_index and are_whole(numbers) and are_distinct(numbers)):
+        return columns
+    # The index may hold the real ids. Unless it plainly counts, only a usual name replaces it.
+    is_run = min(map(int, numbers)) in (0, 1) and max(map(int, numbers)) <= len(numbers)
+    keys = [at for at in columns.data if are_distinct([row[at] for row in rows])]
+    usual = [
+        at
+        for at in columns.data
+        if plain(names[at]) == "id" or {*recognise([names[at]], source.options, {})} - {"value"}
+    ]
+    found = [at for at in usual if at in keys]
+    if is_run and 1 in (usual if is_id_name(names[1]) else ()):
+        found = [1]
+    elif is_run and 1 in keys and (is_label_name(names[1]) or is_thing_name(names[1])):
+        found.append(1)
+    if not found:
+        return columns
+    at = found[0]
+    source.report.note(f"its first field numbers the rows; the ids are in {field_name(names, at)}")
+    return columns._replace(labels=[at], data=[one for one in columns.data if one != at])
 
 
 def _first_labels(
