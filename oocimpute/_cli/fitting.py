@@ -32,6 +32,11 @@ _FUNCTIONS = {"auto": "fit", "soft": "soft_impute", "hard": "hard_impute", "rank
 )
 @click.option("--row-features", metavar="TABLE", help="auto: a row id, then what is known of it.")
 @click.option("--col-features", metavar="TABLE", help="auto: the same for columns, such as genres.")
+@click.option(
+    "--values",
+    type=click.Choice(["ratings", "counts", "weights", "ignore"]),
+    help="ranking: what the values mean. [default: by their field's name, or their look]",
+)
 @click.option("--warm-start", metavar="RUN", help="Start from this run's best, or a saved model.")
 @options.reading
 @options.extras

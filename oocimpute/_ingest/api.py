@@ -132,7 +132,7 @@ def store_of(
 
     with showing(progress):
         opened = open_source(source, options, like=like, bare_pairs=bare_pairs, may_count=may_count)
-        opened.ignores_values = ignores_values
+        opened.ignores_values |= ignores_values
         with reserve(location, "store", bool(overwrite)) as held:
             warn_if_short_of_space(source, opened.stored_entries, scratch)
             with commit(held, "store", durable=not is_temporary) as draft:

@@ -116,6 +116,7 @@ class Job:
             "validation": validation,
             "seed": options.seed,
         }
+        shared |= {"values": options.values} if options.values else {}
         given_features = {keyword: side.fingerprint for keyword, side in self.features.items()}
         self.writer.begin(self.store, shared | given_features | settings)
         if self.features:
@@ -177,11 +178,12 @@ def open_job(
         writer = stack.enter_context(RunWriter(options.path, bool(options.overwrite)))
         # First, as the data takes longer.
         tables = read_tables(options.features, options.reading, options.memory)
-        kept = writer.kept_store(origin_of(data, options.reading))
+        kept = writer.kept_store(origin_of(data, options.reading | _ignoring(options)))
         store = kept or _as_store(data, writer, "store", options, bare_pairs)
         memory.check_room_for_features(tables, store, options.max_rank, options.memory)
         store, features = matched(tables, store, options.keywords)
         del tables
+        store = recipe.prepare(store, options)
         if earlier:
             warn_of_lost_rows(earlier, store.axes)
         scheduler.keep(partial(copies_of, store.location))
@@ -214,6 +216,12 @@ def _must_choose_again(earlier: Fitted, store: StoredMatrix, writer: RunWriter) 
     return is_outgrown(earlier, store.nnz)
 
 
+def _ignoring(options: Options) -> dict[str, Any]:
+    """Values that are to be ignored are not read, so that a line without one is no hole."""
+    is_ignored = (options.values or options.earlier_values) == "ignore"
+    return {"ignores_values": True} if is_ignored else {}
+
+
 def _as_store(
     data: Any,
     writer: RunWriter,
@@ -232,7 +240,13 @@ def _as_store(
         if like:  # Validation entries may lack these fields. If not, `like` knows their names.
             reading = {key: one for key, one in reading.items() if key not in ("weight", "time")}
         return store_of(
-            data, home, like=like, bare_pairs=bare_pairs, memory=options.memory, **reading
+            data,
+            home,
+            like=like,
+            bare_pairs=bare_pairs,
+            memory=options.memory,
+            **reading,
+            **_ignoring(options),
         ).__wrapped__
     reads_others = options.features or not isinstance(options.validation, float | None)
     if options.reading and name == "store" and not reads_others:

@@ -39,6 +39,7 @@ class Options:
     seed: int | None = None
     progress: bool | None = None
     overwrite: bool | None = None
+    values: str | None = None  # what they mean, for ranking
     reading: dict[str, Any] = field(default_factory=dict)
     features: dict[str, Any] = field(default_factory=dict)  # the tables given, by keyword
     keywords: frozenset[str] = frozenset()  # all that this fit takes, besides those for reading
@@ -48,7 +49,7 @@ class Options:
         """Pick them from a fit's arguments; `tol` is that fit's default."""
         tables = {name: arguments[name] for name in KEYWORDS if arguments.get(name) is not None}
         arguments = arguments | {"features": tables, "keywords": frozenset(arguments) - {"reading"}}
-        picked = {one.name: arguments[one.name] for one in fields(cls)}
+        picked: dict[str, Any] = {one.name: arguments.get(one.name) for one in fields(cls)}
         if picked["tol"] is None:
             picked["tol"] = tol
         options = cls(**picked)
@@ -56,6 +57,11 @@ class Options:
             left_out = [name for name in KEYWORDS if name in arguments and name not in tables]
             warn_of_lost_features(options.warm_start, left_out)
         return options
+
+    @property
+    def earlier_values(self) -> str | None:
+        """What the warm start's values meant."""
+        return self.warm_start and (self.warm_start.axes.reading or {}).get("values")
 
     def __post_init__(self) -> None:
         self.max_rank = whole("max_rank", self.max_rank, least=1)

@@ -19,3 +19,5 @@ class Recipe:
     # Given the store, a rank and a number of `features`: bytes for the process, and for each task.
     needs: Callable[..., tuple[int, int]]
     split: Callable[[StoredMatrix, float, int], Validation] = at_random  # given a share and a seed
+    # The store as the model takes it: the same entries, perhaps under other axes.
+    prepare: Callable[[StoredMatrix, Any], StoredMatrix] = lambda store, options: store

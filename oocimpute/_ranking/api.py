@@ -8,6 +8,7 @@ from oocimpute._job import options as check
 from oocimpute._job.options import DEFAULT_MAX_PASSES, Options
 from oocimpute._job.shortfalls import reports_of, warn_of_shortfalls
 from oocimpute._model import Model
+from oocimpute._ranking import values as meanings
 from oocimpute._ranking.svd.kind import SvdRanking
 from oocimpute._ranking.svd.memory import default_max_rank, needs
 from oocimpute._ranking.svd.search import Search, settings_of
@@ -15,13 +16,16 @@ from oocimpute._run import Run
 from oocimpute._solve import Limits
 
 # The search measures its models itself, as it must to choose their rank.
-RANKING = Recipe(SvdRanking, lambda validation, solution: None, needs)
+RANKING = Recipe(
+    SvdRanking, lambda validation, solution: None, needs, prepare=meanings.with_meaning
+)
 
 
 def fit_ranking(
     data: Any,
     path: str | os.PathLike[str] | None = None,
     *,
+    values: str | None = None,
     alpha: float | None = None,
     max_rank: int | None = None,
     tol: float | None = None,
@@ -48,6 +52,10 @@ def fit_ranking(
         Ratings, counts, or bare (row, column) pairs, whose repeats are counted.
     path : str or path-like, optional
         The run's folder or URL; temporary by default. The same call again resumes it.
+    values : {"ratings", "counts", "weights", "ignore"}, optional
+        What the values mean. Counts are damped by a logarithm, and weights are used as they are;
+        in both, 0 or less is no pick. By default, as in the warm start, or by their field's name,
+        or else by their look.
     alpha : float, optional
         From 0 to 1: how much popular columns are scaled down. By default it is chosen.
     max_rank : int, optional
@@ -69,6 +77,7 @@ def fit_ranking(
     Run
         The best model for each `alpha` that was tried. Its `best` is the one to use.
     """
+    meanings.check(values)
     options = Options.of(locals(), tol=1e-4)
     if alpha is not None:
         alpha = check.number("alpha", alpha, "from 0 to 1", lambda alpha: 0 <= alpha <= 1)

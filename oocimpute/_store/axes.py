@@ -43,6 +43,11 @@ class Axes:
         indices = self.long_index, self.short_index
         return Axes, (self.rows, self.cols, self.transposed, *indices, self.reading)
 
+    def with_reading(self, reading: dict[str, Any]) -> "Axes":
+        axes = object.__new__(type(self))  # `copy` would load ids that are still on disk.
+        vars(axes).update(vars(self), reading=reading)
+        return axes
+
     @property
     def row_index(self) -> np.ndarray:
         return self.short_index if self.transposed else self.long_index

@@ -54,4 +54,4 @@ class SvdRanking(Factored[SvdSolution]):
 
     @property
     def takes_counts(self) -> bool:
-        return self.solution.interest.is_logged
+        return self.solution.interest.takes_counts

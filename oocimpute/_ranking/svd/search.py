@@ -7,7 +7,7 @@ from itertools import count
 from typing import NamedTuple
 
 from oocimpute._base.errors import warn
-from oocimpute._base.progress import say, task
+from oocimpute._base.progress import task
 from oocimpute._job import Job
 from oocimpute._model.judging.relevance import Relevance
 from oocimpute._ranking.decomposition import Decomposition
@@ -48,16 +48,12 @@ class Search:
         self._judge: Judge | None = None
         self._scouting = limits if is_strict else replace(limits, tol=_SCOUTING_TOL)
         self._interest = interest_in(job.store)
-        self._least = Relevance.of(job.store, self._interest.is_logged).least
+        self._least = Relevance.of(job.store, self._interest.takes_counts).least
         self._rows = len(job.store.axes.row_index)
 
     def best(self, alpha: float | None, earlier: Settings | None) -> SvdSolution:
         """The run gets the best model for each α that is tried, and the best of all refitted."""
         job = self._job
-        if self._interest.is_logged:
-            say("The values are taken as counts: any above 0 shows interest")
-        elif job.store.stats.min < job.store.stats.max:
-            say(f"The values are taken as ratings: those from {self._least:.4g} up are relevant")
         if job.validation and self._can_judge():
             alphas = _ALPHAS if alpha is None else [alpha]
             best = job.best_of({_key(alpha): partial(self._scouted, alpha) for alpha in alphas})

@@ -164,6 +164,7 @@ class Source:
         """Default to the settings and field names with which this store, run or model was read."""
         stated, known = self.options, Reading.of(axes.reading)
         if self.earlier is None:
+            self.ignores_values |= known.values == "ignore"
             self.earlier, self.markers = axes, stated.missing or known.missing
             self.options = replace(stated, missing=self.markers)
             self.reading = (self.reading if self.reading.width else known)._replace(

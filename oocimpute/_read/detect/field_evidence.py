@@ -110,7 +110,7 @@ def gather(header: Names, width: int, sample: Sample, source: Source, where: str
     usual_folders = recognise([one.name for one in folders], options, recalled)
     is_like_pairs = source.reading.counted and source.reading.width == width
     is_like_pairs &= not (events or "value" in stated or "value" in usual) and bool(source.earlier)
-    ignores_values = source.ignores_values or is_like_pairs
+    ignores_values = (source.ignores_values and not events) or is_like_pairs
     return Evidence(
         *(
             where,
