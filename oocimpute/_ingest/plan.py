@@ -45,6 +45,11 @@ class Budget:
         working = max(_READING, longest_line * self._per_sorted_entry)
         self._spare(working, f"ingest, with about {count:,} distinct ids,")
 
+    def note_lines(self, count: int) -> None:
+        """The same for an array that comes as tiles, which has no batches under way."""
+        self.has_room_for(count, 0)
+        self._spare(_READING // 2, f"ingest, with {count:,} rows and columns,")
+
     def threads(self, largest_block: int) -> int:
         each = max(largest_block, layout.MAX_BLOCK_ENTRIES) * self._per_sorted_entry
         spare = self._spare(each, f"sorting a block of {largest_block:,} entries")

@@ -69,7 +69,7 @@ class Tiles:
     def _add(self, source: Source, tile: Tile) -> None:
         if not self._places:
             shape = [len(ids or ()) for ids in (source.row_ids, source.col_ids)]
-            self._budget.note_ids(sum(shape), 0)
+            self._budget.note_lines(sum(shape))
             form = Form(source.dtype, keys=0)
             self._spool = Spool(form, self._budget.buffered_entries, self._scratch)
             self._counts = [np.zeros(side, np.int64) for side in shape]

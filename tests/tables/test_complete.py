@@ -270,6 +270,9 @@ def test_validation_chooses_whether_to_standardise(monkeypatch, noisy_units, sca
         (np.array([[1, 2], [np.inf, np.nan]]), "row 1, column 0: the value is infinite"),
         (pd.DataFrame({"a": [1, -np.inf], "b": [np.nan, 2]}), "row 1, field 'a'.*infinite"),
         (np.ones((2, 2), complex), "not real numbers"),
+        (np.array([["1", ""]]), "not real numbers"),
+        (np.ones((3, 0)), "no cells"),
+        (da.ones((3, 2))[da.arange(3) > 0], "unknown shape"),
         ([[1, "x"], [2, None]], "must hold rows of numbers"),
         (scipy.sparse.eye_array(3), "sparse"),
         (xr.Dataset(), "one variable"),
@@ -277,7 +280,7 @@ def test_validation_chooses_whether_to_standardise(monkeypatch, noisy_units, sca
 )
 def test_what_cannot_be_completed_leaves_nothing(data, problem):
     with pytest.raises(oi.OocImputeError, match=problem):
-        oi.complete(data, "out.zarr")
+        oi.complete(data, "out.zarr", memory="1GB")
     assert files() == []
 
 

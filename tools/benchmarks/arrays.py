@@ -113,7 +113,7 @@ def compare(title: str, truth: np.ndarray, hidden: float, options: Namespace) ->
 
     import oocimpute as oi
 
-    holes = np.random.default_rng(0).random(truth.shape) < hidden
+    holes = (np.random.default_rng(0).random(truth.shape) < hidden) & ~np.isnan(truth)
     holed = np.where(holes, np.nan, truth)
     stored = zarr.create_array(options.work / "real.zarr", data=holed, overwrite=True)
     ways = {
@@ -129,7 +129,7 @@ def compare(title: str, truth: np.ndarray, hidden: float, options: Namespace) ->
         command = [sys.executable, "-W", "ignore", "-c", IN_ANOTHER_CHECKOUT, file]
         subprocess.run([*command, str(options.threads)], cwd=options.against, check=True)
         for name, both in np.load(f"{file}.npz").items():
-            found[f"the other checkout's {name}"] = both[:-1], both[-1]
+            found[f"the other checkout's {name}"] = both[:-1][holes[np.isnan(holed)]], both[-1]
     shape = "{:,} x {:,}".format(*truth.shape)
     table = Table(f"{title}, {shape}, with {hidden:.0%} hidden", "", "RMSE", "seconds")
     for name, (fills, seconds) in found.items():
@@ -140,7 +140,7 @@ def traffic(options: Namespace) -> None:
     if options.traffic is None:
         print("\ntraffic needs --traffic FILE")
         return
-    compare("Traffic", np.loadtxt(options.traffic, delimiter=",", skiprows=1), 0.3, options)
+    compare("Traffic", np.genfromtxt(options.traffic, delimiter=",")[1:], 0.3, options)
 
 
 def photograph(options: Namespace) -> None:

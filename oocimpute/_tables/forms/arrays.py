@@ -77,6 +77,11 @@ class ArrayForm(Form):
                 f"{title} has shape {tuple(array.shape)}, but a matrix has two dimensions",
                 "reshape it, or complete one slice at a time",
             )
+        if any(side != side for side in array.shape):
+            raise DataError(f"{title} has an unknown shape", "call compute_chunk_sizes() first")
+        if np.dtype(array.dtype).kind not in "biuf" or 0 in array.shape:
+            what = "no cells" if 0 in array.shape else f"{array.dtype}, not real numbers"
+            raise DataError(f"{title} holds {what}")
         refuse_options(options, (), title)
         if options.column_markers:
             raise SettingError(f"{title} has no named columns", "give $missing values for all")
