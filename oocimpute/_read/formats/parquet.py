@@ -18,6 +18,7 @@ from oocimpute._read.formats.binary import refusing_damage
 from oocimpute._read.memory.frames import Frame, read_frame
 from oocimpute._read.text.streams import Stream
 
+_PAGE_AND_DICTIONARY_BYTES = 2 << 20  # as writers make them by default
 _PAGE_VALUES = 1024  # Writers check a page's size only after about this many values.
 
 
@@ -74,7 +75,17 @@ def open_parquet(
 
         written = file.schema.to_arrow_schema()  # without the dictionaries that `_open` asks for
         kept = [written.field(field) for field in fields if isinstance(field, str)]
-        yield Frame(stream.name, names, slices, len(index), pa.schema(kept, schema.metadata))
+        ordered = pa.schema(kept, schema.metadata)
+        yield Frame(stream.name, names, slices, len(index), ordered, _held_bytes(file.metadata))
+
+
+def _held_bytes(metadata: Any) -> int:
+    """Each column keeps a page and its dictionary: compressed, unpacked and decoded."""
+    groups = (metadata.row_group(at) for at in range(metadata.num_row_groups))
+    if not (largest := max(groups, key=lambda group: group.total_byte_size, default=None)):
+        return 0
+    sizes = (largest.column(at).total_uncompressed_size for at in range(largest.num_columns))
+    return 3 * sum(min(size, _PAGE_AND_DICTIONARY_BYTES) for size in sizes)
 
 
 def _open(handle: IO[bytes]) -> tuple[Any, dict[str, int]]:

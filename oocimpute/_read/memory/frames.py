@@ -42,6 +42,7 @@ class Frame:
     slices: Callable[[Sequence[int], int], Iterator[list[pa.Array]]]
     levels: int = 0  # The columns of a pandas index. They go last, so that positions are as shown.
     schema: Any = None  # Of a Parquet file, in this order.
+    held_bytes: int = 0  # while all of its columns are being read
 
     @property
     def width(self) -> int:

@@ -33,7 +33,7 @@ from oocimpute._write.arrays import is_array
 from oocimpute._write.guard import Destination
 from oocimpute._write.sheets import is_excel, is_typed, open_sheet
 
-_LEAST_ROWS = 32  # of a piece; each of its columns costs a few calls
+_LEAST_ROWS, _AMPLE_ROWS = 32, 1000  # of a piece
 _BYTES_OF_A_COLUMN, _BYTES_OF_A_CELL = 4000, 100
 
 
@@ -56,7 +56,6 @@ class FrameForm(Form):
         self.title, self._schema, self._whole = title, schema, whole
         self.source = Source(title, options, self._read_entries)
         self._frame = frame(self.source)
-        self._choose_columns()
         self._categories: dict[int, np.ndarray] = {}  # ascending, by column of values
 
     def _choose_columns(self) -> None:
@@ -85,6 +84,7 @@ class FrameForm(Form):
             source.report.note(f"{field_name(names, at)} holds no numbers, and is kept as it is")
 
     def _read_entries(self, source: Source) -> Iterator[Part]:
+        self._choose_columns()  # Not sooner: it reads, and the budget is checked first.
         grid = Grid(source, self.title, self._frame.names, self._data, by_position=True)
         dtypes = self._whole.dtypes if hasattr(self._whole, "iloc") else ()
         categorical = {at for at, dtype in enumerate(dtypes) if dtype == "category"}
@@ -104,7 +104,9 @@ class FrameForm(Form):
             top += len(columns[0])
 
     def _piece_rows(self) -> int:
-        return max(PIECE_CELLS // len(self._frame.names), _LEAST_ROWS)
+        """Each column of a piece costs a few calls, so a wide table gets larger pieces."""
+        width = max(len(self._frame.names), 1)
+        return max(PIECE_CELLS // width, min(_AMPLE_ROWS, 4 * PIECE_CELLS // width), _LEAST_ROWS)
 
     def _cells(self, top: int, columns: Sequence[pa.Array]) -> tuple[Sieve, np.ndarray]:
         source, height = self.source, len(columns[0])
@@ -156,8 +158,7 @@ class FrameForm(Form):
 
     @contextmanager
     def open_output(self, out: Destination) -> Iterator[Callable[[Filler, Piece], None]]:
-        is_parquet = is_typed(out) and not is_excel(out)
-        schema = self._output_schema() if is_parquet else None
+        schema = self._output_schema() if is_typed(out) and not is_excel(out) else None
 
         def write_piece(filler: Filler, piece: Piece) -> None:
             names, columns = self.columns(filler, piece)
@@ -186,7 +187,7 @@ class FrameForm(Form):
         """A column that had no values had no type either."""
         schema = self._schema
         assert schema is not None
-        for at in self._data:
+        for at in range(self._frame.width):
             if pa.types.is_null(schema.field(at).type):
                 schema = schema.set(at, schema.field(at).with_type(pa.float64()))
         return schema
@@ -206,7 +207,8 @@ class FrameForm(Form):
 
     def needs(self) -> tuple[int, int]:
         width = len(self._frame.names)
-        return width * _BYTES_OF_A_COLUMN, width * self._piece_rows() * _BYTES_OF_A_CELL
+        piece = width * self._piece_rows() * _BYTES_OF_A_CELL
+        return width * _BYTES_OF_A_COLUMN, piece + self._frame.held_bytes
 
     def warn_of_losses(self, out: Destination) -> None:
         if is_array(out) and (others := len(self._frame.names) - len(self._data)):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -27,15 +28,17 @@ def joined_parquet(files: list[File], name: str, options: ReadOptions) -> tuple[
             schema, partitions = frame.schema, source.partitions(frame.names)
             for at, partition in enumerate(partitions, frame.width):
                 schema = schema.insert(at, pa.field(partition, pa.string()))
-            yield frame.with_constants(partitions), schema
+            yield replace(frame.with_constants(partitions), held_bytes=frame.held_bytes), schema
 
     def described(file: File) -> tuple[Frame, pa.Schema]:
         with part(file, Source(name, options, lambda _: iter(()))) as found:
             return found
 
     first, schema = described(files[0])
+    held = first.held_bytes
     for file in files[1:]:
-        own = described(file)[1]
+        frame, own = described(file)
+        held = max(held, frame.held_bytes)
         try:
             if own.names != schema.names:
                 raise pa.ArrowInvalid("their names differ")
@@ -58,4 +61,6 @@ def joined_parquet(files: list[File], name: str, options: ReadOptions) -> tuple[
                     ]
 
     kinds, names, levels = schema.types, first.names[:width], width - first.width
-    return lambda source: Frame(first.where, names, partial(slices, source), levels), schema
+    return lambda source: Frame(
+        first.where, names, partial(slices, source), levels, None, held
+    ), schema
