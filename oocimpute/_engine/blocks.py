@@ -67,6 +67,10 @@ class Block:
         return self.by_long().values
 
     @property
+    def entry_weights(self) -> Array | None:
+        return self.by_long().weights
+
+    @property
     def sparse(self) -> tuple[Array, Array, Array]:
         return self.indptr, self.indices, self.values
 
@@ -100,7 +104,9 @@ class Block:
         products.multiply_gram(self.indptr, self.indices, m, shift, weights, vectors, product)
 
     def dual_sums(self, m: Array, shift: Any, mean: float, row_sums: Array) -> tuple[float, float]:
-        return products.dual_sums(self.indptr, self.values, mean, m, shift, row_sums)
+        return products.dual_sums(
+            self.indptr, self.values, mean, m, shift, row_sums, self.entry_weights
+        )
 
     def solve_rows(
         self,
@@ -124,9 +130,11 @@ class Block:
             aligned_zeros(rows.WORK_ROWS, width, dtype),
             np.empty(len(short) + LANES, dtype),
             np.empty((light + 1) ** 2),
+            self.entry_weights,
         )
         if gathers:
-            products.multiply_residual(*self.by_short()[:4], mean, short, solved, product)
+            turned = self.by_short()
+            products.multiply_residual(*turned[:4], mean, short, solved, product, turned.weights)
         return Solved(solved, residuals[:-LANES], *totals)
 
 
@@ -140,6 +148,10 @@ class DenseBlock(Block):
     @property
     def shape(self) -> tuple[int, ...]:
         return len(self.counts), self.width
+
+    @property
+    def entry_weights(self) -> None:
+        return None
 
     def is_stored(self, light: int) -> Array:
         return np.ones(len(self.counts), bool)

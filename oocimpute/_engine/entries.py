@@ -14,6 +14,7 @@ from oocimpute._store import Blocks, Sparse
 from oocimpute._store.layout import sparse_of, turned_sparse_of
 
 KEPT_BYTES = 48_000_000  # a store smaller than this stays mapped between passes
+_LIGHTEST = 1e-20  # of the mean weight; a lighter entry's variance would leave float32's range
 _LONG_KEY, _SHORT_KEY = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xC2B2AE3D27D4EB4F)
 _MIXER = np.uint64(0xD6E8FEB86659FD93)
 
@@ -26,6 +27,7 @@ class Entries:
     unit: float = 1.0  # values are divided by this, to keep their squares within float32
     mean_count: float = 1.0  # of a long line
     left_out: np.ndarray | None = None  # ascending cells, as long line * short lines + short line
+    weight_unit: float = 1.0  # the entries' weights are divided by this, so that their mean is 1
 
     def __post_init__(self) -> None:
         self._kept: dict[int, Block] = {}
@@ -56,6 +58,13 @@ class Entries:
         held = _split(self.blocks.by_long(number), start, holdout, keep_held=True)
         return (*_cells(held, start), held.values)
 
+    def held_weights(self, number: int, holdout: Holdout) -> np.ndarray | None:
+        """The stored weights of the same entries."""
+        if not self.blocks.has_weights:
+            return None
+        start = int(self.blocks.bounds[number])
+        return _split(self.blocks.by_long(number), start, holdout, keep_held=True).weights
+
     def _block(self, number: int) -> Block:
         # Readers get a copy without the kept blocks: a cycle would delay the unmapping.
         blocks, alpha, bare = self.blocks, self.problem.alpha, replace(self)
@@ -74,9 +83,16 @@ class Entries:
             by_long = cache(partial(_prepared, bare, number, blocks.by_long))
             by_short = cache(partial(_prepared, bare, number, blocks.by_short))
             counts = np.diff(by_long().indptr)
-        weights = count_weights(counts.astype(blocks.dtype), self.mean_count, alpha)
+        masses = _sums_by_line(by_long()) if blocks.has_weights else counts
+        weights = count_weights(masses.astype(blocks.dtype), self.mean_count, alpha)
         start = int(blocks.bounds[number])
         return kind(number, start, counts, weights, alpha != 0, by_long, by_short)
+
+
+def _sums_by_line(sparse: Sparse) -> np.ndarray:
+    """Of the entries' weights."""
+    lines = len(sparse.indptr) - 1
+    return np.bincount(np.repeat(np.arange(lines), np.diff(sparse.indptr)), sparse.weights, lines)
 
 
 def _prepared_cells(entries: Entries, number: int) -> np.ndarray:
@@ -113,6 +129,9 @@ def _prepared(entries: Entries, number: int, read: Callable[[int], Sparse]) -> S
         values = standardised(centred, problem.col_scales[columns])
     if entries.unit != 1:
         values = values / np.float64(entries.unit)
+    if sparse.weights is not None:
+        weights = sparse.weights / np.float64(entries.weight_unit)
+        sparse = sparse._replace(weights=weights.clip(_LIGHTEST).astype(entries.blocks.dtype))
     return _frozen(sparse._replace(values=values.astype(entries.blocks.dtype, copy=False)))
 
 
@@ -144,21 +163,34 @@ def _split(sparse: Sparse, start: int, holdout: Holdout, keep_held: bool) -> Spa
     lines, keys = sparse.lines, (_SHORT_KEY, _LONG_KEY)
     if lines is None:
         lines, keys = read_only(np.arange(len(sparse.indptr) - 1, dtype=np.uint32)), keys[::-1]
-    indptr, indices, values = map(np.empty_like, (sparse.indptr, sparse.indices, sparse.values))
-    salt, limit = _hash_of(holdout, start)
-    _select(lines, *sparse[1:4], *keys, salt, limit, keep_held, indptr, indices, values)
-    return Sparse(sparse.lines, indptr, indices[: indptr[-1]], values[: indptr[-1]])
+    indptr, indices = np.empty_like(sparse.indptr), np.empty_like(sparse.indices)
+    rule = *keys, *_hash_of(holdout, start), keep_held
+
+    def selected(column: np.ndarray) -> np.ndarray:
+        kept = np.empty_like(column)
+        _select(lines, sparse.indptr, sparse.indices, column, *rule, indptr, indices, kept)
+        return kept[: indptr[-1]]
+
+    values, weights = (
+        selected(sparse.values),
+        None if sparse.weights is None else selected(sparse.weights),
+    )
+    return Sparse(sparse.lines, indptr, indices[: indptr[-1]], values, weights)
 
 
 def _without(sparse: Sparse, places: np.ndarray) -> Sparse:
-    lines, indptr, indices, values = sparse[:4]
-    kept = indptr - places.searchsorted(indptr)
-    return Sparse(lines, kept, np.delete(indices, places), np.delete(values, places))
+    indptr = sparse.indptr - places.searchsorted(sparse.indptr)
+    weights = None if sparse.weights is None else np.delete(sparse.weights, places)
+    indices, values = np.delete(sparse.indices, places), np.delete(sparse.values, places)
+    return Sparse(sparse.lines, indptr, indices, values, weights)
 
 
 def count_weights(counts: np.ndarray, mean_count: float, alpha: float) -> np.ndarray:
-    """The squares of the diagonal of D_r or D_c. A line that is all held out counts as one."""
-    return (np.maximum(counts, 1) / mean_count) ** alpha
+    """The squares of the diagonal of D_r or D_c. A line that is all held out counts as one.
+
+    Where entries have weights, a line's count is the sum of them.
+    """
+    return (np.where(counts > 0, counts, 1) / mean_count) ** alpha
 
 
 @helper

@@ -37,6 +37,28 @@ def row_of(matrix: Pointer, indices: Pointer, entry: int, width: int) -> Pointer
 
 
 @helper
+def optional(array: Any, offset: int) -> Pointer:
+    """A pointer into an array that may be None."""
+    if array is None:
+        return None
+    return pointer(array, offset)
+
+
+@helper
+def weighted(value: Any, weights: Pointer, entry: int) -> Any:
+    if weights is None:
+        return value
+    return value * weights[entry]
+
+
+@helper
+def unweighted(value: Any, weights: Pointer, entry: int) -> Any:
+    if weights is None:
+        return value
+    return value / weights[entry]
+
+
+@helper
 def _four_rows(matrix: Pointer, indices: Pointer, entry: int, width: int) -> Any:
     return (
         row_of(matrix, indices, entry, width),
@@ -122,12 +144,15 @@ def visit_line(
     residuals: Pointer,
     product: Pointer,
     squares: Pointer,
+    weights: Pointer,
 ) -> float:
     """Write the residuals `value - mean - own @ other[index]`, and return their sum of squares.
 
     Without `values`, they are `-own @ other[index]`. Adds Σ residual · other[index] to `product`
     and Σ other[index]² to `squares`. Four entries share each horizontal sum, which would
     otherwise dominate; `residuals` needs room for a vector past its end.
+
+    With the entries' `weights`, each residual and each term of a sum is multiplied by its weight.
     """
     sse = 0.0
     whole = count - count % 4
@@ -141,21 +166,43 @@ def visit_line(
                 four = targets - _four_dots(rows, own, width, coming)
             else:
                 four = splat(own, 0) - _four_dots(rows, own, width, None)
-            sums = sums + four * four
-            store(residuals, entry, four)
+            pulls = four
+            if weights is not None:
+                pulls = four * load_four(weights, entry)
+            sums = sums + four * pulls
+            store(residuals, entry, pulls)
             if product is not None:
-                _add_four_rows(rows, four, width, product, squares)
+                if weights is not None:
+                    _add_four_rows(rows, pulls, width, product, None)
+                else:
+                    _add_four_rows(rows, pulls, width, product, squares)
         sse += total(sums) / (LANES // 4)
     for entry in range(whole, count):
         row = row_of(other, indices, entry, width)
         residual = -dot(row, own, width)
         if values is not None:
             residual += values[entry] - mean
-        sse += residual * residual
-        residuals[entry] = residual
+        residuals[entry] = pull = weighted(residual, weights, entry)
+        sse += residual * pull
         if product is not None:
-            add_row(row, residual, width, product, squares)
+            if weights is not None:
+                add_row(row, pull, width, product, None)
+            else:
+                add_row(row, pull, width, product, squares)
+    if weights is not None:
+        _add_weighted_squares(indices, count, other, width, weights, squares)
     return sse
+
+
+@helper
+def _add_weighted_squares(
+    indices: Pointer, count: int, other: Pointer, width: int, weights: Pointer, squares: Pointer
+) -> None:
+    if squares is not None:
+        for entry in range(count):
+            row, weight = row_of(other, indices, entry, width), splat(other, weights[entry])
+            for at in range(0, width, LANES):
+                store(squares, at, load(squares, at) + load(row, at) * load(row, at) * weight)
 
 
 @helper

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from oocimpute._base.jit import kernel
-from oocimpute._engine.lines import gather, row_of, scatter, visit_line
+from oocimpute._engine.lines import gather, optional, row_of, scatter, unweighted, visit_line
 from oocimpute._engine.simd import LANES, load, pointer, prefetch, splat, store
 
 Array = np.ndarray
@@ -49,6 +49,7 @@ def multiply_residual(
     own: Array,
     other: Array,
     product: Array,
+    weights: Array | None,
 ) -> None:
     """Add R @ other to those `lines` of `product`, where R is what `mean + own otherᵀ` leaves."""
     width, gathered = own.shape[1], pointer(other, 0)
@@ -56,8 +57,8 @@ def multiply_residual(
     for n in range(len(lines)):
         start, count, at = indptr[n], indptr[n + 1] - indptr[n], np.intp(lines[n]) * width
         where, row, seen = pointer(indices, start), pointer(own, at), pointer(values, start)
-        out = pointer(product, at)
-        visit_line(where, count, gathered, row, width, seen, mean, pointer(residuals, 0), out, None)
+        out = pointer(residuals, 0), pointer(product, at), None, optional(weights, start)
+        visit_line(where, count, gathered, row, width, seen, mean, *out)
 
 
 @kernel
@@ -94,15 +95,22 @@ def multiply_gram(
 
 @kernel
 def dual_sums(
-    indptr: Array, values: Array, mean: float, residuals: Array, shift: Any, row_sums: Array
+    indptr: Array,
+    values: Array,
+    mean: float,
+    residuals: Array,
+    shift: Any,
+    row_sums: Array,
+    weights: Array | None,
 ) -> tuple[float, float]:
-    """For M = residuals − shift: write M1, and return ⟨M, values − mean⟩ and ‖M‖², in float64."""
+    """For M = residuals − shift: write M1, and return ⟨M, values − mean⟩ and Σ M² / weights."""
     alignment = squares = 0.0
     for line in range(len(row_sums)):
         line_sum = 0.0
         for entry in range(np.uint64(indptr[line]), np.uint64(indptr[line + 1])):
             m = np.float64(residuals[entry] - shift)
-            alignment, squares = alignment + m * (values[entry] - mean), squares + m * m
+            alignment += m * (values[entry] - mean)
+            squares += unweighted(m * m, weights, entry)
             line_sum += m
         row_sums[line] = line_sum
     return alignment, squares

@@ -5,6 +5,7 @@ A line with the values y, the weight w and the prior p minimises
     ½ ‖y − B_J a‖² + ½ Σ_k (w · weighted_k + flat_k) (a_k − p_k)²
 
 over the components k where `moves` is 1. docs/method.md derives both ways of solving it.
+With `entry_weights`, each squared residual is multiplied by its own, and so is the residual given.
 """
 
 from typing import Any, NamedTuple
@@ -18,9 +19,12 @@ from oocimpute._engine.lines import (
     clear,
     dot,
     fetch_row,
+    optional,
     row_of,
     scatter,
+    unweighted,
     visit_line,
+    weighted,
 )
 from oocimpute._engine.simd import LANES, load, pointer, rounded, splat, store, total
 
@@ -63,6 +67,7 @@ def solve_rows(
     work: Array,
     line_room: Array,
     system_room: Array,
+    entry_weights: Array | None,
 ) -> tuple[float, float, float]:
     """Solve lines of up to `light` entries exactly; move the others by conjugate gradients.
 
@@ -82,7 +87,7 @@ def solve_rows(
         line = np.intp(order[place])
         start, count, weight = indptr[line], indptr[line + 1] - indptr[line], weights[line]
         where, left = pointer(indices, start), pointer(residuals, start)
-        data = where, count, pointer(values, start), mean
+        data = where, count, pointer(values, start), mean, optional(entry_weights, start)
         prior, row = pointer(priors, line * stride), own
         if count > light:
             row = pointer(stored, place * width)
@@ -104,17 +109,22 @@ def solve_rows(
                 cost += _solve_single(data, other, width, prior, spare, row, left, squares)
             else:
                 cost += _solve_few(data, other, width, prior, factor, spare, row, left, squares)
+        mass = rounded(left, count)
         if count == 1:
-            sse, residual_sum = sse + np.float64(left[0]) ** 2, residual_sum + left[0]
+            sse += unweighted(np.float64(left[0]) ** 2, data[4], 0)
+            residual_sum += left[0]
         else:
             for entry in range(count):
-                sse, residual_sum = sse + np.float64(left[entry]) ** 2, residual_sum + left[entry]
+                sse += unweighted(np.float64(left[entry]) ** 2, data[4], entry)
+                residual_sum += left[entry]
+        if entry_weights is not None:
+            mass = entry_weights[start : start + count].sum()
         if len(product):
             scatter(where, count, left, row, width, out)
         at, copy = 0, pointer(solved, line * width)
         while True:
             a = load(row, at)
-            store(sums[0], at, load(sums[0], at) + a * a * splat(a, count))
+            store(sums[0], at, load(sums[0], at) + a * a * splat(a, mass))
             if is_measured:
                 store(sums[1], at, load(sums[1], at) + a * a * load(squares, at))
             if len(solved):
@@ -176,15 +186,17 @@ def _solve_single(
     squares: Pointer,
 ) -> float:
     """`_solve_few` for one entry, which is most lines of a shop's dump."""
-    indices, _, values, mean = data
+    indices, _, values, mean, weights = data
     b, fitted, leverage, at = row_of(other, indices, 0, width), splat(row, 0), splat(row, 0), 0
     while True:
         x = load(b, at)
         fitted, leverage = fitted + x * load(prior, at), leverage + x * x * load(inverse, at)
-        store(squares, at, x * x)
+        store(squares, at, x * x * splat(x, weighted(1, weights, 0)))
         if (at := at + LANES) >= width:
             break
-    residuals[0] = (values[0] - mean - total(fitted)) / (1 + total(leverage))
+    residuals[0] = (values[0] - mean - total(fitted)) / (
+        unweighted(1, weights, 0) + total(leverage)
+    )
     r, at = splat(row, residuals[0]), 0
     while True:
         store(row, at, load(prior, at) + load(b, at) * load(inverse, at) * r)
@@ -209,7 +221,7 @@ def _solve_few(
 
     `factor` takes the L D Lᵀ of that matrix, and then r. Returns the ridge's cost.
     """
-    indices, count, values, mean = data
+    indices, count, values, mean, weights = data
     scaled, solution, cost = pointer(inverse, width), pointer(factor, count * count), 0.0
     for i in range(count):
         b, fitted, leverage, at = row_of(other, indices, i, width), splat(row, 0), splat(row, 0), 0
@@ -219,7 +231,8 @@ def _solve_few(
             fitted, leverage = fitted + x * load(prior, at), leverage + x * load(scaled, at)
             if (at := at + LANES) >= width:
                 break
-        target, pivot = np.float64(values[i] - mean - total(fitted)), 1.0 + total(leverage)
+        variance = unweighted(1.0, weights, i)
+        target, pivot = np.float64(values[i] - mean - total(fitted)), variance + total(leverage)
         for j in range(i):
             cross = np.float64(dot(row_of(other, indices, j, width), scaled, width))
             for k in range(j):
@@ -227,20 +240,21 @@ def _solve_few(
             factor[j * count + i], factor[i * count + j] = cross, cross * factor[j * count + j]
             pivot -= cross * factor[i * count + j]
             target -= cross * solution[j]
-        factor[i * count + i] = 1 / max(pivot, 1.0)
+        factor[i * count + i] = 1 / max(pivot, variance)
         solution[i] = target * factor[i * count + i]
         cost += target * solution[i]
     for i in range(count - 1, -1, -1):
         for j in range(i + 1, count):
             solution[i] -= factor[j * count + i] * solution[j]
         residuals[i] = solution[i]
-        cost -= solution[i] ** 2
+        cost -= unweighted(solution[i] ** 2, weights, i)
     at = 0
     while True:
         pulled = energy = splat(row, 0)
         for i in range(count):
             x = load(row_of(other, indices, i, width), at)
-            pulled, energy = pulled + x * splat(x, residuals[i]), energy + x * x
+            pulled = pulled + x * splat(x, residuals[i])
+            energy = energy + x * x * splat(x, weighted(1, weights, i))
         store(row, at, load(prior, at) + pulled * load(inverse, at))
         store(squares, at, energy)
         if (at := at + LANES) >= width:
@@ -262,11 +276,13 @@ def _start_descent(
     work: Pointer,
 ) -> None:
     """Put the negative gradient in the first row of `work`, and the preconditioner in the next."""
-    indices, count, values, mean = data
+    indices, count, values, mean, weights = data
     downhill, inverse = work, pointer(work, width)
     clear(squares, width)
     clear(downhill, 3 * width)
-    visit_line(indices, count, other, row, width, values, mean, residuals, downhill, squares)
+    visit_line(
+        indices, count, other, row, width, values, mean, residuals, downhill, squares, weights
+    )
     precondition(width, terms, weight, prior, row, squares, downhill, inverse)
 
 
@@ -310,9 +326,9 @@ def _descend(
         size, curvature = turn(width, terms, weight, size, state)
         line = indices, count, other, direction, width, None, None, change
         if step < steps - 1:
-            curvature += visit_line(*line, hessian_product, None)
+            curvature += visit_line(*line, hessian_product, None, data[4])
         else:
-            curvature += visit_line(*line, None, None)
+            curvature += visit_line(*line, None, None, data[4])
         length = step_length(row, size, curvature)
         add_row(direction, length, width, row, None)
         add_row(hessian_product, length, width, downhill, None)

@@ -18,23 +18,33 @@ from oocimpute._engine.simd import aligned_zeros
 
 Array = np.ndarray
 
+_SIZES = 64
+
 
 @dataclass
 class Counts:
     short: Array  # the entries of each short line
     long_by_count: Array  # how many long lines have no entry, one, two, and so on
+    short_weights: Array  # the sum of each short line's weights, if the entries have any
+    weights_by_size: Array  # how many weights are at most 1, then at most 2, 4, and so on
 
 
 @dataclass(frozen=True)
 class Count(Visit[Counts]):
     lines: int
+    has_weights: bool = False
 
     def zeros(self) -> Counts:
-        return Counts(np.zeros(self.lines, np.int64), np.zeros(self.lines + 1, np.int64))
+        counts = np.zeros(self.lines, np.int64), np.zeros(self.lines + 1, np.int64)
+        return Counts(*counts, np.zeros(self.lines * self.has_weights), np.zeros(_SIZES, np.int64))
 
     def add(self, block: Block, sums: Counts) -> None:
         block.count_short(sums.short)
         np.add.at(sums.long_by_count, block.counts, 1)
+        if self.has_weights and (weights := block.entry_weights) is not None:
+            sums.short_weights += np.bincount(block.indices, weights, self.lines)
+            sizes = np.ceil(np.log2(weights)).clip(0, _SIZES - 1).astype(int)
+            sums.weights_by_size += np.bincount(sizes, minlength=_SIZES)
 
 
 @dataclass
@@ -120,7 +130,7 @@ class SolveRows(Visit[RowSums]):
 @dataclass
 class DualSums:
     alignment: float = 0.0  # ⟨M, X − mean⟩
-    squares: float = 0.0  # ‖M‖²
+    squares: float = 0.0  # ‖M‖², with each term over its entry's weight
     long_squares: float = 0.0  # ‖M1‖²
 
 

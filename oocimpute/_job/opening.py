@@ -24,7 +24,7 @@ from oocimpute._job.checkpoints import Checkpoints
 from oocimpute._job.features import KEYWORDS, SideFeatures, matched, read_tables
 from oocimpute._job.options import DEFAULT_MAX_PASSES, Options
 from oocimpute._job.recipe import Recipe
-from oocimpute._job.scaling import unit_of
+from oocimpute._job.scaling import mean_weight, unit_of
 from oocimpute._job.signals import deferred_signals, telling_what_is_saved
 from oocimpute._job.validation import Validation, default_fraction
 from oocimpute._job.warm import carried_over, check_kind, chosen_at, is_outgrown, warn_of_lost_rows
@@ -130,7 +130,9 @@ class Job:
         """Over the entries that are trained on."""
         store, left_out = self.store, self.validation.cells_in_data
         unit = unit_of(store) if problem.col_scales is None else 1.0
-        entries = Entries(store.blocks, problem, store.axes.transposed, unit, left_out=left_out)
+        entries = Entries(
+            store.blocks, problem, store.axes.transposed, unit, 1.0, left_out, mean_weight(store)
+        )
         return Passes(entries, self.scheduler, self.stop, most_tasks)
 
     def solver(

@@ -16,6 +16,10 @@ def unit_of(store: StoredMatrix) -> float:
     return 1.0 if not size or 1e-3 < size < 1e6 else 2.0 ** math.floor(math.log2(size))
 
 
+def mean_weight(store: StoredMatrix) -> float:
+    return store.stats.total_weight / store.nnz if store.blocks.has_weights else 1.0
+
+
 def column_units(store: StoredMatrix) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of each column that has entries; 0 if it is constant."""
     index = store.axes.col_index

@@ -57,21 +57,41 @@ class Validation:
                 yield *axes.turned(long, short), values
 
     def rmse(self, solution: Learned) -> float:
-        squares, count = 0.0, 0
-        for errors in self._errors(solution):
-            squares, count = squares + float(errors @ errors), count + len(errors)
-        if not count:
+        """Where the entries have weights, the mean is weighted."""
+        squares = total = 0.0
+        for losses, weight in self._losses(solution):
+            squares, total = squares + float(losses.sum()), total + weight
+        if not total:
             raise DataError("validation holds out no entry", "raise $validation, or make it 0")
-        return math.sqrt(squares / count)
+        return math.sqrt(squares / total)
 
     def is_better(self, new: Learned, old: Learned) -> bool:
         """Whether `new` has the lower error, by more than chance would give."""
-        pairs = zip(self._errors(old), self._errors(new), strict=True)
-        return is_clear_gain(before**2 - after**2 for before, after in pairs)
+        pairs = zip(self._losses(old), self._losses(new), strict=True)
+        return is_clear_gain(before - after for (before, _), (after, _) in pairs)
 
-    def _errors(self, solution: Learned) -> Iterator[np.ndarray]:
+    def _losses(self, solution: Learned) -> Iterator[tuple[np.ndarray, float]]:
+        """Each batch's weighted squared errors, and its total weight."""
         predictor = kind_for(solution)(solution, self._store.axes)
-        return (predictor.errors(*batch) for batch in self.batches())
+        for batch, weights in zip(self.batches(), self._weights(), strict=True):
+            losses = np.square(predictor.errors(*batch))
+            yield (
+                (losses, len(losses))
+                if weights is None
+                else (losses * weights, weights.sum(dtype=float))
+            )
+
+    def _weights(self) -> Iterator[np.ndarray | None]:
+        """Of each of the `batches`."""
+        if self.given is not None:
+            blocks = self.given.blocks
+            yield from (
+                blocks.by_long(n).weights if blocks.has_weights else None
+                for n in range(len(blocks))
+            )
+        if self.holdout is not None:
+            entries = Entries(self._store.blocks, Problem(), self._store.axes.transposed)
+            yield from (entries.held_weights(n, self.holdout) for n in range(len(entries.blocks)))
 
     def _find_in_data(self) -> np.ndarray | None:
         """The given cells that the data has too, numbered as `Entries.left_out` takes them."""

@@ -128,6 +128,13 @@ class Kind(ABC, Generic[_Solution]):
         """Every column's score for a new row that has these values at distinct, known columns."""
         raise SettingError(f"this is {self.noun}, which cannot fold in a new row")
 
+    def fold_in_weighted(
+        self, cols: np.ndarray, values: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        raise SettingError(
+            f"this is {self.noun}, whose entries have no weights", "leave out $weight"
+        )
+
     def unshrunk(self, store: "StoreOf") -> _Solution:
         raise SettingError(f"{self.noun} has no ratings to refit, so it cannot be unshrunk")
 

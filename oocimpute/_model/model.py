@@ -177,7 +177,7 @@ class Model:
         each_row = (pair for top in batches for pair in self._by_row(top))
         return next(each_row) if is_single else each_row
 
-    def fold_in(self, cols: Any, values: Any) -> np.ndarray:
+    def fold_in(self, cols: Any, values: Any, *, weight: Any = None) -> np.ndarray:
         """Predict a new row from some of its entries, without a refit.
 
         Parameters
@@ -186,6 +186,8 @@ class Model:
             Where the row was observed. Unknown columns are ignored, with a warning.
         values : array_like of float
             What was observed there. NaN, None and a masked value are missing.
+        weight : array_like of float, optional
+            Of each value; 0 makes it missing. By default each has the fit's mean weight.
 
         Returns
         -------
@@ -196,11 +198,17 @@ class Model:
         values = _as_values(values, len(cols))
         numbers = self.__wrapped__.axes.cols.lookup(cols)
         warn_of_unknown(cols, numbers, "columns", "they are ignored")
-        usable = np.flatnonzero((numbers >= 0) & ~np.isnan(values))[::-1]
+        weights = np.ones(len(cols)) if weight is None else _as_values(weight, len(cols))
+        if (is_bad := ~(weights >= 0) & ~np.isnan(values)).any():
+            raise DataError(f"weight {is_bad.argmax()} is negative or missing; give 0 or more")
+        usable = np.flatnonzero((numbers >= 0) & ~np.isnan(values) & (weights > 0))[::-1]
         numbers, last = np.unique(numbers[usable], return_index=True)
         if repeats := len(usable) - len(numbers):
             warn(f"{repeats:,} of the values repeat a column; the last value of each is used")
-        return self.__wrapped__.predictor.fold_in(numbers, values[usable[last]])
+        predictor, kept = self.__wrapped__.predictor, usable[last]
+        if weight is None:
+            return predictor.fold_in(numbers, values[kept])
+        return predictor.fold_in_weighted(numbers, values[kept], weights[kept])
 
     def unshrink(self) -> "Model":
         """Refit `d` by least squares on the training entries, which needs the store.

@@ -19,7 +19,8 @@ class FoldIn:
     With B = v √d, a row x of c entries minimises
     ½ Σ (x_j − μ − b_j − a − t·B_j)² + ½ w Σ ridge_k t_k² + ½ γ a², where w = (c / mean count)^α.
     The fit's optimum satisfies this for its own rows, so they fold in to their fitted values.
-    With a `prior`, the ridges draw t and a towards it, and not towards 0.
+    With a `prior`, the ridges draw t and a towards it, and not towards 0. With weights, each
+    square has its own, and c is their sum; an entry that is given none has the fit's mean weight.
     """
 
     predictor: Predictor
@@ -29,6 +30,7 @@ class FoldIn:
     alpha: float
     mean_count: float
     prior: Prior | None = None
+    mean_weight: float = 1.0
 
     @classmethod
     def of(cls, solution: Solution, predictor: Predictor, axes: Axes) -> "FoldIn":
@@ -42,6 +44,7 @@ class FoldIn:
             problem.alpha,
             solution.report.entries / len(predictor.rows.index),
             axes.turned(solution.long_prior, solution.short_prior)[0],
+            solution.report.mean_weight,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -54,21 +57,26 @@ class FoldIn:
         loaded = replace(cols, factor=cols.factor[0 : len(cols.index)])
         return replace(self, predictor=replace(self.predictor, cols=loaded))
 
-    def predict(self, col_numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def predict(
+        self, col_numbers: np.ndarray, values: np.ndarray, weights: np.ndarray | None = None
+    ) -> np.ndarray:
         """Predict every column of rows known by `values` (NaN: missing) at distinct columns."""
         cols = self.predictor.cols
         slots = cols.slots(col_numbers)
         usable = np.flatnonzero(slots != -1)
         width = len(self.ridge) + 1
+        shares = np.ones(len(slots)) if weights is None else weights / self.mean_weight
         predictions = np.empty((len(values), cols.size))
         for batch in spans(len(values), width * max(width, min(cols.size, 1024))):
-            u, offsets = self._solve(slots[usable], values[batch][:, usable])
+            u, offsets = self._solve(slots[usable], values[batch][:, usable], shares[usable])
             for span in spans(cols.size, max(width, len(u))):
                 span_slots = cols.slots(np.arange(span.start, span.stop))
                 predictions[batch, span] = self.predictor.tile(u, offsets, span_slots)
         return self.predictor.clip(predictions)
 
-    def _solve(self, slots: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(
+        self, slots: np.ndarray, values: np.ndarray, shares: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         predictor, rank = self.predictor, len(self.ridge)
         root = np.sqrt(np.abs(self.shrunk_d, dtype=np.float64))
         inverse_root = np.divide(1, root, out=np.zeros(rank), where=root > 0)
@@ -85,14 +93,16 @@ class FoldIn:
             design[:, :rank] = predictor.cols.factor_at(part) * (self.shrunk_d * inverse_root)
             known = predictor.mean + predictor.cols.offsets_at(part)
             targets = predictor.in_solver_units(values[:, span], part) - known
-            gram += (seen[:, None, span] * design.T) @ design
-            moments += np.where(seen[:, span], targets, 0) @ design
+            pulls = design * shares[span, None]
+            gram += (seen[:, None, span] * design.T) @ pulls
+            moments += np.where(seen[:, span], targets, 0) @ pulls
 
-        counts = seen.sum(axis=1).clip(min=1)
+        counts = np.where(seen.any(axis=1), seen @ shares, 1)
         weights = (counts / self.mean_count) ** self.alpha
         penalties = np.empty_like(moments)
         penalties[:, :rank] = weights[:, None] * self.ridge
         penalties[:, rank] = unit**2 * (1.0 if self.offset_ridge is None else self.offset_ridge)
+        penalties /= self.mean_weight
         if prior := self.prior:
             seen, slots = seen[:, slots >= 0], slots[slots >= 0]  # A cold column has no pattern.
             parts = spans(len(slots), len(values) + len(prior.centre))

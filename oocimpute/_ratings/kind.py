@@ -32,7 +32,9 @@ class Ratings(Factored[Solution]):
 
     @classmethod
     def figures(cls, attributes: dict[str, Any], report: Report) -> dict[str, Any]:
-        return {"train_rmse": (max(report.sse, 0) / max(report.entries, 1)) ** 0.5}
+        return {
+            "train_rmse": (max(report.sse, 0) / max(report.entries, 1) / report.mean_weight) ** 0.5
+        }
 
     @cached_property
     def folder(self) -> FoldIn:
@@ -40,6 +42,11 @@ class Ratings(Factored[Solution]):
 
     def fold_in(self, cols: np.ndarray, values: np.ndarray) -> np.ndarray:
         return self.folder.predict(cols, values[None])[0]
+
+    def fold_in_weighted(
+        self, cols: np.ndarray, values: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        return self.folder.predict(cols, values[None], weights)[0]
 
     def errors(self, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Standardised if the fit's columns were, so that no column outweighs the rest."""

@@ -38,13 +38,16 @@ def edge_of_unit_noise(blocks: Blocks, entries: float) -> float:
 
 
 def strengths_of(model: Learned, blocks: Blocks) -> np.ndarray:
-    return strengths(model.d, model.lam, model.report.entries / blocks.n_long / blocks.n_short)
+    mass = model.report.entries * model.report.mean_weight
+    return strengths(model.d, model.lam, mass / blocks.n_long / blocks.n_short)
 
 
 def even_edge(model: Learned, blocks: Blocks) -> float:
-    """The residual's largest singular value, if it were noise of one variance."""
+    """The residual's largest singular value, if its variances were as the weights say."""
     report = model.report
-    return math.sqrt(report.sse / report.entries) * edge_of_unit_noise(blocks, report.entries)
+    return math.sqrt(report.mean_weight * report.sse / report.entries) * edge_of_unit_noise(
+        blocks, report.entries
+    )
 
 
 def floor(model: Learned, blocks: Blocks) -> float:

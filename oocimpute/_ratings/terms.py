@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from oocimpute._engine.simd import LANES
 from oocimpute._job import Job, memory
-from oocimpute._job.scaling import column_units
+from oocimpute._job.scaling import column_units, mean_weight
 from oocimpute._model import Fitted
 from oocimpute._solution import FeatureWeights, Problem
 
@@ -83,6 +83,7 @@ def rank_caps(job: Job, is_chosen: bool, earlier: Fitted | None) -> Caps:
 def first_problem(job: Job, terms: Terms) -> Problem:
     col_ridge = _CENTRED_RIDGE if terms.scale else _FIRST_RIDGE
     ridges = [_FIRST_RIDGE if terms.row_offsets else None, col_ridge if terms.col_offsets else None]
+    ridges = [ridge and ridge * mean_weight(job.store) for ridge in ridges]
     long_ridge, short_ridge = ridges[::-1] if job.store.axes.transposed else ridges
     centres, scales = column_units(job.store) if terms.scale else (None, None)
     return Problem(

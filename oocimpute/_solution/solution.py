@@ -57,6 +57,7 @@ class Report:
     validation_rmse: float | None = None
     validation_ndcg: float | None = None
     chosen_at: int | None = None  # the data's entries when its settings were chosen
+    mean_weight: float = 1.0  # of the entries that the solver saw
     runners_up: Sequence[float] = ()  # the residual's largest singular values outside the model's
 
     @classmethod

@@ -62,14 +62,22 @@ class Iterate:
         has_offsets = problem.long_ridge is not None or problem.short_ridge is not None
         self.first = 2 if problem.has_mean or has_offsets else 0
 
-        self.counts = self.passes.run(visits.Count(blocks.n_short))
+        self.counts = self.passes.run(visits.Count(blocks.n_short, blocks.has_weights))
         self.entries = int(self.counts.short.sum())
         if not self.entries:
             raise DataError("validation holds out every entry", "lower $validation")
-        self.passes.entries = replace(self.passes.entries, mean_count=self.entries / self.n_long)
-        self.short_counts = self.counts.short.astype(self.dtype)
+        # A *mass* is a sum of the entries' weights, whose mean is near 1; or else a count.
+        masses = self.counts.short_weights if blocks.has_weights else self.counts.short
+        self.mass, self.short_masses = float(masses.sum()), masses.astype(self.dtype)
+        self.heaviest = 2.0 ** np.flatnonzero(self.counts.weights_by_size).max(initial=0)
+        self.passes.entries = replace(self.passes.entries, mean_count=self.mass / self.n_long)
+        self.short_counts = (
+            self.counts.short.astype(self.dtype, copy=False)
+            if blocks.has_weights
+            else self.short_masses
+        )
         self.short_weights = count_weights(
-            self.short_counts, self.entries / blocks.n_short, problem.alpha
+            self.short_masses, self.mass / blocks.n_short, problem.alpha
         )
         self.residuals = workspace.residual_shelf(int(blocks.sizes.sum()))
         self.set_features(None, None)

@@ -55,7 +55,9 @@ class Solver:
 
     def __init__(self, workspace: Workspace, seed: int, accelerate: bool = True) -> None:
         self.point = Iterate(workspace)
-        self.problem, self._unit = workspace.passes.entries.problem, workspace.passes.entries.unit
+        entries = workspace.passes.entries
+        self.problem, self._lam_unit = entries.problem, entries.unit * entries.weight_unit
+        self._loss_unit = entries.unit * self._lam_unit
         self._steps = (FasterSteps if accelerate else PaperSteps)(self.point, seed)
         self.latest: Solution | None = None  # To start from this costs nothing.
         self._counted = 0
@@ -76,7 +78,7 @@ class Solver:
         To start from the solution of the last call costs nothing.
         """
         started, point = time.perf_counter(), self.point
-        objective = Objective(penalty.in_units_of(self._unit), self.problem)
+        objective = self._objective(penalty)
         self._go_to(start, objective)
         if isinstance(penalty, Reweighted):
             found = self._minimise_reweighted(objective, penalty.caution, limits)
@@ -85,10 +87,11 @@ class Solver:
         point.passes.tidy()
         passes, self._counted = point.passes.count - self._counted, point.passes.count
         report = Report(
-            *(found.objective * self._unit**2, found.gap, found.stationarity, found.converged),
-            *(found.capped, found.sse * self._unit**2, point.entries, passes),
+            *(found.objective * self._loss_unit, found.gap, found.stationarity, found.converged),
+            *(found.capped, found.sse * self._loss_unit, point.entries, passes),
             time.perf_counter() - started,
-            runners_up=[float(value * self._unit) for value in found.runners_up],
+            mean_weight=point.passes.entries.weight_unit * point.mass / point.entries,
+            runners_up=[float(value * self._lam_unit) for value in found.runners_up],
         )
         self.latest = snapshots.view(point, penalty, self.problem, report, self._steps.residual)
         return self.latest
@@ -101,11 +104,11 @@ class Solver:
 
     def probe(self, penalty: Penalty, start: Solution, passes: int) -> Solution:
         """A few passes of descent, at the rank of `start`: enough to tell if a change helps."""
-        point, objective = self.point, Objective(penalty.in_units_of(self._unit), self.problem)
+        point, objective = self.point, self._objective(penalty)
         self._go_to(start, objective)
         self._steps.restart(objective.penalty.lam, False)
         if penalty.reweights:
-            reweight(point, objective.penalty.lam, self.problem, Goal(passes))
+            reweight(point, objective.penalty.lam, objective.problem, Goal(passes))
         else:
             Descent(point).run(objective, Goal(passes), row_steps=1)
         residual = objective.residual(point, steps=1)
@@ -114,14 +117,17 @@ class Solver:
 
     def lam_max(self, precision: float = 1e-7) -> float:
         """The least λ at which Z = 0 is optimal."""
-        objective = Objective(Nuclear(0), self.problem)
+        objective = self._objective(Nuclear(0))
         self._go_to(None, objective)
-        return self._steps.residual_norm(objective, precision) * self._unit
+        return self._steps.residual_norm(objective, precision) * self._lam_unit
 
     def snapshot(self, penalty: Penalty) -> Solution:
         """The point as it is, unmeasured: enough to go on from."""
         report = Report(0.0, None, None, False, False, 0.0, self.point.entries)
         return snapshots.view(self.point, penalty, self.problem, report, None)
+
+    def _objective(self, penalty: Penalty) -> Objective:
+        return Objective.of(penalty, self.problem, self.point.passes.entries)
 
     def _minimise_reweighted(
         self, objective: Objective, caution: float, limits: Limits
@@ -130,7 +136,7 @@ class Solver:
         point, lam = self.point, objective.penalty.lam
         last_pass = point.passes.count + limits.max_passes
         for _ in range(_REWEIGHTINGS):
-            reweight(point, caution * lam, self.problem, goal_for(limits.tol))
+            reweight(point, caution * lam, objective.problem, goal_for(limits.tol))
             self._steps.restart(lam if point.rank else math.inf, False)
             left = replace(limits, max_passes=max(last_pass - point.passes.count, 1))
             found = minimise(objective, left, self._steps)
@@ -143,10 +149,10 @@ class Solver:
         light = self._steps.light_limit(objective)
         if point.metric.is_reweighted:
             point.stretch(None)
-            self._steps.restart(latest.lam / self._unit if latest else math.inf, False)
+            self._steps.restart(latest.lam / self._lam_unit if latest else math.inf, False)
         is_here = start.long is (latest and latest.long) if start else not point.rank
         if is_here and light == point.tall.light:
             return
         snapshots.load(point, start, self.problem, light)
-        level = start.lam / self._unit if start and point.rank else math.inf
+        level = start.lam / self._lam_unit if start and point.rank else math.inf
         self._steps.restart(level, bool(start and start.report.capped))

@@ -1,10 +1,11 @@
 """What is minimised: its value, its ridges on the factors, its residual, and its dual bound."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from oocimpute._engine.entries import Entries
 from oocimpute._engine.rows import Ridges
 from oocimpute._engine.simd import aligned
 from oocimpute._solution import Problem
@@ -22,6 +23,16 @@ class Objective:
 
     penalty: Penalty
     problem: Problem
+
+    @classmethod
+    def of(cls, penalty: Penalty, problem: Problem, entries: Entries) -> "Objective":
+        """From the data's units to those in which the passes give the values and weights."""
+        weight = entries.weight_unit
+        long_ridge, short_ridge = (
+            r and r / weight for r in (problem.long_ridge, problem.short_ridge)
+        )
+        problem = replace(problem, long_ridge=long_ridge, short_ridge=short_ridge)
+        return cls(penalty.in_units_of(entries.unit).over(weight), problem)
 
     def residual(self, point: Iterate, steps: int) -> Residual:
         """R, after `steps` more on each stored line of the long side."""

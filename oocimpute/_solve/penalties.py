@@ -37,6 +37,10 @@ class Penalty(ABC):
         """The same penalty, for data divided by `unit`."""
         return replace(self, lam=self.lam / unit)
 
+    def over(self, divisor: float) -> Self:
+        """φ divided by this, as when all the entries' weights are."""
+        return replace(self, lam=self.lam / divisor)
+
 
 @dataclass(frozen=True)
 class ConvexPenalty(Penalty):
@@ -115,6 +119,9 @@ class MinimaxConcave(Penalty):
 
     gamma: float
 
+    def over(self, divisor: float) -> Self:
+        return replace(self, lam=self.lam / divisor, gamma=self.gamma * divisor)
+
     def value(self, d: np.ndarray) -> float:
         bent = np.minimum(d, self.gamma * self.lam)
         return float(np.sum(self.lam * bent - bent**2 / (2 * self.gamma)))
@@ -124,6 +131,6 @@ class MinimaxConcave(Penalty):
 
     def shrink(self, singular_values: np.ndarray) -> np.ndarray:
         excess = np.maximum(singular_values - self.lam, 0)
-        if self.gamma == 1:
-            return np.where(excess > 0, singular_values, 0)
+        if self.gamma <= 1:
+            return np.where(singular_values > self.lam * self.gamma**0.5, singular_values, 0)
         return np.minimum(excess / (1 - 1 / self.gamma), singular_values)

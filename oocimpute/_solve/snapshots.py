@@ -48,7 +48,8 @@ def view(
             part = np.zeros(len(is_stored), point.dtype)
             if residual is not None and not is_stored.all():
                 totals = np.cumsum(residuals.read(block.number, block.values.shape), dtype=float)
-                part[:] = np.diff(np.append(0, totals)[block.indptr]) / problem.long_ridge
+                part[:] = np.diff(np.append(0, totals)[block.indptr])
+                part *= entries.weight_unit / problem.long_ridge
             if features:
                 part += features.of(block).times(loadings[:, LONG_OFFSETS])
             part[is_stored] = tall.rows(block)[:, LONG_OFFSETS]

@@ -99,6 +99,10 @@ class Step:
 
 
 def thresholded(filled: SparsePlusLowRank, penalty: Penalty, max_rank: int) -> Step:
-    """The paper's step, Z ← S_λ(Y). As the basis holds V, it cannot raise the objective."""
-    svd = filled.svd()
-    return Step(svd, penalty.shrink(svd.values), max_rank)
+    """The paper's step, Z ← S_λ(Y). As the basis holds V, it cannot raise the objective.
+
+    Where some entries weigh more than 1, that holds only for a step shortened by as much.
+    """
+    heaviest = filled.residual.point.heaviest
+    svd = filled.svd(length=1 / heaviest)
+    return Step(svd, penalty.over(heaviest).shrink(svd.values), max_rank)

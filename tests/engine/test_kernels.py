@@ -62,7 +62,7 @@ def test_light_and_stored_lines_solve_their_ridge_regressions(case, light, own_p
         product[:], by_column = 0, case.zeros(3)
         sums = rows.solve_rows(
             *(*sparse(case.x), case.mean, case.short, case.weights, priors, ridges.stacked()),
-            *(light, 12, stored, solved, residuals, product, by_column, *rooms),
+            *(light, 12, stored, solved, residuals, product, by_column, *rooms, None),
         )
     ridge = np.outer(case.weights, ridges.weighted) + ridges.flat
     a = twins.solve_rows(case.x, 0.5, case.short, 1.0 * each_prior, ridge, ridges.moves > 0)
@@ -85,13 +85,15 @@ def test_products(case, light):
     products.multiply_transposed(*sparse(x), case.long, found := case.zeros(others))
     assert found == case.near(twins.multiply_transposed(x, case.long))
     every, found = np.arange(lines, dtype=np.uint32), case.zeros(lines)
-    products.multiply_residual(every, *sparse(x), case.mean, case.long, case.short, found)
+    products.multiply_residual(every, *sparse(x), case.mean, case.long, case.short, found, None)
     assert found == case.near(twins.multiply_residual(x, 0.5, case.long, case.short))
     found = case.zeros(others)
     products.multiply_gram(*sparse(x), case.mean, case.weights, case.short, found)
     assert found == case.near(twins.multiply_gram(x, 0.5, case.weights, case.short))
     indptr, _, values = sparse(x)
-    sums = products.dual_sums(indptr, values, 0.25, values**2, case.mean, found := np.empty(lines))
+    sums = products.dual_sums(
+        indptr, values, 0.25, values**2, case.mean, found := np.empty(lines), None
+    )
     assert np.hstack([*sums, found]) == case.near(np.hstack(twins.dual_sums(x, 0.25, x**2, 0.5)))
 
 

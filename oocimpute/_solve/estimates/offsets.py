@@ -24,26 +24,26 @@ _SIDES = {"long_ridge": LONG_OFFSETS, "short_ridge": SHORT_OFFSETS}
 
 def tune_ridges(point: Iterate, problem: Problem, names: list[str]) -> Problem:
     """Set the ridges of these names in `Problem`, on a point of rank 0."""
-    by_count = point.counts.long_by_count
+    by_count, weight = point.counts.long_by_count, point.passes.entries.weight_unit
     lines = {
         LONG_OFFSETS: (np.arange(len(by_count)), by_count),
-        SHORT_OFFSETS: (point.counts.short, 1),
+        SHORT_OFFSETS: (point.short_masses, 1),
     }
     descent = Descent(point)
     for _ in range(_ROUNDS):
-        objective = Objective(Nuclear(0), problem)
+        objective = Objective.of(Nuclear(0), problem, point.passes.entries)
         descent.run(objective, _GOAL, row_steps=1)
         residual, freedoms = objective.residual(point, steps=1), {}
         for name, side in _SIDES.items():
             if (ridge := getattr(problem, name)) is not None:
                 counts, repeats = lines[side]
-                freedoms[name] = float(np.sum(repeats * counts / (counts + ridge)))
+                freedoms[name] = float(np.sum(repeats * counts / (counts + ridge / weight)))
         noise = residual.sse / max(point.entries - sum(freedoms.values()), 1)
         ridges: dict = {}
         for name in names:
             squares = residual.offset_squares[_SIDES[name]]
             ratio = noise * freedoms[name] / squares if squares else _MOST
-            ridges[name] = min(max(float(ratio), _LEAST), _MOST)
+            ridges[name] = weight * min(max(float(ratio), _LEAST), _MOST)
         before, problem = problem, replace(problem, **ridges)
         if all(abs(ridge / getattr(before, name) - 1) < _SETTLED for name, ridge in ridges.items()):
             break

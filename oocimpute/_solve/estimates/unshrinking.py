@@ -44,6 +44,9 @@ class _Regress(Visit[_NormalEquations]):
         for part in (slice(start, start + step) for start in range(0, len(rows), step)):
             terms = long[rows[part]] * solution.short[block.indices[part]]
             residuals = targets[part] - terms.sum(axis=1)
+            if block.entry_weights is not None:
+                roots = np.sqrt(block.entry_weights[part], dtype=np.float64)
+                terms, residuals = terms * roots[:, None], residuals * roots
             sums.gram += terms.T @ terms
             sums.target += residuals @ terms
             sums.sse += residuals @ residuals
@@ -51,10 +54,10 @@ class _Regress(Visit[_NormalEquations]):
 
 def unshrink(entries: Entries, solution: Solution, threads: int | None = None) -> Solution:
     """Refit d with all else fixed. The objective is then what was minimised: half the SSE."""
+    if (entries.unit, entries.weight_unit) != (1, 1):
+        entries = replace(entries, unit=1, weight_unit=1)
     with open_scheduler(None, threads or usable_cores()) as scheduler:
-        sums = Passes(entries if entries.unit == 1 else replace(entries, unit=1), scheduler).run(
-            _Regress(solution)
-        )
+        sums = Passes(entries, scheduler).run(_Regress(solution))
 
     normal, target = sums.gram, sums.target
     lengths = np.sqrt(np.diag(normal)).clip(np.finfo(float).tiny ** 0.5)

@@ -102,7 +102,7 @@ class Descent:
     def run(self, objective: Objective, goal: Goal, row_steps: int) -> None:
         point = self._point
         self._objective, self._last_pass = objective, point.passes.count + goal.passes
-        self._short = _Variable(point.short, point.short_weights, point.short_counts)
+        self._short = _Variable(point.short, point.short_weights, point.short_masses)
         one = np.ones(1, point.dtype)
         self._mean = _Variable(aligned(one[None] * 0, point.dtype), one, one * point.entries)
         sizes = point.long_basis.sizes.astype(point.dtype) if point.long_basis else one[:0]
@@ -196,7 +196,7 @@ class Descent:
         ridges, counts = self._objective.ridges(point, LONG_OFFSETS), np.flatnonzero(by_count)
         entries = point.passes.entries
         weights = count_weights(counts, entries.mean_count, entries.problem.alpha)
-        of_data = np.outer(counts, point.short_counts @ np.square(point.short) / point.entries)
+        of_data = np.outer(counts, point.short_masses @ np.square(point.short) / point.entries)
         of_ridge = np.outer(weights, ridges.weighted) + ridges.flat
         in_series = of_data * of_ridge / np.maximum(of_data + of_ridge, np.finfo(float).tiny)
         energies = by_count[counts] @ in_series / (by_count[counts] @ weights)
