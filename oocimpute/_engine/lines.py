@@ -37,14 +37,6 @@ def row_of(matrix: Pointer, indices: Pointer, entry: int, width: int) -> Pointer
 
 
 @helper
-def optional(array: Any, offset: int) -> Pointer:
-    """A pointer into an array that may be None."""
-    if array is None:
-        return None
-    return pointer(array, offset)
-
-
-@helper
 def weighted(value: Any, weights: Pointer, entry: int) -> Any:
     if weights is None:
         return value

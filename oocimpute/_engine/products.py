@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from oocimpute._base.jit import kernel
-from oocimpute._engine.lines import gather, optional, row_of, scatter, unweighted, visit_line
-from oocimpute._engine.simd import LANES, load, pointer, prefetch, splat, store
+from oocimpute._engine.lines import gather, row_of, scatter, unweighted, visit_line
+from oocimpute._engine.simd import LANES, load, optional, pointer, prefetch, splat, store
 
 Array = np.ndarray
 

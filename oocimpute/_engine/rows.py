@@ -19,14 +19,13 @@ from oocimpute._engine.lines import (
     clear,
     dot,
     fetch_row,
-    optional,
     row_of,
     scatter,
     unweighted,
     visit_line,
     weighted,
 )
-from oocimpute._engine.simd import LANES, load, pointer, rounded, splat, store, total
+from oocimpute._engine.simd import LANES, load, optional, pointer, rounded, splat, store, total
 
 Array = np.ndarray
 

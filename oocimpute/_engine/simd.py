@@ -92,6 +92,18 @@ def pointer(_: Any, array: Any, offset: Any) -> Any:
     return types.CPointer(array.dtype)(array, types.intp), emit
 
 
+def optional(array: Any, offset: Any) -> Any:
+    """In a kernel: `pointer`, or None if the array is None."""
+    raise TypeError("this exists only in compiled code")
+
+
+@extending.overload(optional)
+def _optional(array, offset):  # type: ignore[no-untyped-def]  # Numba compares the signatures.
+    if array == types.none:
+        return lambda array, offset: None
+    return lambda array, offset: pointer(array, offset)
+
+
 @intrinsic
 def load(_: Any, start: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
