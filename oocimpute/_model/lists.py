@@ -1,10 +1,12 @@
 """The best columns for many rows, a tile of the completed matrix at a time."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from oocimpute._base.blas import ONE_BLAS_THREAD
+from oocimpute._base.threads import in_order
 from oocimpute._model.predictor import Predictor, Side, slots_of, spans
 
 Observed = Callable[[slice], tuple[np.ndarray, np.ndarray]]  # a batch's indptr and columns
@@ -13,6 +15,8 @@ _TILE_COLS = 1 << 10
 _MANY_ROWS = 64  # For fewer rows, sorting the columns costs more than it saves.
 _ROUNDING = 1.001  # how far a product in float32 may pass its bound
 _TINY = 1e-300
+_SLACK = 1e-5  # of the product of two vectors' lengths: more than rounding takes off their product
+_MOST_PASSING = 0.05  # of a tile's cells
 
 
 class TopColumns(NamedTuple):
@@ -40,27 +44,94 @@ def top_columns(
     candidates = worth_ranking(predictor.cols, n) if among is None else among
     scan = _ScanOrder(predictor, candidates, len(row_numbers))
     cells_a_row = n + min(len(candidates), _TILE_COLS) + len(predictor.d) + int(2 * mean_count)
-    for batch in spans(len(row_numbers), cells_a_row):
-        slots = predictor.rows.slots(row_numbers[batch])
-        u, offsets = predictor.rows.factor_at(slots), predictor.rows.offsets_at(slots)
-        seen_rows, seen_places = scan.seen(observed, batch)
-        best, best_cols = np.full((len(u), n), -np.inf), np.full((len(u), n), -1)
-        for span, live in scan.tiles(u, offsets, best):
-            cols = scan.cols[span]
-            scores = predictor.tile(u[live], offsets[live], predictor.cols.slots(cols))
-            inside = slice(*np.searchsorted(seen_places, [span.start, span.stop]))
-            rows = slots_of(live, seen_rows[inside])
-            scores[rows[rows >= 0], seen_places[inside][rows >= 0] - span.start] = -np.inf
-            places, scores = _largest(scores, n)
-            cols, scores = (
-                np.hstack([best_cols[live], cols[places]]),
-                np.hstack([best[live], scores]),
+
+    def work(batch: slice) -> TopColumns:
+        with ONE_BLAS_THREAD:
+            slots = predictor.rows.slots(row_numbers[batch])
+            leaders = _Leaders(predictor, slots, n, scan.seen(observed, batch))
+            for span, live in scan.tiles(leaders.u, leaders.offsets, leaders.bars):
+                leaders.consider(scan.cols[span], span.start, live)
+            return leaders.lists(batch)
+
+    return in_order(work, spans(len(row_numbers), cells_a_row))
+
+
+class _Leaders:
+    """The best columns so far for a batch of rows, and those that may yet replace them.
+
+    Once a row has n, few scores pass its *bar*, the least of them. So a tile costs one GEMM and one
+    comparison, in the factors' precision, and only the cells that pass are scored exactly.
+    """
+
+    def __init__(
+        self, predictor: Predictor, slots: np.ndarray, n: int, seen: tuple[np.ndarray, np.ndarray]
+    ) -> None:
+        self._predictor, self._n, self._seen = predictor, n, seen
+        self.u, self.offsets = predictor.rows.factor_at(slots), predictor.rows.offsets_at(slots)
+        self.bars = np.full(len(slots), -np.inf)
+        self._terms = self.u * predictor.d, predictor.mean + self.offsets
+        self._left = np.column_stack([*self._terms, np.ones(len(slots))]).astype(self.u.dtype)
+        self._reach = np.linalg.norm(self._left.astype(float), axis=1) * _SLACK
+        self._cells = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
+        self._waiting = 0
+
+    def consider(self, cols: np.ndarray, first_place: int, live: np.ndarray) -> None:
+        """Offer a tile's ascending columns to the `live` rows."""
+        predictor, slots = self._predictor, self._predictor.cols.slots(cols)
+        v, offsets = predictor.cols.factor_at(slots), predictor.cols.offsets_at(slots)
+        inside = slice(*self._seen[1].searchsorted([first_place, first_place + len(cols)]))
+        owners = slots_of(live, self._seen[0][inside])
+        seen = owners[owners >= 0], self._seen[1][inside][owners >= 0] - first_place
+        passing = None
+        if len(self.bars) >= _MANY_ROWS and np.isfinite(self.bars[live]).all():
+            passing = self._passing(
+                np.column_stack([v, np.ones(len(v)), offsets]), slots, live, seen
             )
-            order = np.argsort(cols, axis=1, kind="stable")
-            kept, best[live] = _largest(np.take_along_axis(scores, order, axis=1), n)
-            best_cols[live] = np.take_along_axis(cols, np.take_along_axis(order, kept, 1), 1)
-        top = _listed(batch, best, best_cols)
-        yield top._replace(scores=predictor.clip(top.scores))
+        if passing is None:
+            scores = predictor.tile(self.u[live], self.offsets[live], slots)
+            scores[seen] = -np.inf
+            places, scores = _largest(scores, self._n)
+            passing = np.nonzero(scores > -np.inf)[0], places[scores > -np.inf]
+        rows, places = live[passing[0]], passing[1]
+        scores = self._terms[1][rows] + offsets[places]
+        for part in spans(len(rows), v.shape[1]):
+            scores[part] += np.einsum("ek,ek->e", self._terms[0][rows[part]], v[places[part]])
+        self._cells.append((rows, cols[places], predictor.in_user_units(scores, slots[places])))
+        self._waiting += len(rows)
+        if 2 * self._waiting >= self._n * len(live):
+            self._settle()
+
+    def lists(self, batch: slice) -> TopColumns:
+        rows, cols, scores = self._settle()
+        counts = np.bincount(rows, minlength=len(self.bars))
+        return TopColumns(batch, counts, cols, self._predictor.clip(scores))
+
+    def _passing(
+        self, right: np.ndarray, slots: np.ndarray, live: np.ndarray, seen: Any
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The cells that may reach their row's bar; None if they are too many to score singly."""
+        origins = self._predictor.in_user_units(np.zeros(len(slots)), slots)
+        right = self._predictor.in_user_units(right.T.astype(float), slots)
+        right[:-1] -= origins
+        bars = self.bars[live] - self._reach[live] * np.linalg.norm(right, axis=0).max()
+        rough = self._left[live] @ right.astype(self._left.dtype)
+        rough[seen] = -np.inf
+        passes = rough >= bars.astype(rough.dtype)[:, None]
+        if np.count_nonzero(passes) > _MOST_PASSING * passes.size:
+            return None
+        return np.divmod(np.flatnonzero(passes), len(slots))
+
+    def _settle(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Keep each row's n best cells, in their order, and raise the bars."""
+        rows, cols, scores = map(np.concatenate, zip(*self._cells, strict=True))
+        order = np.lexsort((cols, -scores, rows.astype(np.min_scalar_type(len(self.bars)))))
+        ranks = (
+            np.arange(len(order)) - rows[order].searchsorted(np.arange(len(self.bars)))[rows[order]]
+        )
+        last, kept = order[ranks == self._n - 1], order[ranks < self._n]
+        self.bars[rows[last]] = scores[last]
+        self._cells, self._waiting = [(rows[kept], cols[kept], scores[kept])], 0
+        return self._cells[0]
 
 
 def top_of_tiles(
@@ -123,9 +194,9 @@ class _ScanOrder:
             self._ceilings = np.maximum.accumulate(sizes[order[::-1]])[::-1][::_TILE_COLS].copy()
 
     def tiles(
-        self, u: np.ndarray, offsets: np.ndarray, best: np.ndarray
+        self, u: np.ndarray, offsets: np.ndarray, bars: np.ndarray
     ) -> Iterator[tuple[slice, np.ndarray]]:
-        """Each span of `cols`, and the rows that need it. The caller keeps `best` up to date."""
+        """Each span of `cols`, and the rows that need it. The caller keeps `bars` up to date."""
         live, predictor = np.arange(len(u)), self._predictor
         if self._ceilings is None:
             yield from ((span, live) for span in spans(len(self.cols), max(u.shape)))
@@ -133,7 +204,7 @@ class _ScanOrder:
         reach = self._lengths(u) * _ROUNDING
         for tile, (length, offset) in enumerate(self._ceilings):
             ceiling = reach[live] * length + (predictor.mean + offsets[live]) + offset
-            if not len(live := live[best[live].min(axis=1) <= ceiling]):
+            if not len(live := live[bars[live] <= ceiling]):
                 return
             yield slice(tile * _TILE_COLS, (tile + 1) * _TILE_COLS), live
 

@@ -124,7 +124,7 @@ class Predictor:
             rows, cols = self.rows.slots(row_numbers[span]), self.cols.slots(col_numbers[span])
             scores = self._products(rows, cols)
             scores += self.mean + self.rows.offsets_at(rows) + self.cols.offsets_at(cols)
-            values[span] = self.clip(self._in_user_units(scores, cols))
+            values[span] = self.clip(self.in_user_units(scores, cols))
         return values
 
     def tile(self, u: np.ndarray, offsets: np.ndarray, col_slots: np.ndarray) -> np.ndarray:
@@ -132,7 +132,7 @@ class Predictor:
         v = self.cols.factor_at(col_slots)
         scores = (u * self.d).astype(v.dtype, copy=False) @ v.T + (self.mean + offsets)[:, None]
         scores += self.cols.offsets_at(col_slots)
-        return self._in_user_units(scores, col_slots)
+        return self.in_user_units(scores, col_slots)
 
     def clip(self, values: np.ndarray) -> np.ndarray:
         return values if self.limits is None else np.clip(values, *self.limits, out=values)
@@ -143,7 +143,7 @@ class Predictor:
         centres = gather(self.centres, col_slots, self.centres.mean())
         return standardised(values - centres, gather(self.scales, col_slots, self.scales.mean()))
 
-    def _in_user_units(self, scores: np.ndarray, col_slots: np.ndarray) -> np.ndarray:
+    def in_user_units(self, scores: np.ndarray, col_slots: np.ndarray) -> np.ndarray:
         if self.centres is not None and self.scales is not None:
             # Nothing tells the units of a column with no entries: it is given the average ones.
             scores *= gather(self.scales, col_slots, self.scales.mean())

@@ -128,9 +128,13 @@ def test_passing_over_hopeless_columns_changes_no_list(seed, rank, n, has_offset
     sides = Side(70, np.arange(70), u, a), Side(50, np.arange(50), v, b)
     seen = csr_array(rng.random((70, 50)) < 0.3)
     scores = np.where(seen.toarray(), -np.inf, u @ v.T + a[:, None] + b)
-    with patch.object(lists, "_TILE_COLS", 4):
+    units = ()
+    if seed % 3 == 0:
+        units = rng.integers(-9, 9, 50).astype(float), rng.integers(1, 4, 50).astype(float)
+        scores = (scores + 2) * units[1] + units[0]
+    with patch.multiple(lists, _TILE_COLS=4, _MOST_PASSING=(0.05, 1)[seed % 2]):
         [top] = lists.top_columns(
-            Predictor(*sides, np.ones(rank), 2.0),
+            Predictor(*sides, np.ones(rank), 2.0, *units),
             np.arange(70),
             n,
             lambda _: (seen.indptr, seen.indices),
