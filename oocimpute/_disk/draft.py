@@ -2,10 +2,12 @@
 
 import math
 import threading
+import uuid
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from copy import copy
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,39 @@ from oocimpute._solution import Rows
 _ROW_CHUNK_BYTES = 4 << 20
 _EARLY_SYNC_BYTES = 1 << 19  # Larger files are flushed while the next ones are being made.
 _SYNC_THREADS = 4  # A file system batches flushes that are asked for at the same time.
+
+
+@dataclass(frozen=True)
+class _Chunks:
+    """The chunks of one array."""
+
+    location: Location
+    record: ArrayRecord
+    rows: Rows
+    is_durable: bool
+
+    def encoded(self, index: int) -> tuple[np.ndarray, bytes]:
+        start, height = index * self.record.chunk_rows, self.record.shape[0]
+        payload = self.record.encode(self.rows[start : min(start + self.record.chunk_rows, height)])
+        return payload, checksum(payload).to_bytes(CRC_BYTES, "little")
+
+    def write(self, indices: range) -> list[int]:
+        """On any thread or worker. Returns the checksums."""
+        own, checksums = replace(self, rows=copy(self.rows)), []
+        for index in indices:
+            file, parts = self.location / self.record.chunk_key(index), own.encoded(index)
+            checksums.append(int.from_bytes(parts[1], "little"))
+            if not file.is_local:
+                file.write_bytes(*parts)
+                continue
+            # A worker that was given up for lost may still be writing the same chunk.
+            (partial := self.location / uuid.uuid4().hex).write_bytes(*parts)
+            with storage_errors("write", file):
+                if self.is_durable:
+                    sync(partial.path)
+                file.path.parent.mkdir(parents=True, exist_ok=True)
+                partial.path.replace(file.path)
+        return checksums
 
 
 class Draft:
@@ -61,11 +96,15 @@ class Draft:
                 if parent + METADATA not in self._documents:
                     self._write_document(parent, group_document({}))
         self._write_document(f"{name}/", record.document())
+        chunks = _Chunks(self._location / name, record, rows, bool(self._syncer))
+        if record.n_chunks > 1 and (spread := getattr(rows, "spread", None)):
+            record.checksums.extend(spread(_Chunks.write, chunks, record.n_chunks))
+            for index in range(record.n_chunks):
+                self._unsynced.update(_prefixes(f"{name}/{record.chunk_key(index)}"))
+            return
         for index in range(record.n_chunks):
-            start = index * chunk_rows
-            payload = record.encode(rows[start : min(start + chunk_rows, record.shape[0])])
-            record.checksums.append(checksum(payload))
-            trailer = record.checksums[-1].to_bytes(CRC_BYTES, "little")
+            payload, trailer = chunks.encoded(index)
+            record.checksums.append(int.from_bytes(trailer, "little"))
             self._write_file(f"{name}/{record.chunk_key(index)}", payload, trailer)
 
     def _write_document(self, prefix: str, document: bytes) -> None:

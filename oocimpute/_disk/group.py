@@ -157,9 +157,8 @@ class Group:
         """Ask the system to start reading a one-chunk array."""
         if sys.platform == "linux" and self.location.is_local:
             with suppress(OSError):
-                descriptor = os.open(
-                    self._file(f"{name}/{self.record(name).chunk_key(0)}").url, os.O_RDONLY
-                )
+                key = f"{self.generation}/{name}/{self.record(name).chunk_key(0)}"
+                descriptor = os.open(f"{self.location.url}/{key}", os.O_RDONLY)
                 try:
                     os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_WILLNEED)
                 finally:

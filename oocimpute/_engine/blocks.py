@@ -19,6 +19,15 @@ _CACHE_BYTES = 500_000  # a core's own cache
 _WORTH_A_LOOP = 4  # entries of a block for each short line, from which that line's loop pays
 
 
+class Held(NamedTuple):
+    """Entries that are held out: their long and short lines, their values, and any weights."""
+
+    long: Array
+    short: Array
+    values: Array
+    weights: Array | None
+
+
 class Regression(NamedTuple):
     """The ridge regressions of a block's lines on the short side's factor; see `rows.py`."""
 

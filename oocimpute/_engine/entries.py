@@ -2,21 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from oocimpute._base.jit import helper, kernel
-from oocimpute._engine.blocks import Block, DenseBlock, read_only
+from oocimpute._base.jit import kernel
+from oocimpute._engine.blocks import Block, DenseBlock, Held, read_only
+from oocimpute._engine.holding import Places, held_places, without, without_held_cells
 from oocimpute._solution import Holdout, Problem, standardised
 from oocimpute._store import Blocks, Sparse
 from oocimpute._store.layout import sparse_of, turned_sparse_of
 
 KEPT_BYTES = 48_000_000  # a store smaller than this stays mapped between passes
+MOST_PLACES = (
+    1_100_000  # held-out entries whose places are kept between passes, at 8 bytes an order
+)
 _LIGHTEST = 1e-20  # of the mean weight; a lighter entry's variance would leave float32's range
-_LONG_KEY, _SHORT_KEY = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xC2B2AE3D27D4EB4F)
-_MIXER = np.uint64(0xD6E8FEB86659FD93)
+_TABLED_COUNTS = 1 << 12
 
 
 @dataclass
@@ -32,6 +35,7 @@ class Entries:
     def __post_init__(self) -> None:
         self._kept: dict[int, Block] = {}
         self._dense_counts: dict[int, np.ndarray] = {}  # With these, most passes read no cells.
+        self._places: dict[tuple[int, bool], Places] = {}  # With these, none hashes its entries.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Entries, tuple(getattr(self, part.name) for part in fields(self))
@@ -47,92 +51,103 @@ class Entries:
             self._kept[number] = block
         return block
 
-    def held_out(self, number: int, holdout: Holdout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The long numbers, short numbers and stored values of a block's hidden entries."""
+    def held_out(self, number: int, holdout: Holdout) -> Held:
+        """A block's hidden entries, as they are stored."""
         start = int(self.blocks.bounds[number])
         if self.blocks.is_dense(number):
             cells = self.blocks.cells(number)
-            places = np.flatnonzero(_held_cells(cells, *_hash_of(holdout, start)))
-            long, short = np.divmod(places, cells.shape[1])
-            return start + long, short, cells.take(places)
-        held = _split(self.blocks.by_long(number), start, holdout, keep_held=True)
-        return (*_cells(held, start), held.values)
+            is_held = np.isnan(without_held_cells(cells, start, holdout)) > np.isnan(cells)
+            long, short = np.divmod(places := np.flatnonzero(is_held), cells.shape[1])
+            return Held(start + long, short, cells.take(places), None)
+        sparse = self.blocks.by_long(number)
+        places, lines = self._held_places(number, sparse, holdout)
+        weights = None if sparse.weights is None else sparse.weights[places]
+        long, short = start + lines.astype(np.int64), sparse.indices[places].astype(np.int64)
+        return Held(long, short, sparse.values[places], weights)
 
-    def held_weights(self, number: int, holdout: Holdout) -> np.ndarray | None:
-        """The stored weights of the same entries."""
-        if not self.blocks.has_weights:
-            return None
-        start = int(self.blocks.bounds[number])
-        return _split(self.blocks.by_long(number), start, holdout, keep_held=True).weights
+    def scaled(self, values: np.ndarray, long: np.ndarray, short: np.ndarray) -> np.ndarray:
+        """Values of these cells, in the solver's units."""
+        problem, columns = self.problem, long if self.transposed else short
+        if problem.col_centres is not None and problem.col_scales is not None:
+            values = standardised(
+                values - problem.col_centres[columns], problem.col_scales[columns]
+            )
+        return values if self.unit == 1 else values / np.float64(self.unit)
 
     def _block(self, number: int) -> Block:
         # Readers get a copy without the kept blocks: a cycle would delay the unmapping.
-        blocks, alpha, bare = self.blocks, self.problem.alpha, replace(self)
+        blocks, bare, start = self.blocks, replace(self), int(self.blocks.bounds[number])
+        vars(bare).update(_places=self._places)
         kind: Callable[..., Block] = Block
         if blocks.is_dense(number):
-            cells = cache(partial(_prepared_cells, bare, number))
+            cells = cache(partial(bare.prepared_cells, number))
             if number not in self._dense_counts:
-                self._dense_counts[number] = _count_by_line(cells())
-            counts, kind = (
-                self._dense_counts[number],
-                partial(DenseBlock, width=blocks.n_short, cells=cells),
-            )
+                holes = np.isnan(cells()).sum(axis=1, dtype=np.int32)
+                self._dense_counts[number] = blocks.n_short - holes
+            counts = self._dense_counts[number]
+            kind = partial(DenseBlock, width=blocks.n_short, cells=cells)
             by_long = cache(lambda: _frozen(sparse_of(cells())))
             by_short = cache(lambda: _frozen(turned_sparse_of(cells())))
         else:
-            by_long = cache(partial(_prepared, bare, number, blocks.by_long))
-            by_short = cache(partial(_prepared, bare, number, blocks.by_short))
-            counts = np.diff(by_long().indptr)
-        masses = _sums_by_line(by_long()) if blocks.has_weights else counts
-        weights = count_weights(masses.astype(blocks.dtype), self.mean_count, alpha)
-        start = int(blocks.bounds[number])
-        return kind(number, start, counts, weights, alpha != 0, by_long, by_short)
+            by_long = cache(partial(bare.prepared, number, blocks.by_long))
+            by_short = cache(partial(bare.prepared, number, blocks.by_short))
+            counts = by_long().indptr[1:] - by_long().indptr[:-1]
+        weights = self._line_weights(counts, by_long)
+        return kind(number, start, counts, weights, self.problem.alpha != 0, by_long, by_short)
 
+    def _line_weights(self, counts: np.ndarray, by_long: Callable[[], Sparse]) -> np.ndarray:
+        dtype, rule = self.blocks.dtype, (self.mean_count, self.problem.alpha)
+        if self.blocks.has_weights:
+            counts = np.bincount(
+                np.repeat(np.arange(len(counts)), counts), by_long().weights, len(counts)
+            )
+        elif len(counts) > _TABLED_COUNTS > counts.max():  # A look-up costs far less than a power.
+            return _weights_by_count(dtype, *rule).take(counts)
+        return count_weights(counts.astype(dtype), *rule)
 
-def _sums_by_line(sparse: Sparse) -> np.ndarray:
-    """Of the entries' weights."""
-    lines = len(sparse.indptr) - 1
-    return np.bincount(np.repeat(np.arange(lines), np.diff(sparse.indptr)), sparse.weights, lines)
+    def _held_places(self, number: int, sparse: Sparse, holdout: Holdout) -> Places:
+        key, start = (number, sparse.lines is None), int(self.blocks.bounds[number])
+        if holdout != self.problem.holdout or holdout.fraction * self.blocks.nnz > MOST_PLACES:
+            return held_places(sparse, start, holdout)
+        if key not in self._places:
+            self._places[key] = held_places(sparse, start, holdout)
+        return self._places[key]
 
+    def prepared(self, number: int, read: Callable[[int], Sparse]) -> Sparse:
+        problem, start, sparse = self.problem, int(self.blocks.bounds[number]), read(number)
+        if problem.holdout is not None:
+            sparse = without(sparse, self._held_places(number, sparse, problem.holdout))
+        if self.left_out is not None:
+            long, short = _cells(sparse, start)
+            cells = long * self.blocks.n_short + short
+            nearest = self.left_out.searchsorted(cells).clip(max=len(self.left_out) - 1)
+            sparse = without(
+                sparse, Places.of(sparse, np.flatnonzero(self.left_out[nearest] == cells))
+            )
+        if problem.col_scales is not None or self.unit != 1:
+            values = self.scaled(sparse.values, *_cells(sparse, start))
+            sparse = sparse._replace(values=values.astype(self.blocks.dtype, copy=False))
+        if sparse.weights is not None:
+            weights = sparse.weights / np.float64(self.weight_unit)
+            sparse = sparse._replace(weights=weights.clip(_LIGHTEST).astype(self.blocks.dtype))
+        return _frozen(sparse)
 
-def _prepared_cells(entries: Entries, number: int) -> np.ndarray:
-    problem, cells = entries.problem, entries.blocks.cells(number)
-    start, width = int(entries.blocks.bounds[number]), cells.shape[1]
-    if problem.holdout is not None:
-        cells = _without_held(cells, *_hash_of(problem.holdout, start))
-    if entries.left_out is not None:
-        first, end = entries.left_out.searchsorted([start * width, start * width + cells.size])
-        cells = cells.copy()
-        cells.ravel()[entries.left_out[first:end] - start * width] = np.nan
-    if problem.col_centres is not None and problem.col_scales is not None:
-        own: Any = np.s_[start : start + len(cells), None] if entries.transposed else np.s_[None]
-        inverses = standardised(np.ones(1), problem.col_scales[own])
-        cells = _standardised_cells(read_only(cells), problem.col_centres[own].copy(), inverses)
-    if entries.unit != 1:
-        cells = (cells / np.float64(entries.unit)).astype(cells.dtype, copy=False)
-    return read_only(cells)
-
-
-def _prepared(entries: Entries, number: int, read: Callable[[int], Sparse]) -> Sparse:
-    problem, start, sparse = entries.problem, int(entries.blocks.bounds[number]), read(number)
-    if problem.holdout is not None:
-        sparse = _split(sparse, start, problem.holdout, keep_held=False)
-    if entries.left_out is not None:
-        long, short = _cells(sparse, start)
-        cells = long * entries.blocks.n_short + short
-        nearest = entries.left_out.searchsorted(cells).clip(max=len(entries.left_out) - 1)
-        sparse = _without(sparse, np.flatnonzero(entries.left_out[nearest] == cells))
-    values = sparse.values
-    if problem.col_centres is not None and problem.col_scales is not None:
-        columns = _cells(sparse, start)[0 if entries.transposed else 1]
-        centred = values - problem.col_centres[columns]
-        values = standardised(centred, problem.col_scales[columns])
-    if entries.unit != 1:
-        values = values / np.float64(entries.unit)
-    if sparse.weights is not None:
-        weights = sparse.weights / np.float64(entries.weight_unit)
-        sparse = sparse._replace(weights=weights.clip(_LIGHTEST).astype(entries.blocks.dtype))
-    return _frozen(sparse._replace(values=values.astype(entries.blocks.dtype, copy=False)))
+    def prepared_cells(self, number: int) -> np.ndarray:
+        problem, cells = self.problem, self.blocks.cells(number)
+        start, width = int(self.blocks.bounds[number]), cells.shape[1]
+        if problem.holdout is not None:
+            cells = without_held_cells(cells, start, problem.holdout)
+        if self.left_out is not None:
+            first, end = self.left_out.searchsorted([start * width, start * width + cells.size])
+            cells = cells.copy()
+            cells.ravel()[self.left_out[first:end] - start * width] = np.nan
+        if problem.col_centres is not None and problem.col_scales is not None:
+            own: Any = np.s_[start : start + len(cells), None] if self.transposed else np.s_[None]
+            inverses = standardised(np.ones(1), problem.col_scales[own])
+            cells = _standardised_cells(read_only(cells), problem.col_centres[own].copy(), inverses)
+        if self.unit != 1:
+            cells = (cells / np.float64(self.unit)).astype(cells.dtype, copy=False)
+        return read_only(cells)
 
 
 def _frozen(sparse: Sparse) -> Sparse:
@@ -153,38 +168,6 @@ def _cells(sparse: Sparse, start: int) -> tuple[np.ndarray, np.ndarray]:
     return start + indices, np.repeat(sparse.lines.astype(np.int64), counts)
 
 
-def _hash_of(holdout: Holdout, start: int) -> tuple[np.uint64, np.uint64]:
-    """The salt and the limit of `_is_held`, for the block that begins at this line."""
-    salt = (start * int(_LONG_KEY) + (holdout.seed + 1) * int(_MIXER)) % 2**64
-    return np.uint64(salt), np.uint64(holdout.fraction * 2**32)
-
-
-def _split(sparse: Sparse, start: int, holdout: Holdout, keep_held: bool) -> Sparse:
-    lines, keys = sparse.lines, (_SHORT_KEY, _LONG_KEY)
-    if lines is None:
-        lines, keys = read_only(np.arange(len(sparse.indptr) - 1, dtype=np.uint32)), keys[::-1]
-    indptr, indices = np.empty_like(sparse.indptr), np.empty_like(sparse.indices)
-    rule = *keys, *_hash_of(holdout, start), keep_held
-
-    def selected(column: np.ndarray) -> np.ndarray:
-        kept = np.empty_like(column)
-        _select(lines, sparse.indptr, sparse.indices, column, *rule, indptr, indices, kept)
-        return kept[: indptr[-1]]
-
-    values, weights = (
-        selected(sparse.values),
-        None if sparse.weights is None else selected(sparse.weights),
-    )
-    return Sparse(sparse.lines, indptr, indices[: indptr[-1]], values, weights)
-
-
-def _without(sparse: Sparse, places: np.ndarray) -> Sparse:
-    indptr = sparse.indptr - places.searchsorted(sparse.indptr)
-    weights = None if sparse.weights is None else np.delete(sparse.weights, places)
-    indices, values = np.delete(sparse.indices, places), np.delete(sparse.values, places)
-    return Sparse(sparse.lines, indptr, indices, values, weights)
-
-
 def count_weights(counts: np.ndarray, mean_count: float, alpha: float) -> np.ndarray:
     """The squares of the diagonal of D_r or D_c. A line that is all held out counts as one.
 
@@ -193,29 +176,9 @@ def count_weights(counts: np.ndarray, mean_count: float, alpha: float) -> np.nda
     return (np.where(counts > 0, counts, 1) / mean_count) ** alpha
 
 
-@helper
-def _is_held(cell: np.uint64, limit: np.uint64) -> Any:
-    """An entry is held out by a hash of its cell, so all layouts agree and nothing is stored."""
-    half = np.uint64(32)
-    return ((cell ^ (cell >> half)) * _MIXER) >> half < limit
-
-
-@kernel
-def _without_held(cells: np.ndarray, salt: np.uint64, limit: np.uint64) -> np.ndarray:
-    kept, hole = np.empty_like(cells), cells.dtype.type(np.nan)
-    for i in range(len(cells)):
-        given, out, line_part = cells[i], kept[i], np.uint64(i) * _LONG_KEY + salt
-        for j in range(len(given)):
-            out[j] = hole if _is_held(line_part + np.uint64(j) * _SHORT_KEY, limit) else given[j]
-    return kept
-
-
-def _held_cells(cells: np.ndarray, salt: np.uint64, limit: np.uint64) -> np.ndarray:
-    return np.isnan(_without_held(cells, salt, limit)) > np.isnan(cells)
-
-
-def _count_by_line(cells: np.ndarray) -> np.ndarray:
-    return cells.shape[1] - np.isnan(cells).sum(axis=1, dtype=np.int32)
+@lru_cache(4)
+def _weights_by_count(dtype: np.dtype[Any], mean_count: float, alpha: float) -> np.ndarray:
+    return count_weights(np.arange(_TABLED_COUNTS, dtype=dtype), mean_count, alpha)
 
 
 @kernel
@@ -231,29 +194,3 @@ def _standardised_cells(cells: np.ndarray, centres: np.ndarray, inverses: np.nda
             for j in range(len(given)):
                 out[j] = (given[j] - centres[0, j]) * inverses[0, j]
     return scaled
-
-
-@kernel
-def _select(
-    lines: np.ndarray,
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    values: np.ndarray,
-    line_key: np.uint64,
-    index_key: np.uint64,
-    salt: np.uint64,
-    limit: np.uint64,
-    keep_held: bool,
-    new_indptr: np.ndarray,
-    new_indices: np.ndarray,
-    new_values: np.ndarray,
-) -> None:
-    kept = np.uint64(0)
-    new_indptr[0] = 0
-    for n in range(len(indptr) - 1):
-        line_part = np.uint64(lines[n]) * line_key + salt
-        for entry in range(np.uint64(indptr[n]), np.uint64(indptr[n + 1])):
-            is_held = _is_held(line_part + np.uint64(indices[entry]) * index_key, limit)
-            new_indices[kept], new_values[kept] = indices[entry], values[entry]
-            kept += np.uint64(is_held == keep_held)
-        new_indptr[n + 1] = kept

@@ -3,8 +3,11 @@
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import pairwise
+from operator import add
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -12,7 +15,7 @@ import numpy as np
 from oocimpute._base.blas import ONE_BLAS_THREAD
 from oocimpute._base.budget import release_freed_memory
 from oocimpute._engine.blocks import Block
-from oocimpute._engine.cluster import Stopped
+from oocimpute._engine.cluster import Check, ClusterLost, Stopped, Work
 from oocimpute._engine.entries import Entries
 from oocimpute._engine.schedulers import Scheduler
 from oocimpute._engine.simd import realigned
@@ -59,6 +62,7 @@ class Passes:
         self.entries, self.count = entries, 0
         self.before_each: Callable[[], None] = lambda: None
         self._scheduler, self._stop, self._most_tasks = scheduler, stop, most_tasks
+        self._is_cluster_lost = False
         costs = entries.blocks.sizes + _LINE_COST * np.diff(entries.blocks.bounds)
         self._deal = cache(partial(_deal, costs))
 
@@ -69,11 +73,47 @@ class Passes:
         self.tidy()
         may_stop = self._scheduler.is_local and visit.can_be_abandoned
         job = _Job(self.entries, visit, self._stop if may_stop else None)
-        shares = self._deal(self._most_tasks or self._scheduler.slots(check))
         with ONE_BLAS_THREAD:
-            sums = self._scheduler.map_reduce(_visit_share, job, shares, _merged, check)
+            sums = self._map_reduce(_visit_share, job, self._deal, _merged, check)
         self.count += 1
         return _realigned(sums)
+
+    def sweep(self, visit: Visit[Sums], is_portable: bool = True) -> Sums:
+        """An uncounted pass that always finishes, as those that load or save a model must."""
+        job = _Job(self.entries, visit, None)
+        return self._finished(_visit_share, job, self._deal, _merged, is_portable)
+
+    def spread(self, work: Callable[[Any, range], list[Any]], job: Any, count: int) -> list[Any]:
+        """`work(job, numbers)` for runs of the numbers below `count`, joined; likewise."""
+
+        def runs(tasks: int) -> list[range]:
+            ends = np.linspace(0, count, max(min(tasks, count), 1) + 1).astype(int).tolist()
+            return [range(*pair) for pair in pairwise(ends)]
+
+        return self._finished(work, job, runs, add, is_portable=True)
+
+    def _finished(
+        self, work: Work, job: Any, deal: Callable[[int], list[Any]], merge: Work, is_portable: bool
+    ) -> Any:
+        """On the scheduler; or here, if that is a cluster that cannot be used or waited for."""
+        scheduler = self._scheduler
+        check = partial(_check, None if scheduler.is_local else self._stop)
+        with ONE_BLAS_THREAD:
+            if scheduler.is_local or (is_portable and not self._is_cluster_lost):
+                with suppress(Stopped, ClusterLost):
+                    return self._map_reduce(work, job, deal, merge, check)
+            return work(job, deal(1)[0])
+
+    def _map_reduce(
+        self, work: Work, job: Any, deal: Callable[[int], list[Any]], merge: Work, check: Check
+    ) -> Any:
+        try:
+            check()
+            shares = deal(self._most_tasks or self._scheduler.slots(check))
+            return self._scheduler.map_reduce(work, job, shares, merge, check)
+        except ClusterLost:
+            self._is_cluster_lost = True
+            raise
 
     def tidy(self) -> None:
         if self.entries.blocks.n_short > _MANY_LINES:

@@ -5,16 +5,19 @@ A is A₀ + F G; without, A₀ is A.
 Every sum is as wide as a factor, and at most as long as the short side.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from oocimpute._engine.blocks import Block, Regression
 from oocimpute._engine.features import LongFeatures
+from oocimpute._engine.judging import Judge
 from oocimpute._engine.passes import Visit
 from oocimpute._engine.shelves import Shelf, TallFactor
 from oocimpute._engine.simd import aligned_zeros
+from oocimpute._solution import Losses
 
 Array = np.ndarray
 
@@ -62,6 +65,7 @@ class RowSums:
     sse: float = 0.0
     ridge_cost: float = 0.0
     residual_sum: float = 0.0
+    losses: Losses = field(default_factory=Losses)
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,7 @@ class SolveRows(Visit[RowSums]):
     residuals: Shelf | None
     features: LongFeatures | None
     loadings: Array  # G
+    judge: Judge | None = None  # It needs `is_measured`.
 
     @property
     def can_be_abandoned(self) -> bool:
@@ -107,6 +112,8 @@ class SolveRows(Visit[RowSums]):
         self.target.shelf.write(block.number, stored)
         if self.residuals is not None:
             self.residuals.write(block.number, residuals)
+        if self.judge:
+            sums.losses += self.judge.losses(block, solved, self.short, self.mean)
         sums.sse += sse
         sums.ridge_cost += ridge_cost
         sums.residual_sum += residual_sum
@@ -125,6 +132,22 @@ class SolveRows(Visit[RowSums]):
             if block.is_weighted:
                 solved *= np.sqrt(block.weights)[:, None]
             sums.gram += solved.T @ solved
+
+
+@dataclass(frozen=True)
+class Fill(Visit[None]):
+    """Write A from `rows_of(block, its stored lines)`."""
+
+    shelf: Shelf
+    light: int
+    rows_of: Callable[[Block, Array], Array]
+
+    def zeros(self) -> None:
+        return None
+
+    def add(self, block: Block, sums: None) -> None:
+        lines = np.flatnonzero(block.is_stored(self.light))
+        self.shelf.write(block.number, self.rows_of(block, lines))
 
 
 @dataclass

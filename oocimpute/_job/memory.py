@@ -10,7 +10,7 @@ import numpy as np
 from oocimpute._base.budget import LIBRARY_BYTES, format_bytes
 from oocimpute._base.errors import ConflictError, warn
 from oocimpute._disk import Location
-from oocimpute._engine.entries import KEPT_BYTES, kept_bytes
+from oocimpute._engine.entries import KEPT_BYTES, MOST_PLACES, kept_bytes
 from oocimpute._engine.simd import padded
 from oocimpute._job.features import KEYWORDS, SpooledTable, bytes_in_a_fit, bytes_to_encode
 from oocimpute._solve.iterate import LIGHT
@@ -94,7 +94,7 @@ def shared_bytes(store: StoredMatrix, columns: int) -> int:
     lines, short = store.blocks.n_long + store.blocks.n_short, store.blocks.n_short
     matrices = short * columns * store.dtype.itemsize
     fixed = LIBRARY_BYTES + _COMPILING_BYTES + kept_bytes(store.blocks) + store.held_bytes
-    fixed += lines * _PER_LINE
+    fixed += lines * _PER_LINE + 16 * min(store.nnz // 10, MOST_PLACES)
     return fixed + max(matrices, matrices // 2 + store.id_bytes)
 
 

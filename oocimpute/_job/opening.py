@@ -136,17 +136,24 @@ class Job:
         return Passes(entries, self.scheduler, self.stop, most_tasks)
 
     def solver(
-        self, problem: Problem, max_rank: int, accelerate: bool = True, features: int = 0
+        self,
+        problem: Problem,
+        max_rank: int,
+        accelerate: bool = True,
+        features: int = 0,
+        clips: bool = False,
     ) -> Solver:
         """A solver whose memory plan leaves room for this many `features`."""
         plan, stats = self.plan(max_rank, features=features), self.store.stats
         passes = self.passes(problem, plan.tasks if self.scheduler.is_local else None)
         unit, is_scaled = passes.entries.unit, problem.col_scales is not None
-        sizes = (
+        sizes: tuple[float, float] = (
             (self.store.nnz, 0.0) if is_scaled else (stats.sum_squares / unit**2, stats.mean / unit)
         )
         shelves = partial(self._shelf, plan.tall_bytes), partial(self._shelf, plan.residual_bytes)
-        workspace = Workspace(passes, *shelves, max_rank, *sizes)
+        workspace = Workspace(
+            passes, *shelves, max_rank, *sizes, (stats.min, stats.max) if clips else None
+        )
         return Solver(workspace, self.options.seed or 0, accelerate)
 
     def plan(self, max_rank: int, features: int = 0) -> memory.Plan:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from oocimpute._engine.entries import Entries
 from oocimpute._job.paired import is_clear_gain
 from oocimpute._model import Learned, kind_for
 from oocimpute._model.predictor import slots_of
-from oocimpute._solution import Holdout, Problem
+from oocimpute._solution import Holdout, Losses, Problem
 from oocimpute._store import StoredMatrix
 
 Batches = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
@@ -46,52 +47,37 @@ class Validation:
 
     def batches(self) -> Batches:
         """Row numbers, column numbers and values. An id that the data lacks has the number -1."""
-        store, axes = self._store, self._store.axes
-        for rows, cols, values in self.given.entries() if self.given else ():
-            yield self._rows[rows], self._cols[cols], values
-        if self.holdout is not None:
-            entries = Entries(store.blocks, Problem(), axes.transposed)
-            for number in range(len(store.blocks)):
-                long, short, values = entries.held_out(number, self.holdout)
-                long, short = axes.long_index[long], axes.short_index[short]
-                yield *axes.turned(long, short), values
+        return (batch[:3] for batch in self._weighted_batches())
 
     def rmse(self, solution: Learned) -> float:
         """Where the entries have weights, the mean is weighted."""
-        squares = total = 0.0
-        for losses, weight in self._losses(solution):
-            squares, total = squares + float(losses.sum()), total + weight
-        if not total:
+        if not (losses := self._losses(solution)).weight:
             raise DataError("validation holds out no entry", "raise $validation, or make it 0")
-        return math.sqrt(squares / total)
+        return math.sqrt(losses.groups.sum() / losses.weight)
 
     def is_better(self, new: Learned, old: Learned) -> bool:
         """Whether `new` has the lower error, by more than chance would give."""
-        pairs = zip(self._losses(old), self._losses(new), strict=True)
-        return is_clear_gain(before - after for (before, _), (after, _) in pairs)
+        return is_clear_gain([self._losses(old).groups - self._losses(new).groups])
 
-    def _losses(self, solution: Learned) -> Iterator[tuple[np.ndarray, float]]:
-        """Each batch's weighted squared errors, and its total weight."""
-        predictor = kind_for(solution)(solution, self._store.axes)
-        for batch, weights in zip(self.batches(), self._weights(), strict=True):
-            losses = np.square(predictor.errors(*batch))
-            yield (
-                (losses, len(losses))
-                if weights is None
-                else (losses * weights, weights.sum(dtype=float))
-            )
+    def _losses(self, solution: Learned) -> Losses:
+        if measured := getattr(solution, "losses", None):
+            return measured
+        predictor, batches = (
+            kind_for(solution)(solution, self._store.axes),
+            self._weighted_batches(),
+        )
+        parts = (Losses.of(predictor.errors(*one[:3]), one[3], n) for n, one in enumerate(batches))
+        return sum(parts, Losses())
 
-    def _weights(self) -> Iterator[np.ndarray | None]:
-        """Of each of the `batches`."""
-        if self.given is not None:
-            blocks = self.given.blocks
-            yield from (
-                blocks.by_long(n).weights if blocks.has_weights else None
-                for n in range(len(blocks))
-            )
+    def _weighted_batches(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, Any]]:
+        store, axes = self._store, self._store.axes
+        for rows, cols, values, weights, _ in self.given.whole_entries() if self.given else ():
+            yield self._rows[rows], self._cols[cols], values, weights
         if self.holdout is not None:
-            entries = Entries(self._store.blocks, Problem(), self._store.axes.transposed)
-            yield from (entries.held_weights(n, self.holdout) for n in range(len(entries.blocks)))
+            entries = Entries(store.blocks, Problem(), axes.transposed)
+            for number in range(len(store.blocks)):
+                long, short, values, weights = entries.held_out(number, self.holdout)
+                yield *axes.turned(axes.long_index[long], axes.short_index[short]), values, weights
 
     def _find_in_data(self) -> np.ndarray | None:
         """The given cells that the data has too, numbered as `Entries.left_out` takes them."""

@@ -72,7 +72,7 @@ def _write_long(draft: Draft, solution: Solution) -> None:
     long = solution.long
     is_sparse = isinstance(long, SparseRows) and long.short is solution.short
     if not (isinstance(long, SparseRows) and is_sparse and long.saving >= _WORTHWHILE_SAVING):
-        draft.write_rows("long", long)
+        draft.write_rows("long", getattr(long, "plain", None) or long)
         return
     draft.write("light/lengths", long.lengths)
     draft.write("light/mix", long.mix)

@@ -13,6 +13,7 @@ from oocimpute._ratings.grid import rounded
 from oocimpute._solution import (
     ColdLines,
     FeatureWeights,
+    JoinedRows,
     LazyRows,
     LineFeatures,
     Prior,
@@ -112,7 +113,7 @@ class Featured:
             prior = _prior(pattern.long_table, loadings_of(point, LONG_OFFSETS))
             return replace(solution, long_prior=prior)
         entries, table = point.passes.entries, realigned(pattern.short_table)
-        rows = LazyRows.joined(
+        rows = JoinedRows(
             lambda number: pattern_sums(entries.block(number), table),
             *(entries.blocks.bounds, table.dtype, table.shape[1]),
         )

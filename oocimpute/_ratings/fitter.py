@@ -8,7 +8,7 @@ import numpy as np
 from oocimpute._job import Job
 from oocimpute._ratings.featured import Featured
 from oocimpute._run import lam_key
-from oocimpute._solution import FeatureWeights, Problem, Report, Solution
+from oocimpute._solution import FeatureWeights, Losses, Problem, Report, Solution
 from oocimpute._solve import Limits, Nuclear, Reweighted
 
 _PROBE_PASSES = 4  # Most of what a change of the penalty gains shows after so many.
@@ -45,6 +45,7 @@ class Step:
     lam: float
     d: np.ndarray
     report: Report
+    losses: Losses | None
 
     @property
     def error(self) -> float:
@@ -61,11 +62,11 @@ class Fitter:
         problem: Problem,
         max_rank: int,
         features: int,
-        clip: tuple[float, float] | None,
+        clips: bool,
     ) -> None:
         """Memory is planned for `max_rank`, and for so many `features`."""
-        self.job, self._clip = job, clip
-        self.solver = job.solver(problem, max_rank, features=features)
+        self.job = job
+        self.solver = job.solver(problem, max_rank, features=features, clips=clips)
         self.featured = Featured(job, self.solver)
         self._held: str | None = None  # the key of the model that the solver is at
 
@@ -87,28 +88,28 @@ class Fitter:
                 name, self.solver, variant.penalty(lam, caution), limits, first
             )
             self._held = name
-            return replace(self.featured.finished(found), clip=self._clip)
+            return self.featured.finished(found)
 
         solution = checkpoints.kept(name, find)
-        return Step(name, variant, limits.max_rank, lam, solution.d, solution.report)
+        return Step(
+            name, variant, limits.max_rank, lam, solution.d, solution.report, solution.losses
+        )
 
     def probe(self, variant: Variant, lam: float, start: Start) -> Solution:
         """A rough fit at the rank of `start`. It is not kept, and lasts until the next fit."""
         first = self._prepared(variant, start)
         assert first is not None
-        return replace(
-            self.solver.probe(variant.penalty(lam), first, _PROBE_PASSES), clip=self._clip
-        )
+        return self.solver.probe(variant.penalty(lam), first, _PROBE_PASSES)
 
     def trial(self, variant: Variant, lam: float, limits: Limits, start: Start) -> Solution:
         """Like `probe`, but the rank may grow."""
         first = self._prepared(variant, start)
-        return replace(self.solver.solve(variant.penalty(lam), limits, first), clip=self._clip)
+        return self.solver.solve(variant.penalty(lam), limits, first)
 
     def solution(self, step: Step) -> Solution:
         finished = self.job.writer.finished(step.key)
         assert finished is not None
-        return finished.solution
+        return replace(finished.solution, losses=step.losses)
 
     def _prepared(self, variant: Variant, start: Start) -> Solution | None:
         """Give the solver these features, and return the solution that it is to start from."""

@@ -58,8 +58,7 @@ class Plan:
         return cls(terms, caps.within(job, features), limits, features, has_scouts)
 
     def fitter(self, job: Job, problem: Problem) -> Fitter:
-        clip = (job.store.stats.min, job.store.stats.max) if self.terms.clip else None
-        return Fitter(job, problem, self.caps.most, self.features, clip)
+        return Fitter(job, problem, self.caps.most, self.features, self.terms.clip)
 
     def from_rank(self, max_rank: int) -> Self:
         """With a cap that an earlier path has earned."""

@@ -5,7 +5,8 @@ only rows and columns that have entries are numbered.
 """
 
 from oocimpute._solution.features import ColdLines, FeatureWeights, LineFeatures, Prior
-from oocimpute._solution.rows import STORED, LazyRows, Rows, SparseRows, take_rows
+from oocimpute._solution.losses import Losses
+from oocimpute._solution.rows import STORED, JoinedRows, LazyRows, Rows, SparseRows, take_rows
 from oocimpute._solution.solution import Holdout, Problem, Report, Solution, standardised
 
 __all__ = [
@@ -13,8 +14,10 @@ __all__ = [
     "ColdLines",
     "FeatureWeights",
     "Holdout",
+    "JoinedRows",
     "LazyRows",
     "LineFeatures",
+    "Losses",
     "Prior",
     "Problem",
     "Report",

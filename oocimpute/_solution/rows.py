@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -31,32 +31,41 @@ class LazyRows:
     dtype: np.dtype[Any]
     between: Callable[[int, int], np.ndarray]
 
-    @classmethod
-    def joined(
-        cls,
+    def __getitem__(self, rows: slice, /) -> np.ndarray:
+        start, stop, _ = rows.indices(self.shape[0])
+        return self.between(start, stop)
+
+
+class JoinedRows:
+    """Rows that are worked out a part at a time: `part(n)` gives `bounds[n]:bounds[n + 1]`.
+
+    With `spread`, which is `Passes.spread`, several threads or workers can write them out at once.
+    """
+
+    def __init__(
+        self,
         part: Callable[[int], np.ndarray],
         bounds: np.ndarray,
         dtype: np.dtype[Any],
         *width: int,
-    ) -> Self:
-        """`part(n)` gives the rows `bounds[n]:bounds[n + 1]`."""
-        part = lru_cache(1)(part)
+        spread: Callable[..., list[Any]] | None = None,
+    ) -> None:
+        self._given, self._part, self._bounds = part, lru_cache(1)(part), bounds
+        self.shape, self.dtype, self.spread = (int(bounds[-1]), *width), dtype, spread
 
-        def between(start: int, stop: int) -> np.ndarray:
-            rows = np.empty((stop - start, *width), dtype)
-            for n in range(bounds.searchsorted(start, "right") - 1, bounds.searchsorted(stop)):
-                first, last = max(start, bounds[n]), min(stop, bounds[n + 1])
-                if first < last:
-                    rows[first - start : last - start] = part(n)[
-                        first - bounds[n] : last - bounds[n]
-                    ]
-            return rows
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has a cache of its own, and spreads nothing further."""
+        return JoinedRows, (self._given, self._bounds, self.dtype, *self.shape[1:])
 
-        return cls((int(bounds[-1]), *width), dtype, between)
-
-    def __getitem__(self, rows: slice, /) -> np.ndarray:
-        start, stop, _ = rows.indices(self.shape[0])
-        return self.between(start, stop)
+    def __getitem__(self, span: slice, /) -> np.ndarray:
+        (start, stop, _), bounds = span.indices(self.shape[0]), self._bounds
+        rows = np.empty((max(stop - start, 0), *self.shape[1:]), self.dtype)
+        for n in range(bounds.searchsorted(start, "right") - 1, bounds.searchsorted(stop)):
+            first, last = max(start, bounds[n]), min(stop, bounds[n + 1])
+            if first < last:
+                own = slice(first - bounds[n], last - bounds[n])
+                rows[first - start : last - start] = self._part(n)[own]
+        return rows
 
 
 class SparseRows:
@@ -74,7 +83,10 @@ class SparseRows:
         stored: Rows,
         short: np.ndarray,
         mix: np.ndarray,
+        plain: Rows | None = None,
     ) -> None:
+        """`plain` is the same rows in full, where they can be had more quickly in order."""
+        self.plain = plain
         self.lengths, self.indices, self.coefficients = lengths, indices, coefficients
         self.stored, self.short, self.mix = stored, short, mix
         self.shape, self.dtype = (len(lengths), short.shape[1]), short.dtype

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from oocimpute._solution.features import ColdLines, FeatureWeights, Prior
+from oocimpute._solution.losses import Losses
 from oocimpute._solution.rows import Rows
 
 Change = Callable[[Rows], Rows]
@@ -86,6 +87,7 @@ class Solution:
     short_cold: ColdLines | None = None
     long_prior: Prior | None = None  # Only the side of the user's rows has one, to fold in by.
     short_prior: Prior | None = None
+    losses: Losses | None = None  # on the holdout, if the solver measured them; they are not saved
 
     def with_factors(self, long: Change, short: Change) -> "Solution":
         """Change each side's factor, and that of its cold ids and its prior alike."""

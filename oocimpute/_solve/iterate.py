@@ -3,14 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from oocimpute._base.errors import DataError
 from oocimpute._engine import visits
+from oocimpute._engine.blocks import Block
 from oocimpute._engine.entries import count_weights
 from oocimpute._engine.features import Features, LongFeatures
+from oocimpute._engine.judging import Judge
 from oocimpute._engine.passes import Passes
 from oocimpute._engine.rows import Ridges
 from oocimpute._engine.shelves import Shelf, TallFactor
@@ -33,6 +36,7 @@ class Workspace:
     max_rank: int
     sum_squares: float  # of the values, as the passes give them
     mean: float = 0.0
+    clip: tuple[float, float] | None = None  # the range that predictions are kept in
 
 
 class Rotation(NamedTuple):
@@ -58,7 +62,7 @@ class Iterate:
         blocks, problem = self.passes.entries.blocks, self.passes.entries.problem
         self.dtype, self.n_long = np.dtype(blocks.dtype), blocks.n_long
         self.eps, self.data_norm = float(np.finfo(self.dtype).eps), math.sqrt(workspace.sum_squares)
-        self.has_mean = problem.has_mean
+        self.has_mean, self.clip = problem.has_mean, workspace.clip
         has_offsets = problem.long_ridge is not None or problem.short_ridge is not None
         self.first = 2 if problem.has_mean or has_offsets else 0
 
@@ -103,7 +107,7 @@ class Iterate:
         """Go to Z = 0, with no offsets."""
         self.d, self.mean = np.zeros(0), self._workspace.mean if self.has_mean else 0.0
         self.short = self.new_factor(len(self.short_weights), LONG_OFFSETS)
-        self.fill_tall(light, lambda start, lines: self.new_factor(len(lines), SHORT_OFFSETS))
+        self.fill_tall(light, partial(_repeated, self.new_factor(1, SHORT_OFFSETS)))
 
     def new_factor(self, rows: int, ones: int) -> np.ndarray:
         factor = aligned_zeros(rows, self.components.stop, self.dtype)
@@ -111,13 +115,20 @@ class Iterate:
             factor[:, ones] = 1
         return factor
 
-    def fill_tall(self, light: int, rows_of: Callable[[int, np.ndarray], np.ndarray]) -> None:
-        """Set A from `rows_of(a block's first line, those of its lines that are stored)`."""
+    def fill_tall(
+        self,
+        light: int,
+        rows_of: Callable[[Block, np.ndarray], np.ndarray],
+        is_portable: bool = True,
+    ) -> None:
+        """Set A from `rows_of(a block, those of its lines that are stored)`.
+
+        `is_portable`: whether a cluster's workers can call that.
+        """
         stored = int(self.counts.long_by_count[light + 1 :].sum())
         widest = padded(self.first + min(self._workspace.max_rank, len(self.short)))
-        shelf, entries = self._workspace.tall_shelf(stored * widest), self.passes.entries
-        for block in map(entries.block, range(len(entries.blocks))):
-            shelf.write(block.number, rows_of(block.start, np.flatnonzero(block.is_stored(light))))
+        shelf = self._workspace.tall_shelf(stored * widest)
+        self.passes.sweep(visits.Fill(shelf, light, rows_of), is_portable)
         self.replace_tall(TallFactor(shelf, light, padded(self.components.stop)))
         count = len(self.long_features.centre) if self.long_features else 0
         self.loadings = aligned_zeros(count, self.components.stop, self.dtype)
@@ -134,6 +145,7 @@ class Iterate:
         target = self.tall.successor(self.short.shape[1])
         residuals = self.residuals.successor() if keeps_residuals else None
         base, mean = self.new_factor(1, SHORT_OFFSETS), self.dtype.type(self.mean)
+        entries = self.passes.entries
         visit = visits.SolveRows(
             self.short,
             mean,
@@ -146,6 +158,7 @@ class Iterate:
             residuals,
             self.long_features,
             self.by_feature(self.loadings),
+            Judge(entries, self.clip) if keeps_residuals and entries.problem.holdout else None,
         )
         sums = self.passes.run(visit)
         if self.long_basis:
@@ -231,6 +244,12 @@ class Iterate:
         self.tall, self.short = self.tall.times(rotation.long), product(self.short, rotation.short)
         self.loadings = product(self.loadings, rotation.long)
         return rotation
+
+
+def _repeated(row: np.ndarray, block: Block, lines: np.ndarray) -> np.ndarray:
+    rows = aligned_zeros(len(lines), row.shape[1], row.dtype, np.empty)
+    rows[:] = row
+    return rows
 
 
 def _square_root(gram: np.ndarray) -> np.ndarray:

@@ -34,6 +34,7 @@ class Residual:
         sums.gradient_squares += np.square(of_loadings).sum(axis=0)
         rotation = point.balance(sums.gram)
         self.d, self.sse = point.d, sums.sse
+        self.losses = sums.losses if point.passes.entries.problem.holdout else None
         self.shift = point.dtype.type(sums.residual_sum / point.entries if point.has_mean else 0)
         offsets = point.offset_metric.from_factor(point.short[:, SHORT_OFFSETS, None])
         self.offset_squares = sums.first_squares, _squares(offsets)

@@ -37,7 +37,7 @@ def test_both_orders_hold_out_the_same_entries():
         )
         lines, indptr, indices, values = block.by_short()[:4]
         by_short[block.span][indices, np.repeat(lines, np.diff(indptr))] = values
-        rows, cols, values = entries.held_out(block.number, holdout)
+        rows, cols, values, _ = entries.held_out(block.number, holdout)
         held[rows, cols] = values
     np.testing.assert_array_equal(by_long, by_short)
     np.testing.assert_array_equal(by_long, np.where(np.isnan(held), x, np.nan))

@@ -16,7 +16,7 @@ from oocimpute._ranking.decomposition import Thresholded
 from oocimpute._ranking.interest import Interest
 from oocimpute._ranking.svd import filled
 from oocimpute._ranking.svd.kind import SvdSolution
-from oocimpute._solution import STORED, LazyRows, SparseRows
+from oocimpute._solution import STORED, JoinedRows, SparseRows
 
 
 class Filled:
@@ -92,9 +92,9 @@ class Filled:
             filled.multiply_lines(block, interest, is_stored, vectors, rows)
             return rows[:, :rank]
 
-        def joined(part: Callable[[Block], np.ndarray], each: np.ndarray, *like: Any) -> LazyRows:
+        def joined(part: Callable[[Block], np.ndarray], each: np.ndarray, *like: Any) -> JoinedRows:
             ends = np.add.reduceat(each, entries.blocks.bounds[:-1], dtype=np.int64).cumsum()
-            return LazyRows.joined(lambda n: part(block_at(n)), np.append(0, ends), *like)
+            return JoinedRows(lambda n: part(block_at(n)), np.append(0, ends), *like)
 
         is_stored = self.long_counts > light
         lengths = np.where(is_stored, 0, self.long_counts).astype(np.uint8)

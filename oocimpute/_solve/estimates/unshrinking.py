@@ -76,6 +76,7 @@ def unshrink(entries: Entries, solution: Solution, threads: int | None = None) -
         solution.with_factors(ordered, lambda short: ordered(short, signs)),
         d=abs(signed[order]),
         ridge=solution.ridge[order],
+        losses=None,
         shrunk_d=(shrunk_d * np.sign(signed))[order],
         report=replace(
             report, objective=sse / 2, sse=sse, gap=None, stationarity=None, validation_rmse=None
