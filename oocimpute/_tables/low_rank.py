@@ -1,6 +1,7 @@
 """The low-rank model of `fit` as a filler of tables, and whether to standardise for it."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from oocimpute._store import Store, StoredMatrix
 from oocimpute._tables.calibration import Calibration, Checked
 from oocimpute._tables.columns import Columns, cells_at
 from oocimpute._tables.filler import ByLowRank, Filler
-from oocimpute._tables.memory import require
+from oocimpute._tables.memory import require, unplanned_bytes
 from oocimpute._tables.settings import Settings
 from oocimpute._write.workspace import Workspace
 
@@ -51,7 +52,9 @@ def by_low_rank(store: Store, columns: Columns, settings: Settings, work: Worksp
     if settings.chooses_scale:
         with task("Choosing a scale"):
             keywords["scale"] = _should_standardise(matrix, deviations, settings.seed)
-    release_freed_memory()
+    if settings.memory:  # What the fit may spend on speed shrinks by what is in use already.
+        held = min(unplanned_bytes(), settings.memory - needed) + settings.held_bytes
+        settings = replace(settings, held_bytes=held)
     path: Any = work.kept("run", [work.identity, keywords]) if work.lasts else None
     run = (settings.solve or fit)(store, path, **keywords, **settings.running)
     release_freed_memory()

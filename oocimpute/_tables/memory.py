@@ -17,6 +17,7 @@ _LEAST = 390 * _MB  # what reading any table takes
 _BYTES_OF_A_SAMPLED_CELL = 110
 _BYTES_OF_A_ROW = 20
 _CHOOSING_THREAD = 50 * _MB
+_SLACK_OF_A_FIT = 40 * _MB
 _PASS_TASK = 10 * _MB  # besides its block
 
 
@@ -35,6 +36,12 @@ def threads_within(budget: int | None, each: int = _CHOOSING_THREAD) -> int | No
         return None
     release_freed_memory()
     return max((budget - _resident_bytes()) // max(each, 1), 1)
+
+
+def unplanned_bytes() -> int:
+    """What reading and sampling have left resident, beyond what a fit's own plan allows for."""
+    release_freed_memory()
+    return max(_resident_bytes() - LIBRARY_BYTES - _SLACK_OF_A_FIT, 0)
 
 
 def ensemble_needs(columns: Columns, store: StoredMatrix, *_: int, **__: int) -> tuple[int, int]:
