@@ -112,8 +112,12 @@ def _filling(
         piece = form.filled(filler, part)
         if not write:
             return piece
+        # Zarr reads and writes on threads of its own, whose allocators each keep a freed chunk.
+        release_freed_memory()
         write(piece)
-        return replace(piece, cells=piece.cells[:0].copy())  # It may wait for slower ones.
+        piece = replace(piece, cells=piece.cells[:0].copy())  # It may wait for slower ones.
+        release_freed_memory()
+        return piece
 
     def told(pieces: Iterator[Piece]) -> Iterator[Piece]:
         width, last = len(filler.columns.counts), 0

@@ -26,7 +26,7 @@ from oocimpute._write.guard import Destination, refuse_own_source
 
 _REGION_CELLS = 1 << 20  # Smaller chunks are read several at a time.
 _MOST_REGION_BYTES = 16 * 10**6  # for a row of chunks, or a shard
-_COPIES_OF_A_REGION = 4  # compressed, read, completed, and compressed again
+_COPIES_OF_A_REGION = 5  # as it is read, completed, compressed and written
 _BYTES_OF_A_FILL, _BYTES_OF_A_COLUMN = 80, 150
 _NUDGES = 1, -1, 2, -2, 3, -3
 
