@@ -34,6 +34,7 @@ class _Commands(click.Group):
         using.predict,
         using.evaluate,
         using.recommend,
+        using.similar,
         imputing.impute,
         using.plot,
         data.info,

@@ -31,11 +31,14 @@ _FUNCTIONS = {"auto": "fit", "soft": "soft_impute", "hard": "hard_impute", "rank
     help="auto: hardly shrink the strong components. By default, validation decides.",
 )
 @click.option("--row-features", metavar="TABLE", help="auto: a row id, then what is known of it.")
-@click.option("--col-features", metavar="TABLE", help="auto: the same for columns, such as genres.")
+@click.option("--col-features", metavar="TABLE", help="auto, ranking: the same for columns.")
 @click.option(
     "--values",
     type=click.Choice(["ratings", "counts", "weights", "ignore"]),
     help="ranking: what the values mean. [default: by their field's name, or their look]",
+)
+@click.option(
+    "--repeats", is_flag=True, default=None, help="ranking: a row may want a column again."
 )
 @click.option("--warm-start", metavar="RUN", help="Start from this run's best, or a saved model.")
 @options.reading

@@ -1,4 +1,4 @@
-"""The CSV of row, column and number that commands write, and the lists of ids they read."""
+"""The table of row, column and number that commands write, and the lists of ids they read."""
 
 import csv
 import os
@@ -7,10 +7,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
+from oocimpute._base.arrow import to_arrow
 from oocimpute._base.errors import DataError, warn
 from oocimpute._base.progress import is_terminal, showing, task
-from oocimpute._ids import Ids
+from oocimpute._ids import Ids, as_id_array, as_text
 from oocimpute._write.csv import write_csv
+from oocimpute._write.sheets import open_sheet
 
 _LINES_AT_ONCE = 1 << 18
 
@@ -30,7 +34,15 @@ def write_triples(
     # A bar would be drawn over results that go to the same terminal, as through `head`.
     shares_terminal = output in (None, "-") and is_terminal(sys.stderr)
     with showing(False if shares_terminal else None), task("Writing", total) as writing:
-        write_csv(output, ["row", "col", title], pieces())
+        if not str(output).lower().endswith(".parquet"):
+            write_csv(output, ["row", "col", title], pieces())
+            return
+        schema = pa.schema({"row": pa.string(), "col": pa.string(), title: pa.float64()})
+        with open_sheet(output, schema) as write:
+            write(None, [pa.nulls(0, field.type) for field in schema])  # There may be no lines.
+            for rows, cols, numbers in pieces():
+                ids = (as_text(as_id_array(side)).cast(pa.string()) for side in (rows, cols))
+                write(None, [*ids, to_arrow(numbers.astype("float64"))])
 
 
 def listed_ids(flag: str, words: tuple[str, ...], known: Ids) -> list[str] | None:

@@ -111,6 +111,9 @@ class Group:
         """Report metadata that has the right checksum but makes no sense as damage."""
         return _parsing(self.location)
 
+    def names(self) -> list[str]:
+        return list(self._arrays)
+
     def record(self, name: str) -> ArrayRecord:
         if name not in self._arrays:
             raise self.damage(name, "is not in the list of arrays")

@@ -2,7 +2,7 @@
 
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -115,9 +115,24 @@ class Passes:
             self._is_cluster_lost = True
             raise
 
+    def each(self, work: Callable[[Any, Any], Any], job: Any, shares: list[Any]) -> Iterator[Any]:
+        """`work(job, share)` for each share in order, for tasks that read the blocks themselves."""
+        check = partial(_check, self._stop)
+        tasks = self._most_tasks or self._scheduler.slots(check)
+        for start in range(0, len(shares), tasks):
+            check()
+            some = shares[start : start + tasks]
+            with ONE_BLAS_THREAD:
+                done = self._scheduler.map_reduce(partial(_as_list, work), job, some, add, check)
+            yield from done
+
     def tidy(self) -> None:
         if self.entries.blocks.n_short > _MANY_LINES:
             release_freed_memory()
+
+
+def _as_list(work: Callable[[Any, Any], Any], job: Any, share: Any) -> list[Any]:
+    return [work(job, share)]
 
 
 def _check(stop: threading.Event | None) -> None:

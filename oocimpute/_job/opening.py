@@ -170,12 +170,16 @@ class Job:
 
 @contextmanager
 def open_job(
-    data: Any, options: Options, recipe: Recipe, validates: bool = False, updates: bool = False
+    data: Any,
+    options: Options,
+    recipe: Recipe,
+    validates: bool = False,
+    updates: bool | Callable[[StoredMatrix], bool] = False,
 ) -> Iterator[Job]:
     """`validates` holds entries out by default, to choose the settings by.
 
-    `updates` says that the warm start's settings would serve. Then no entries are held out by
-    default, until the data has outgrown those settings.
+    `updates` says that the warm start's settings would serve, or tells that from the store. Then
+    no entries are held out by default, until the data has outgrown those settings.
     """
     earlier, bare_pairs = options.warm_start, not recipe.kind.predicts_values
     if earlier:
@@ -196,9 +200,10 @@ def open_job(
         if earlier:
             warn_of_lost_rows(earlier, store.axes)
         scheduler.keep(partial(copies_of, store.location))
+        updates = updates(store) if callable(updates) else updates
         keeps_settings = updates and not _must_choose_again(earlier, store, writer)
         if options.validation is None and validates and not keeps_settings:
-            options.validation = default_fraction(store.nnz)
+            options.validation = recipe.share(store)
         if isinstance(share := options.validation, float | None):
             validation = recipe.split(store, share or 0.0, options.seed or 0)
         else:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from oocimpute._job.validation import Validation, at_random
+from oocimpute._job.validation import Validation, at_random, default_fraction
 from oocimpute._model import Kind
 from oocimpute._store import StoredMatrix
 
@@ -18,6 +18,7 @@ class Recipe:
     measure: Callable[[Validation, Any], float | None]
     # Given the store, a rank and a number of `features`: bytes for the process, and for each task.
     needs: Callable[..., tuple[int, int]]
+    share: Callable[[StoredMatrix], float] = lambda store: default_fraction(store.nnz)  # held out
     split: Callable[[StoredMatrix, float, int], Validation] = at_random  # given a share and a seed
     # The store as the model takes it: the same entries, perhaps under other axes.
     prepare: Callable[[StoredMatrix, Any], StoredMatrix] = lambda store, options: store

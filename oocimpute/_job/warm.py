@@ -37,7 +37,7 @@ def check_kind(earlier: Fitted, kind: type[Kind[Any]]) -> None:
 def warn_of_lost_features(earlier: Fitted, left_out: list[str]) -> None:
     """`left_out` are the keywords for tables of features that the fit takes, but was not given."""
     for keyword in left_out:
-        if keyword in earlier.predictor.feature_tables:
+        if keyword in earlier.kind.feature_tables(earlier.attributes):
             warn(
                 "the warm start was fitted with features, which this model will lack",
                 f"to keep them, give their table as ${keyword} again",

@@ -10,7 +10,7 @@ from oocimpute._disk import Draft
 from oocimpute._model import stored
 from oocimpute._model.kind import Kind
 from oocimpute._model.lists import Observed, TopColumns, top_columns, worth_ranking
-from oocimpute._model.predictor import Predictor
+from oocimpute._model.predictor import Predictor, spans
 from oocimpute._solution import Solution
 
 _Solution = TypeVar("_Solution", bound=Solution)
@@ -46,6 +46,27 @@ class Factored(Kind[_Solution]):
     ) -> Iterator[TopColumns]:
         mean_count = self.solution.report.entries / len(self.axes.row_index)
         return top_columns(self.factors, rows, n, observed, mean_count, allowed)
+
+    def like(self, col: int) -> np.ndarray:
+        """The cosine of the columns' factors, with each component weighted by √d."""
+        side, cosines = self.factors.cols, np.empty(self.factors.cols.size)
+        own = side.factor_at(side.slots(np.array([col])))[0] * abs(self.factors.d)
+        for span, factor in self._col_factors():
+            cosines[span] = factor @ own.astype(factor.dtype)
+        return cosines / (self._col_lengths * self._col_lengths[col])
+
+    @cached_property
+    def _col_lengths(self) -> np.ndarray:
+        squares = [
+            np.square(part, dtype=float) @ abs(self.factors.d) for _, part in self._col_factors()
+        ]
+        lengths = np.sqrt(np.concatenate(squares))
+        return np.where(lengths > 0, lengths, np.inf)
+
+    def _col_factors(self) -> Iterator[tuple[slice, np.ndarray]]:
+        side = self.factors.cols
+        for span in spans(side.size, len(self.factors.d)):
+            yield span, side.factor_at(side.slots(np.arange(span.start, span.stop)))
 
     def candidates(self, n: int) -> np.ndarray:
         return worth_ranking(self.factors.cols, n)

@@ -1,22 +1,22 @@
 """A solution with the ids of its lines, and the way back to its store."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from oocimpute._base.errors import NotFoundError, SettingError, warn
+from oocimpute._base.errors import NotFoundError, SettingError, UnknownIdError, warn
 from oocimpute._base.threads import cached_property
 from oocimpute._disk import Location, commit, reserve
 from oocimpute._ids import as_id_array
 from oocimpute._model.kind import Kind, Learned
 from oocimpute._model.link import StoreLink
-from oocimpute._model.lists import TopColumns
+from oocimpute._model.lists import TopColumns, top_of_tiles
 from oocimpute._model.saved import StoredSolution, write_solution
-from oocimpute._model.scoring import warn_of_unknown
-from oocimpute._model.summary import figures, kind_in, one_line
+from oocimpute._model.scoring import spell_id, warn_of_unknown
+from oocimpute._model.summary import attributes_in, figures, kind_in, one_line
 from oocimpute._store import Axes, StoredMatrix
 
 _RANK_ALL = "rank all columns with $include_observed"
@@ -33,7 +33,7 @@ class Fitted:
 
     def __init__(self, source: Learned, axes: Axes, link: StoreLink | None = None) -> None:
         self.source, self.axes, self.link = source, axes, link
-        self.kind = kind_in(source)
+        self.kind, self.attributes = kind_in(source), attributes_in(source)
         self.lam, self.rank, self.report = float(source.lam), len(source.d), source.report
 
     @cached_property
@@ -55,9 +55,56 @@ class Fitted:
             numbers = self.axes.rows.lookup(row_ids)
             warn_of_unknown(row_ids, numbers, "rows", "they are ranked as rows with no entries")
         need = "recommend needs it to leave out observed columns"
-        store = None if include_observed else self.store(need, _RANK_ALL)
-        observed = (lambda batch: store.observed(numbers[batch])) if store else None
+        of_rows = None if include_observed else self.observed(need, _RANK_ALL)
+        observed = (lambda batch: of_rows(numbers[batch])) if of_rows else None
         return self.predictor.top(numbers, n, observed, self._allowed(n, among, exclude))
+
+    def observed(self, need: str, otherwise: str = "") -> Callable[[np.ndarray], Any]:
+        """What gives the indptr and columns of some rows' training entries."""
+        if self.kind.holds_history:
+            return lambda rows: self.predictor.history(rows)[:2]
+        return self.store(need, otherwise).observed
+
+    def similar(self, col_id: Any, n: int, among: Any, exclude: Any) -> TopColumns:
+        n, col = list_length("n", n), self.number_of("column", col_id)
+        return self._top_of(self.predictor.like(col), n, np.array([col]), among, exclude)
+
+    def for_items(
+        self, col_ids: Any, n: int, include_observed: bool, among: Any, exclude: Any
+    ) -> TopColumns:
+        n, ids = list_length("n", n), self.axes.cols.asked(col_ids)[0]
+        cols = self.axes.cols.lookup(ids)
+        warn_of_unknown(ids, cols, "columns", "they are ignored")
+        cols = cols[cols >= 0]
+        banned = cols[:0] if include_observed else cols
+        return self._top_of(self.predictor.for_items(cols), n, banned, among, exclude)
+
+    def explain(self, row_id: Any, col_id: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+        n, row, col = (
+            list_length("n", n),
+            self.number_of("row", row_id),
+            self.number_of("column", col_id),
+        )
+        cols, amounts = self.predictor.contributions(row, col)
+        order = np.lexsort([cols, -amounts])[: min(n, np.count_nonzero(amounts > 0))]
+        return self.axes.cols.take(cols[order]), amounts[order].astype(np.float64)
+
+    def number_of(self, side: str, one_id: Any) -> int:
+        known = self.axes.rows if side == "row" else self.axes.cols
+        ids, is_single = known.asked(one_id)
+        if not is_single:
+            raise SettingError(f"give a single {side} id, not {one_id!r:.60}")
+        if (number := int(known.lookup(ids)[0])) < 0:
+            raise UnknownIdError(f"{side} {spell_id(ids, 0)} was not in the training data")
+        return number
+
+    def _top_of(
+        self, scores: np.ndarray, n: int, banned: np.ndarray, among: Any, exclude: Any
+    ) -> TopColumns:
+        """One list, given every column's score."""
+        scores[banned] = -np.inf
+        allowed = self._allowed(n + len(banned), among, exclude)
+        return next(top_of_tiles(lambda _, cols: scores[None, cols], np.zeros(1), n, None, allowed))
 
     def _allowed(self, n: int, among: Any, exclude: Any) -> np.ndarray:
         """The numbers of the columns that may be listed, ascending."""
@@ -66,6 +113,8 @@ class Fitted:
             allowed = self.predictor.candidates(n + len(banned))
         else:
             allowed = np.unique(self._listed("among", among))
+        if among is None and exclude is None:
+            return allowed
         return allowed[(allowed >= 0) & ~np.isin(allowed, banned)]
 
     def _listed(self, keyword: str, ids: Any) -> np.ndarray:
@@ -104,15 +153,20 @@ class Fitted:
         if isinstance(self.source, StoredSolution):
             self.source.group.verify()
 
-    def save(self, location: Location, overwrite: bool) -> None:
+    def save(self, location: Location, overwrite: bool, history: bool = False) -> None:
+        store = self.store("saving the history needs it") if history else None
         with reserve(location, "model", overwrite) as held, commit(held, "model") as draft:
             write_solution(draft, self.solution)
             self.axes.write(draft)
             draft.attrs["store"] = self.link and self.link.to_json(location)
-        if self.link and self.link.is_temporary:
+            if store:
+                store.write_entries(draft)
+                draft.attrs["store"] = StoreLink(store.fingerprint, (location,)).to_json(location)
+        if self.link and self.link.is_temporary and not (history or self.kind.holds_history):
             warn(
                 f"the model in {location} will lack its training entries, as their store is "
                 "temporary; it predicts and folds in, but cannot unshrink or leave out observed "
                 "columns in recommend",
-                "to keep them, fit with a $path",
+                "to keep them, save with $history, or fit with a $path",
+                history=True,
             )

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # The modules of our own kinds. A name that is read from a folder only ever picks among the
 # classes that are already defined, so opening a model imports nothing on the folder's word.
-_OWN_KINDS = "oocimpute._ratings.kind", "oocimpute._ranking.svd.kind"
+_OWN_KINDS = "oocimpute._ratings.kind", "oocimpute._ranking.kind", "oocimpute._ranking.svd.kind"
 _KINDS: dict[str, type["Kind[Any]"]] = {}
 _PAIRS_A_TILE = 64
 
@@ -63,6 +63,7 @@ class Kind(ABC, Generic[_Solution]):
     setting: ClassVar[str] = "lam"  # the figure that a refit shares with the model it repeats
     headline: ClassVar[tuple[str, ...]] = ("validation_ndcg",)  # its figures on one line
     advice_on_lists: ClassVar[str] = ""
+    holds_history: ClassVar[bool] = False  # If so, `history` serves lists in place of the store.
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -135,6 +136,27 @@ class Kind(ABC, Generic[_Solution]):
             f"this is {self.noun}, whose entries have no weights", "leave out $weight"
         )
 
+    def for_items(self, cols: np.ndarray) -> np.ndarray:
+        """Every column's score for a new row that has picked these, oldest first."""
+        cols = np.unique(cols)
+        return self.fold_in(cols, np.ones(len(cols)))
+
+    def like(self, col: int) -> np.ndarray:
+        """How like this one every column is."""
+        raise SettingError(f"this is {self.noun}, which cannot tell similar columns")
+
+    def contributions(self, row: int, col: int) -> tuple[np.ndarray, np.ndarray]:
+        """The row's own columns, and what each adds to its score for `col`."""
+        raise SettingError(
+            "this model does not score from a row's history, so it cannot explain a score",
+            "make one that does with $method",
+            method=Either("fit_ranking()", "--method ranking"),
+        )
+
+    def history(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """If it `holds_history`: the indptr, columns and amounts of these rows' entries."""
+        raise NotImplementedError
+
     def unshrunk(self, store: "StoreOf") -> _Solution:
         raise SettingError(f"{self.noun} has no ratings to refit, so it cannot be unshrunk")
 
@@ -156,7 +178,12 @@ class Kind(ABC, Generic[_Solution]):
         return False
 
     @property
-    def feature_tables(self) -> list[str]:
+    def expects_repeats(self) -> bool:
+        """Whether it was fitted to predict the columns that a row already has, too."""
+        return False
+
+    @classmethod
+    def feature_tables(cls, attributes: dict[str, Any]) -> list[str]:
         """The keywords of the tables of features that it learned from."""
         return []
 

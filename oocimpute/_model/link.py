@@ -9,8 +9,8 @@ from typing import Any
 
 from oocimpute._base.errors import ConflictError, NotFoundError, warn
 from oocimpute._base.threads import cached_property
-from oocimpute._disk import Location, portable
-from oocimpute._store import StoredMatrix, open_matrix
+from oocimpute._disk import Location, kind_of, open_group, portable
+from oocimpute._store import StoredMatrix
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,11 @@ class StoreLink:
         fault = "is gone"
         for place in self.places:
             with suppress(NotFoundError, ConflictError):
-                store = open_matrix(place)
+                # A model that was saved with its history is its own store.
+                group = open_group(place, "model" if kind_of(place) == "model" else "store")
+                if "bounds" not in group:
+                    continue
+                store = StoredMatrix(group)
                 if store.fingerprint == self.fingerprint:
                     return store
                 fault = "now holds other data"

@@ -149,10 +149,10 @@ def top_of_tiles(
             rows, places = np.repeat(np.arange(len(scores)), np.diff(indptr)), slots_of(among, cols)
             scores[rows[places >= 0], places[places >= 0]] = -np.inf
         places, best = _largest(scores, n)
-        yield _listed(batch, best, among[places])
+        yield listed(batch, best, among[places])
 
 
-def _listed(batch: slice, best: np.ndarray, cols: np.ndarray) -> TopColumns:
+def listed(batch: slice, best: np.ndarray, cols: np.ndarray) -> TopColumns:
     """Each row's columns by falling score, without those that score -inf."""
     order = np.argsort(-best, axis=1, kind="stable")
     best, cols = (np.take_along_axis(a, order, axis=1) for a in (best, cols))

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from html import escape
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -161,7 +162,8 @@ class Model:
         n : int
             The most columns to give a row.
         include_observed : bool
-            Rank the columns that the row already has too. Leaving them out needs the store.
+            Rank the columns that the row already has too. To leave them out, a model of ratings
+            needs its store. Give True for the lists of a model that was fitted with `repeats`.
         among, exclude : array_like of ids, optional
             The only columns that may be listed, and those that may not. Both apply before the
             cut to `n`. Unknown ids in either are passed over.
@@ -176,6 +178,71 @@ class Model:
         batches = self.__wrapped__.top_columns(row_ids, n, include_observed, among, exclude)
         each_row = (pair for top in batches for pair in self._by_row(top))
         return next(each_row) if is_single else each_row
+
+    def recommend_for(
+        self,
+        col_ids: Any,
+        n: int = 10,
+        *,
+        include_observed: bool = False,
+        among: Any = None,
+        exclude: Any = None,
+    ) -> Recommendation:
+        """Find the best columns for a row that the model does not know, such as a visitor.
+
+        Parameters
+        ----------
+        col_ids : array_like of ids
+            What it has picked, oldest first. Unknown ids are ignored, with a warning. A model of
+            ratings takes them as rated highly.
+        n, include_observed, among, exclude
+            As in `recommend`; the observed columns are `col_ids`.
+
+        Returns
+        -------
+        (ids, scores)
+            Best first.
+        """
+        top = self.__wrapped__.for_items(col_ids, n, include_observed, among, exclude)
+        return next(self._by_row(top))
+
+    def similar(
+        self, col_id: Any, n: int = 10, *, among: Any = None, exclude: Any = None
+    ) -> Recommendation:
+        """Find the columns that are most like one, for a product's page.
+
+        Parameters
+        ----------
+        col_id : id
+            A column that the model knows. It is never in its own list.
+        n, among, exclude
+            As in `recommend`.
+
+        Returns
+        -------
+        (ids, scores)
+            Best first. For a ranking model, a score is what picking `col_id` adds to that column's;
+            for a model of ratings, the cosine of the two columns' factors.
+        """
+        return next(self._by_row(self.__wrapped__.similar(col_id, n, among, exclude)))
+
+    def explain(self, row_id: Any, col_id: Any, n: int = 5) -> Recommendation:
+        """Say which of a row's own columns raised one of its scores most. It needs a ranking model.
+
+        Parameters
+        ----------
+        row_id, col_id : id
+            The score's row and column.
+        n : int
+            The most columns to give.
+
+        Returns
+        -------
+        (ids, contributions)
+            Largest first, and only those above 0. The score is the sum of all contributions, of
+            either sign, and the column's offset.
+        """
+        return self.__wrapped__.explain(row_id, col_id, n)
 
     def fold_in(self, cols: Any, values: Any, *, weight: Any = None) -> np.ndarray:
         """Predict a new row from some of its entries, without a refit.
@@ -221,7 +288,14 @@ class Model:
         fitted = self.__wrapped__
         return Model(fitted.predictor.unshrunk(fitted.store), fitted.axes, fitted.link)
 
-    def evaluate(self, test: Any, top: int | None = None, **reading: Any) -> dict[str, Any]:
+    def evaluate(
+        self,
+        test: Any,
+        top: int | None = None,
+        *,
+        include_observed: bool | None = None,
+        **reading: Any,
+    ) -> dict[str, Any]:
         """Measure the error, or the top-N lists, on held-out entries.
 
         Parameters
@@ -231,6 +305,9 @@ class Model:
         top : int, optional
             Judge each row's first `top` recommendations too, which needs the store. For a ranking
             model it is 10 by default.
+        include_observed : bool, optional
+            Let the lists hold columns that the row already has. By default, only for a model that
+            was fitted with `repeats`.
         **reading
             Keywords of `ingest` that say how to read `test`.
 
@@ -238,17 +315,20 @@ class Model:
         -------
         dict
             What ``oocimpute evaluate --json`` prints: `entries`; `rmse` and `mae` where both have
-            ratings; and for lists `users`, `ndcg` and `recall`, beside those of simple rules.
+            ratings; and for lists `users`, `ndcg`, `recall` and `coverage`, and the figures of
+            simple rules.
         """
         from oocimpute._model.judging.evaluation import evaluate  # Loads the readers.
 
-        return evaluate(self.__wrapped__, test, top, reading)
+        return evaluate(self.__wrapped__, test, top, include_observed, reading)
 
     def to_dask(self) -> "dask.array.Array":
         """Give every prediction, as a lazy array in the order of `row_ids` and `col_ids`."""
         return completed_matrix(self.__wrapped__.predictor)
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def save(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, history: bool = False
+    ) -> None:
         """Write this model alone, for `load_model`: a Zarr group, with no pickle in it.
 
         Parameters
@@ -257,8 +337,10 @@ class Model:
             The folder to make.
         overwrite : bool
             Replace a model that is already there.
+        history : bool
+            Copy the training entries into it, so that nothing needs the store.
         """
-        self.__wrapped__.save(Location.of(path), overwrite)
+        self.__wrapped__.save(Location.of(path), overwrite, bool(history))
 
     def __repr__(self) -> str:
         return f"<{self.__wrapped__.title()}, {self.__wrapped__.figures_line()}>"
@@ -273,9 +355,8 @@ class Model:
         return Model, (fitted.predictor.in_memory(), fitted.axes, fitted.link)
 
     def _by_row(self, top: TopColumns) -> Iterator[Recommendation]:
-        cuts = np.cumsum(top.counts)[:-1]
-        ids = self.__wrapped__.axes.cols.take(top.cols)
-        return zip(np.split(ids, cuts), np.split(top.scores, cuts), strict=True)
+        ids, ends = self.__wrapped__.axes.cols.take(top.cols), [0, *top.counts.cumsum().tolist()]
+        return ((ids[start:stop], top.scores[start:stop]) for start, stop in pairwise(ends))
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:

@@ -29,6 +29,13 @@ def kind_in(source: Learned) -> type[Kind[Any]]:
     return source.kind if isinstance(source, StoredSolution) else kind_for(source)
 
 
+def attributes_in(source: Learned) -> dict[str, Any]:
+    """A kind's small facts, without reading any array."""
+    if isinstance(source, StoredSolution):
+        return source.group.attrs
+    return kind_for(source).attributes(source)
+
+
 def figures(solution: Learned) -> Record:
     """Every kind has the same keys first, with None for what it does not measure."""
     report, kind = solution.report, kind_in(solution)
@@ -45,9 +52,7 @@ def figures(solution: Learned) -> Record:
         "passes": report.passes,
         "seconds": report.seconds,
     }
-    if isinstance(solution, StoredSolution):
-        return record | kind.figures(solution.group.attrs, report)
-    return record | kind.figures(kind.attributes(solution), report)
+    return record | kind.figures(attributes_in(solution), report)
 
 
 def one_line(solution: Learned) -> str:

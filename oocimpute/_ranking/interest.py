@@ -29,6 +29,10 @@ class Interest:
         above = np.maximum(values - self.floor, 0) if self.floor or self.takes_counts else values
         return (np.log1p(above) if self.is_logged else above) * self.scale
 
+    def value_of(self, interests: np.ndarray) -> np.ndarray:
+        above = interests / np.float64(self.scale)
+        return (np.expm1(above) if self.is_logged else above) + self.floor
+
 
 def interest_in(store: StoredMatrix) -> Interest:
     """What the values count for, in a store that `with_meaning` has given."""

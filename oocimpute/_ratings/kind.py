@@ -1,5 +1,6 @@
 """Scoring with a model of ratings."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from oocimpute._model.kind import StoreOf
 from oocimpute._model.metrics import RMSE
 from oocimpute._model.predictor import gather
 from oocimpute._ratings.folding import FoldIn
-from oocimpute._solution import FeatureWeights, Report, Solution, standardised
+from oocimpute._solution import Report, Solution, standardised
+
+_SAMPLED_ROWS = 256
 
 
 class Ratings(Factored[Solution]):
@@ -48,6 +51,17 @@ class Ratings(Factored[Solution]):
     ) -> np.ndarray:
         return self.folder.predict(cols, values[None], weights)[0]
 
+    def for_items(self, cols: np.ndarray) -> np.ndarray:
+        """As if it had rated them as highly as any row would. The scores are not clipped."""
+        cols, factors = np.unique(cols), self.factors
+        if factors.limits and factors.scales is None:
+            liked = np.full(len(cols), factors.limits[1])
+        else:
+            some = np.linspace(0, len(factors.rows.index) - 1, _SAMPLED_ROWS).astype(int)
+            liked = self.tile(factors.rows.index[some], cols).max(axis=0)
+        folder = replace(self.folder, predictor=replace(self.folder.predictor, limits=None))
+        return folder.predict(cols, liked[None])[0]
+
     def errors(self, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Standardised if the fit's columns were, so that no column outweighs the rest."""
         errors, scales = super().errors(rows, cols, values), self.factors.scales
@@ -63,8 +77,7 @@ class Ratings(Factored[Solution]):
         blocks = store("unshrink needs it").blocks
         return unshrink(Entries(blocks, self.solution.problem, self.axes.transposed), self.solution)
 
-    @property
-    def feature_tables(self) -> list[str]:
-        weights = self.solution.problem.features or FeatureWeights()
-        tables = {"row_features": weights.rows, "col_features": weights.cols}
-        return [keyword for keyword, weight in tables.items() if weight]
+    @classmethod
+    def feature_tables(cls, attributes: dict[str, Any]) -> list[str]:
+        weights = attributes["problem"].get("features") or {}
+        return [f"{side}_features" for side in ("row", "col") if weights.get(f"{side}s")]

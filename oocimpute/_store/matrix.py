@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from oocimpute._disk import Group, Location, open_group
+from oocimpute._disk import Draft, Group, Location, open_group
 from oocimpute._store.axes import Axes, count_lines
 from oocimpute._store.blocks import Blocks
 from oocimpute._store.layout import Sparse
@@ -135,6 +135,14 @@ class StoredMatrix:
         owner = np.concatenate(owners)
         indptr = np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=len(row_numbers)))])
         return indptr, np.concatenate(cols)[np.argsort(owner, kind="stable")]
+
+    def write_entries(self, draft: Draft) -> None:
+        """Copy all but the ids into another group, which can then be read as a store."""
+        for name, value in self.group.attrs.items():
+            draft.attrs.setdefault(name, value)
+        for name in self.group.names():
+            if name == "bounds" or name.startswith("blocks/"):
+                draft.write(name, self.group.chunk(name), self.group.record(name).compressed)
 
     def verify(self) -> None:
         self.group.verify(self.blocks.check_all)

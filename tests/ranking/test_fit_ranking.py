@@ -1,135 +1,119 @@
+"""Fitting the item-to-item model: validation, times, features, repeats and resuming."""
+
 import os
-import pickle
 import signal
 
 import numpy as np
+import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import oocimpute as oi
-from oocimpute._model import stored
-from oocimpute._ranking.svd import judge
-from oocimpute._solve import lanczos
+from oocimpute._ranking import history, turning
 from oocimpute._store import layout
 from tests.fit.test_resume import PassCounter
 from tests.handmade import everything
-from tests.ranking.planted import ndcg_and_recall, optimum, planted, weights
+from tests.ranking.planted import ndcg_and_recall, planted
 
 X = planted()
 BOTH_WAYS = pytest.mark.parametrize("x", [X, X.T], ids=["rows long", "columns long"])
 
 
-def low_rank(model):
-    return model.u * model.d @ model.v.T
-
-
-@pytest.fixture
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 40)
+def log_of(lines):
+    return pd.DataFrame(lines, columns=["user", "item", "time"])
 
 
 @BOTH_WAYS
-@pytest.mark.parametrize(
-    ("values", "interest"),
-    [
-        (lambda x: x, lambda x: x / np.nanmean(x)),
-        (lambda x: x - 4, lambda x: (x + 3) / np.nanmean(x + 3)),
-        (lambda x: 0 * x, lambda x: x + 1),
-        (
-            lambda x: np.where(np.eye(*x.shape), 1000 * x, x),
-            lambda x: np.log1p(x) / np.log1p(np.nanmean(x)),
-        ),
-    ],
-    ids=["ratings", "negative", "constant", "counts"],
-)
-def test_it_is_the_thresholded_svd(x, values, interest, small_blocks):
-    x = values(x)
-    model = oi.fit_ranking(x, alpha=0.5, max_rank=7, validation=0, tol=1e-9).best
-    z, objective = optimum(interest(x), 0.5, model.lam)
-    assert model.rank == 7 and model.converged
-    assert model.objective == pytest.approx(objective)
-    shares = (~np.isnan(x)).sum(axis=0) / (~np.isnan(x)).any(axis=1).sum()
-    assert_allclose(everything(model), z + 1e-3 * shares, atol=1e-7)
-
-
-@pytest.mark.parametrize("tol", [1e-1, 1e-3, 1e-8])
-def test_restarts_and_panels_reach_a_true_gap(tol, monkeypatch):
-    monkeypatch.setattr(lanczos, "_MOST_ROOM", 32)
-    monkeypatch.setattr(lanczos, "_PANEL_CELLS", 1)
-    x = planted(400, 300)
-    model = oi.fit_ranking(x, alpha=0.25, max_rank=40, validation=0, tol=tol).best
-    interest, scale = x / np.nanmean(x), weights(x, 0.25)
-    z = low_rank(model) / scale
-    reached = np.sum((np.nan_to_num(interest) / scale - z) ** 2) / 2
-    reached += model.lam * np.linalg.norm(z, "nuc")
-    assert model.objective == pytest.approx(reached)
-    assert 1 - optimum(interest, 0.25, model.lam)[1] / reached <= model.gap + 1e-13 <= tol + 1e-13
-
-
-@settings(max_examples=25)
-@given(st.integers(1, 9), st.integers(1, 9), st.integers(1, 10), st.integers(0, 1000))
-def test_any_small_matrix_gets_its_optimum(height, width, rank, seed):
-    rng = np.random.default_rng(seed)
-    x = np.where(rng.random((height, width)) < rng.random(), 1.0, np.nan)
-    x[0, 0] = 1
-    model = oi.fit_ranking(x, alpha=0.5, max_rank=rank).best
-    assert model.rank <= rank
-    assert_allclose(low_rank(model), optimum(x, 0.5, model.lam)[0], atol=1e-3)
-
-
-@BOTH_WAYS
-def test_validation_ndcg_is_that_of_the_models_lists(x, small_blocks):
+def test_validation_ndcg_is_that_of_the_models_lists(x, monkeypatch):
+    monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 12)
     is_held = np.random.default_rng(1).random(x.shape) < 0.2
     train, held = np.where(is_held, np.nan, x), np.where(is_held, x, np.nan)
     run = oi.fit_ranking(train, validation=held)
-    is_relevant = (held >= np.nanmean(train)) & ~np.isnan(train).all(axis=1, keepdims=True)
+    has_row, has_col = ((~np.isnan(train)).any(axis=k, keepdims=True) for k in (1, 0))
+    is_relevant = (held >= np.nanmean(train)) & has_row & has_col
     relevant = {i: set(np.flatnonzero(row)) for i, row in enumerate(is_relevant) if row.any()}
     for model, record in zip(run, run.summary(), strict=True):
         lists = [ids for ids, _ in model.recommend()]
         assert record["validation_ndcg"] == pytest.approx(ndcg_and_recall(lists, relevant, 10)[0])
-    best = max(run.summary(), key=lambda record: record["validation_ndcg"])
-    assert best["best"] and best["rank"] == run.best.rank >= 5
+    assert max(run.summary(), key=lambda record: record["validation_ndcg"])["best"]
 
 
 @BOTH_WAYS
-def test_a_small_sample_still_finds_the_groups(x, monkeypatch):
-    monkeypatch.setattr(judge, "_MOST_ROWS", 25)
-    monkeypatch.setattr(judge, "_MOST_COLS", 50)
-    run = oi.fit_ranking(x)
-    assert min(record["validation_ndcg"] for record in run.summary()) > 0.1
-    own = [ids[0] % 5 == row % 5 for row, (ids, _) in enumerate(run.best.recommend(n=1))]
-    assert np.mean(own) > 0.8
+def test_the_groups_are_found(x):
+    model = oi.fit_ranking(x).best
+    assert np.mean([ids[0] % 5 == row % 5 for row, (ids, _) in enumerate(model.recommend())]) > 0.8
+    assert np.mean([model.similar(col)[0][0] % 5 == col % 5 for col in range(50)]) > 0.8
 
 
 @BOTH_WAYS
-def test_fold_in_saving_and_pickles_agree_with_the_fit(x, tmp_path, monkeypatch, small_blocks):
-    monkeypatch.setattr(stored, "_WORTHWHILE_SAVING", -np.inf)
-    monkeypatch.setattr(stored, "_LOADED_BYTES", 0)
-    model = oi.fit_ranking(x, tmp_path / "run", max_rank=12, validation=0, tol=1e-9).best
-    model.save(tmp_path / "model")
-    z = optimum(x / np.nanmean(x), 0.5, model.lam)[0] + model.col_offsets
-    for copy in model, oi.load_model(tmp_path / "model"), pickle.loads(pickle.dumps(model)):
-        assert_allclose(everything(copy), z, atol=1e-7)
-        assert_allclose(copy.fold_in(copy.col_ids, x[3]), z[3], atol=1e-7)
-    with pytest.raises(oi.SettingError, match="ranking model"):
-        model.unshrink()
+def test_blocks_threads_and_the_disk_change_nothing(x, monkeypatch):
+    settings = {"validation": 0, "max_rank": 5, "tol": 1e-7}
+    expected = everything(oi.fit_ranking(x, threads=1, **settings).best)
+    monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 11)
+    monkeypatch.setattr(turning, "kept_bytes", lambda blocks: 0)
+    monkeypatch.setattr(history, "_LOADED_BYTES", 0)
+    model = oi.fit_ranking(x, threads=3, **settings).best
+    assert_allclose(everything(model), expected, atol=1e-3)
+    rows = [40, 3, 59, 3]
+    for row, (ids, _) in zip(rows, model.recommend(rows), strict=True):
+        assert ids.tolist() == model.recommend(row)[0].tolist()
+
+
+@pytest.mark.parametrize("is_shared", [False, True], ids=["positions", "a clock"])
+def test_what_follows_is_learned_from_the_order(is_shared):
+    """Each user walks up a ring of items. Without times, both ways round look the same."""
+    rng = np.random.default_rng(0)
+    starts, days = rng.integers(0, 40, 300), rng.uniform(0, 20, 300) * is_shared
+    log = log_of([(u, (starts[u] + k) % 40, days[u] + k) for u in range(300) for k in range(5)])
+    model = oi.fit_ranking(log.sample(frac=1, random_state=0), time="time").best
+    firsts = np.array([ids[0] for ids, _ in model.recommend(n=1)])
+    assert np.mean(firsts == (starts + 5) % 40) > 0.95
+    assert model.recommend_for([30, 7, 8], n=1)[0] == [9]
+    assert model.recommend_for([7, 8, 30], n=1)[0] == [31]
+
+
+@pytest.mark.filterwarnings("ignore:.*unknown")
+def test_what_is_popular_now_beats_what_was():
+    rng = np.random.default_rng(0)
+    times = np.sort(rng.uniform(0, 100, 6000))
+    items = (times - rng.exponential(3, 6000)).clip(0).astype(int)  # a new item each day
+    log = log_of(zip(rng.integers(0, 1500, 6000), items, 1.7e9 + 86400 * times, strict=True))
+    model = oi.fit_ranking(log[:-60], time="time").best
+    assert min(model.recommend("stranger", n=3)[0]) >= 92
+    scores = model.evaluate(log[-60:], top=5)
+    assert scores["ndcg"] > scores["recent_ndcg"] > 0.1 + scores["popular_ndcg"]
+
+
+@pytest.mark.parametrize("time", ["time", None])
+def test_repeats_are_expected_only_if_asked_for(time):
+    rng = np.random.default_rng(0)
+    staples = rng.integers(0, 200, (100, 2))
+    weeks = [(u, i, w) for u in range(100) for w in range(20) for i in staples[u]]
+    weeks += [(u, rng.integers(200), w) for u in range(100) for w in range(20)]
+    log = log_of(weeks).sample(frac=0.7, random_state=0)
+    log["time"] = log.time + log.user / 100
+    train, test = log[log.time < 19], log[log.time >= 19]
+    model = oi.fit_ranking(train if time else train[["user", "item"]], time=time, repeats=True).best
+    lists = model.recommend(n=2, include_observed=True)
+    assert np.mean([set(ids) == set(staples[u]) for u, (ids, _) in enumerate(lists)]) > 0.9
+    assert not set(model.recommend(0)[0]) & set(train.item[train.user == 0])
+    scores = model.evaluate(test[["user", "item"]])
+    assert scores["ndcg"] > 0.95 * scores["again_ndcg"] > 0.5
+    assert "again_ndcg" not in model.evaluate(test[["user", "item"]], include_observed=False)
+
+
+def test_an_item_with_only_features_is_listed_for_those_who_like_its_kind():
+    groups = pd.DataFrame({"group": [f"g{item % 5}" for item in range(65)]})
+    model = oi.fit_ranking(X, col_features=groups).best
+    firsts = [ids[0] for ids, _ in model.recommend(n=1, among=range(60, 65))]
+    assert np.mean(np.array(firsts) % 5 == np.arange(150) % 5) > 0.9
+    assert (model.similar(62, n=5)[0] % 5 == 2).all()
 
 
 def test_a_new_row_is_shown_the_most_popular():
     with pytest.warns(oi.OocImputeWarning, match="unknown"):
         ids, _ = oi.fit_ranking(X).best.recommend("stranger", n=5)
     assert ids.tolist() == np.argsort(np.isnan(X).sum(axis=0), kind="stable")[:5].tolist()
-
-
-def test_repeats_of_bare_pairs_are_counted(tmp_path):
-    counts = np.where(X > 3, 2, X * 0 + 1)
-    lines = [f"{i},{j},17000{i:05}\n" * int(counts[i, j]) for i, j in np.argwhere(counts > 0)]
-    (tmp_path / "log.csv").write_text("user,item,timestamp\n" + "".join(lines))
-    model = oi.fit_ranking(tmp_path / "log.csv", validation=0, tol=1e-6).best
-    z, _ = optimum(np.log1p(counts) / np.log1p(np.nanmean(counts)), 0.5, model.lam)
-    assert_allclose(low_rank(model), z[np.ix_(model.row_ids, model.col_ids)], atol=1e-4)
 
 
 def test_resume_keeps_what_was_finished(tmp_path, monkeypatch):
@@ -163,10 +147,10 @@ def test_shortfalls_are_told():
     with pytest.warns(oi.OocImputeWarning, match="usual settings"):
         oi.fit_ranking(np.where(np.eye(60), 1, np.nan))
     with pytest.warns(oi.OocImputeWarning, match="not reached"):
-        run = oi.fit_ranking(planted(400, 300), validation=0, max_passes=1)
+        run = oi.fit_ranking(planted(400, 300), validation=0, max_rank=32, max_passes=1)
     assert not run.best.converged
     with pytest.raises(oi.ConflictError, match="needs at least"):
-        oi.fit_ranking(X, memory="300MB")
+        oi.fit_ranking(X, memory="200MB")
 
 
 @pytest.mark.filterwarnings("ignore::oocimpute.OocImputeWarning")

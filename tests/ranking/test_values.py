@@ -60,7 +60,7 @@ def test_the_user_says(values, interest):
     x = np.array([1.0, 3, 5, -2, 1, 0, 3, 40])
     model = oi.fit_ranking(oi.ingest(log(x, "rating")), values=values, **QUICK).best
     solution = model.__wrapped__.solution
-    found = getattr(solution, "signals", solution).interest.of(x)
+    found = solution.signals.interest.of(x)
     np.testing.assert_allclose(found / found[0], interest(x) / interest(x)[0])
 
 

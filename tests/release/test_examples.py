@@ -57,6 +57,10 @@ def example_files(tmp_path, monkeypatch):
     films = [(j, f"Film {j}", ["Drama", "Comedy|Drama", "War"][j % 3]) for j in range(1, 66)]
     write_csv("movies.csv", "movieId,title,genres", films)
     write_csv("pairs.csv", "userId,movieId", [line[:2] for line in test])
+    days = np.datetime64("2025-01-01") + random.integers(0, 90, 2 * len(train))
+    orders = [(i, j, day) for (i, j, _), day in zip(2 * train, days, strict=True)]
+    write_csv("orders.csv", "customer,item,time", orders)
+    write_csv("new-orders.csv", "customer,item,time", [(i, j, "2025-04-01") for i, j, _ in test])
 
     cells = np.where(lot < 0.8, table, -200)[:, :6].tolist()
     write_csv(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,8 @@ from oocimpute._base.progress import say, task
 from oocimpute._ids import as_id_array
 from oocimpute._ingest import store_of
 from oocimpute._model.fitted import Fitted, list_length
-from oocimpute._model.judging.relevance import Panel, Relevance, Top, cells, observed_cells
-from oocimpute._model.lists import top_of_tiles
+from oocimpute._model.judging.baselines import baselines
+from oocimpute._model.judging.relevance import Panel, Relevance, cells, observed_cells
 from oocimpute._model.predictor import spans
 from oocimpute._model.scoring import Scorer
 from oocimpute._read import Source, open_source, options_for
@@ -24,7 +23,13 @@ _USUAL_TOP = 10
 _PANEL_COST = 4  # temporary values for each entry of a panel's rows
 
 
-def evaluate(model: Fitted, test: Any, top: int | None, reading: dict[str, Any]) -> dict[str, Any]:
+def evaluate(
+    model: Fitted,
+    test: Any,
+    top: int | None,
+    include_observed: bool | None,
+    reading: dict[str, Any],
+) -> dict[str, Any]:
     """Errors, where the model and the entries both have ratings; and with `top`, its lists."""
     if top is None and not model.kind.predicts_values:
         top = _USUAL_TOP
@@ -34,12 +39,16 @@ def evaluate(model: Fitted, test: Any, top: int | None, reading: dict[str, Any])
     source = open_source(
         test, options_for(reading, bool(top)), like=model.axes, bare_pairs=bool(top)
     )
-    scores = _evaluated(model, source, top)
+    if include_observed is None:
+        include_observed = model.predictor.expects_repeats
+    scores = _evaluated(model, source, top, bool(include_observed))
     say(source.report.describe())
     return scores
 
 
-def _evaluated(model: Fitted, source: Source, top: int | None) -> dict[str, Any]:
+def _evaluated(
+    model: Fitted, source: Source, top: int | None, with_repeats: bool
+) -> dict[str, Any]:
     scorer, sums = Scorer(model.axes, model.predictor), np.zeros(3)
 
     def scored() -> Iterator[tuple[Any, Any, np.ndarray]]:
@@ -55,9 +64,9 @@ def _evaluated(model: Fitted, source: Source, top: int | None) -> dict[str, Any]
 
     lists = {}
     if top:
-        store = model.store("judging lists needs it to leave out observed columns")
+        store = model.store("judging lists needs it")
         relevant = _relevant(scored(), source, Relevance.of(store, model.predictor.takes_counts))
-        lists = _judged(model, store, relevant, top)
+        lists = _judged(model, store, relevant, top, with_repeats)
     else:
         sum(1 for _ in scored())
     scorer.finish()
@@ -91,38 +100,31 @@ def _taken(ids: Any, places: np.ndarray) -> Any:
     return ids.take(places if isinstance(ids, np.ndarray) else to_arrow(places))
 
 
-def _judged(model: Fitted, store: StoredMatrix, relevant: StoredMatrix, n: int) -> dict[str, Any]:
+def _judged(
+    model: Fitted, store: StoredMatrix, relevant: StoredMatrix, n: int, with_repeats: bool
+) -> dict[str, Any]:
     rows, cols = (
         model.axes.rows.lookup(relevant.axes.rows),
         model.axes.cols.lookup(relevant.axes.cols),
     )
     if unknown := np.count_nonzero(rows < 0):
         warn(f"{unknown:,} of {len(rows):,} rows are unknown, and are ranked as empty ones")
-    popular, order = _most_popular(store)
-    candidates = model.predictor.candidates(n)
+    others = baselines(model.predictor, store, with_repeats)
+    candidates, observed = model.predictor.candidates(n), model.observed("judging lists needs it")
     each = sum(matrix.nnz // len(matrix.axes.row_index) + 1 for matrix in (relevant, store))
-    totals = np.zeros((2, 2))
+    totals, is_listed = np.zeros((1 + len(others), 2)), np.zeros(store.shape[1], bool)
     with task("Ranking", len(rows)) as shown:
         for span in spans(len(rows), _PANEL_COST * each):
             indptr, theirs = relevant.observed(np.arange(span.start, span.stop))
-            wanted, seen = np.diff(indptr), observed_cells(store, rows[span])
-            owners = np.repeat(np.arange(len(wanted)), wanted)
-            panel = Panel(rows[span], seen, cells(owners, cols[theirs], seen.shape), wanted)
-            enough = np.sort(order[: n + int(np.diff(seen.indptr).max())])
-            totals += (
-                panel.totals(model.predictor.top, n, candidates),
-                panel.totals(popular, n, enough),
-            )
+            wanted, shape = np.diff(indptr), (span.stop - span.start, store.shape[1])
+            answers = cells(np.repeat(np.arange(len(wanted)), wanted), cols[theirs], shape)
+            indptr, own = observed(rows[span])
+            seen = None if with_repeats else observed_cells(indptr, own, shape[1])
+            panel = Panel(rows[span], seen, answers, wanted)
+            totals[0] += panel.totals(model.predictor.top, n, candidates, is_listed)
+            totals[1:] += [panel.totals(lists, n, candidates) for lists in others.values()]
             shown.advance(len(wanted))
-    names = "ndcg", "recall", "popular_ndcg", "popular_recall"
+    prefixes = "", *(f"{name}_" for name in others)
+    names = [prefix + figure for prefix in prefixes for figure in ("ndcg", "recall")]
     means = dict(zip(names, (totals.ravel() / len(rows)).tolist(), strict=True))
-    return {"top": n, "users": len(rows), **means}
-
-
-def _most_popular(store: StoredMatrix) -> tuple[Top, np.ndarray]:
-    """What lists the columns by their counts of entries, and the columns in that order."""
-    counts = np.zeros(store.shape[1])
-    for _, cols, _ in store.entries():
-        np.add.at(counts, cols, 1.0)
-    lists = partial(top_of_tiles, lambda rows, cols: np.tile(counts[cols], (len(rows), 1)))
-    return lists, np.argsort(-counts, kind="stable")
+    return {"top": n, "users": len(rows), **means, "coverage": float(is_listed.mean())}

@@ -37,21 +37,28 @@ class Panel:
     """Some rows, the columns that each had in training, and those that it should be shown."""
 
     numbers: np.ndarray  # of the rows; -1 is one that the model does not know
-    seen: "csr_array"
+    seen: "csr_array | None"  # None if the lists may repeat them
     relevant: "csr_array"
     wanted: np.ndarray  # each row's count of relevant columns, with those that the model lacks
 
-    def totals(self, lists: Top, n: int, among: np.ndarray) -> np.ndarray:
-        """The sums over the rows of NDCG and of recall."""
+    def totals(
+        self, lists: Top, n: int, among: np.ndarray, is_listed: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The sums over the rows of NDCG and of recall. It marks the columns in `is_listed`."""
 
         def seen(batch: slice) -> tuple[np.ndarray, np.ndarray]:
+            assert self.seen is not None
             part = self.seen[batch]
             return part.indptr, part.indices
 
-        discounts = 1 / np.log2(np.arange(min(n, max(self.seen.shape[1], self.wanted.max()))) + 2)
+        discounts = 1 / np.log2(
+            np.arange(min(n, max(self.relevant.shape[1], self.wanted.max()))) + 2
+        )
         ideal = discounts.cumsum()[self.wanted.clip(max=len(discounts)) - 1]
         totals = np.zeros(2)
-        for top in lists(self.numbers, n, seen, among):
+        for top in lists(self.numbers, n, None if self.seen is None else seen, among):
+            if is_listed is not None:
+                is_listed[top.cols] = True
             if len(top.cols):
                 rows = np.repeat(np.arange(top.batch.start, top.batch.stop), top.counts)
                 places = np.arange(len(rows)) - np.repeat(
@@ -71,8 +78,7 @@ def cells(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> "csr_ar
     return csr_array((np.ones(known.sum(), bool), (rows[known], cols[known])), shape=shape)
 
 
-def observed_cells(store: StoredMatrix, numbers: np.ndarray) -> "csr_array":
+def observed_cells(indptr: np.ndarray, cols: np.ndarray, width: int) -> "csr_array":
     from scipy.sparse import csr_array
 
-    indptr, cols = store.observed(numbers)
-    return csr_array((np.ones(len(cols), bool), cols, indptr), shape=(len(numbers), store.shape[1]))
+    return csr_array((np.ones(len(cols), bool), cols, indptr), shape=(len(indptr) - 1, width))

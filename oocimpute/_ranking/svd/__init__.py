@@ -1,1 +1,1 @@
-"""The ranking model that is one thresholded SVD."""
+"""The ranking model of release 2, one thresholded SVD. Its models open and its runs resume."""

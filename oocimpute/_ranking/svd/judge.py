@@ -49,7 +49,7 @@ class Judge:
             )
         places, cols, is_relevant = map(np.concatenate, zip(*parts, strict=True))
         shape = len(numbers), axes.shape[1]
-        seen = observed_cells(job.store, numbers) > cells(places, cols, shape)
+        seen = observed_cells(*job.store.observed(numbers), shape[1]) > cells(places, cols, shape)
         places, cols = places[is_relevant], cols[is_relevant]
         panel = Panel(numbers, seen, cells(places, cols, shape), np.bincount(places))
         popular = np.argsort(-col_counts.astype(np.int64), kind="stable")[:_MOST_COLS]
@@ -66,6 +66,7 @@ class Judge:
         rows = Side(self.axes.shape[0], self.panel.numbers, u, None)
         cols = Side(self.axes.shape[1], among, v, gather(offsets, self.cols))
         predictor = Predictor(rows, cols, d)
+        assert self.panel.seen is not None
         each = self.panel.seen.nnz / len(self.rows)
 
         def lists(rows: np.ndarray, n: int, seen: Any, among: np.ndarray) -> Iterator[TopColumns]:

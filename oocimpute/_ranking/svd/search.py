@@ -4,18 +4,22 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from oocimpute._base.errors import warn
 from oocimpute._base.progress import task
-from oocimpute._job import Job
+from oocimpute._job import Job, Recipe
+from oocimpute._job.options import DEFAULT_MAX_PASSES
+from oocimpute._job.shortfalls import reports_of, warn_of_shortfalls
+from oocimpute._job.validation import at_random, default_fraction
 from oocimpute._model.judging.relevance import Relevance
 from oocimpute._ranking.decomposition import Decomposition
 from oocimpute._ranking.interest import interest_in
 from oocimpute._ranking.svd.judge import Judge
-from oocimpute._ranking.svd.kind import SvdSolution
+from oocimpute._ranking.svd.kind import SvdRanking, SvdSolution
 from oocimpute._ranking.svd.matrix import Filled
-from oocimpute._run import BEST
+from oocimpute._ranking.svd.memory import default_max_rank, needs
+from oocimpute._run import BEST, Run
 from oocimpute._solution import Holdout, Problem
 from oocimpute._solve import Limits
 
@@ -38,6 +42,25 @@ def settings_of(solution: SvdSolution, rows: int) -> Settings:
     return Settings(
         solution.problem.alpha, max(len(solution.d), 1), round(solution.interest.prior * rows, 12)
     )
+
+
+def resume(job: Job, given: dict[str, Any], alpha: float | None) -> Run:
+    """Finish a run that release 2 began. `given` holds the arguments of the call."""
+    options, store, earlier, tol = job.options, job.store, job.options.warm_start, given["tol"]
+    if given["validation"] is None:
+        options.validation = None if earlier else default_fraction(store.nnz)
+        job = replace(job, validation=at_random(store, options.validation or 0, options.seed or 0))
+    job = replace(job, recipe=Recipe(SvdRanking, lambda validation, solution: None, needs))
+    kept = None
+    if earlier and earlier.kind is SvdRanking:
+        kept = settings_of(earlier.solution, len(earlier.axes.row_index))
+    rank = options.max_rank or default_max_rank(store, options.memory)
+    tasks = job.plan(rank).tasks if job.scheduler.is_local else None
+    limits = Limits(options.tol, rank, options.max_passes or DEFAULT_MAX_PASSES)
+    job.begin(method="ranking", tol=tol and options.tol, alpha=alpha, warm_start=kept)
+    best = Search(job, limits, tasks, is_strict=bool(tol)).best(alpha, kept)
+    warn_of_shortfalls(reports_of([best]), limits, store.dtype)
+    return job.finish()
 
 
 class Search:

@@ -1,0 +1,207 @@
+"""Fitting a ranking model: signals and weights for each α, then the best on all entries."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from oocimpute._base.budget import release_freed_memory
+from oocimpute._base.errors import warn
+from oocimpute._base.progress import say, task
+from oocimpute._base.threads import cached_property
+from oocimpute._job import Job
+from oocimpute._model.judging.timeline import Timeline
+from oocimpute._model.metrics import NDCG
+from oocimpute._ranking import weighing
+from oocimpute._ranking.attributes import attributes_of, items_of
+from oocimpute._ranking.blend import Blend
+from oocimpute._ranking.decomposition import Decomposition, Thresholded
+from oocimpute._ranking.gram import ScaledHistory, passes_over
+from oocimpute._ranking.history import History
+from oocimpute._ranking.interest import Interest
+from oocimpute._ranking.kind import RankingSolution
+from oocimpute._ranking.memory import IN_ORDER
+from oocimpute._ranking.neighbours import Pairing, strongest_pairs
+from oocimpute._ranking.signals import POPULAR_HALF_LIVES, SCALED_BACK, Clock, Signals, Weights
+from oocimpute._ranking.splitting import Questions, Splitter
+from oocimpute._ranking.turning import kept, rows_of
+from oocimpute._run import BEST
+from oocimpute._solution import Report
+from oocimpute._solve import Limits
+
+_ALPHAS = 0.5, 0.8  # Dense data does best near the first, and long tails near the second.
+_SCOUTING_TOL = 1e-2
+_FLOAT32_TOL = 1e-5  # A smaller gap needs float64.
+_ROWS, _ROWS_WITH_TIMES = 4000, 8000  # that validation asks. Times bring more weights to fit.
+_MOST_SCORES = 5e8  # of those rows, for the whole catalogue
+
+
+class Choice(NamedTuple):
+    """What validation chose, and a refit or a warm start keeps."""
+
+    alpha: float
+    weights: Weights | None = None  # None for the usual ones
+    newcomer: Weights | None = None
+    report: Report | None = None
+
+    @classmethod
+    def of(cls, solution: RankingSolution) -> "Choice":
+        return cls(solution.signals.alpha, solution.weights, solution.newcomer, solution.report)
+
+
+@dataclass
+class Search:
+    job: Job
+    interest: Interest
+    repeats: bool
+    limits: Limits
+    is_strict: bool  # whether `tol` was given, and so binds the candidates too
+    neighbours: int
+    tasks: int
+
+    def best(self, alpha: float | None, earlier: Choice | None) -> RankingSolution:
+        """The run gets a model for each α that is tried, and the best refitted on all entries."""
+        checkpoints = self.job.checkpoints
+        if self.job.validation and (self.job.writer.model_keys() or self._can_judge()):
+            tried = (
+                Choice.of(checkpoints.kept(_key(one), partial(self._candidate, one)))
+                for one in (_ALPHAS if alpha is None else [alpha])
+            )
+            if chosen := NDCG.best(tried):
+                return checkpoints.kept(BEST, partial(self._refitted, chosen))
+        chosen = earlier or Choice(_ALPHAS[0] if alpha is None else alpha)
+        return checkpoints.kept(_key(chosen.alpha), partial(self._refitted, chosen))
+
+    def _can_judge(self) -> bool:
+        if self._split[1] is None:
+            warn(
+                "no row has both a training entry and a relevant validation entry, so the model "
+                "gets the usual settings, untested"
+            )
+        return self._split[1] is not None
+
+    def _candidate(self, alpha: float) -> RankingSolution:
+        (training, questions, cut), began = self._split, time.monotonic()
+        limits = self.limits if self.is_strict else replace(self.limits, tol=_SCOUTING_TOL)
+        solution = self._solution(training, Choice(alpha), limits, cut)
+        if questions is None:
+            return solution
+        with task("Weighing the signals"):
+            weights = weighing.fitted_weights(solution.signals, questions)
+            newcomer = weighing.newcomer_weights(solution.signals, questions)
+            ndcg = weighing.ndcg(Blend(solution.signals, weights, newcomer), questions)
+        report = replace(solution.report, validation_ndcg=ndcg, seconds=time.monotonic() - began)
+        return replace(solution, weights=weights, newcomer=newcomer, report=report)
+
+    def _refitted(self, chosen: Choice) -> RankingSolution:
+        """The user's own validation entries are never trained on."""
+        history = self._split[0] if self.job.validation.given else self._history
+        return self._solution(history, chosen, self.limits, np.inf)
+
+    def _solution(
+        self, history: History, chosen: Choice, limits: Limits, cut: float
+    ) -> RankingSolution:
+        alpha, began = chosen.alpha, time.monotonic()
+        timeline = self._timeline
+        clock = (
+            Clock(timeline.start, min(cut, timeline.end), timeline.horizon) if timeline else None
+        )
+        counts, popularity = _popularity(history, clock)
+        scales = counts.clip(1).astype(np.float32)
+        with task(f"alpha {alpha:g}: low rank") as shown:
+            found = self._low_rank(history, counts, alpha, limits, shown.note)
+        v = np.ascontiguousarray(found.v, np.float32)
+        v *= scales[:, None] ** (SCALED_BACK * alpha)
+        release_freed_memory()
+        pairings = {
+            "neighbours": Pairing(0, alpha, scales ** (-alpha / 2), scales ** (-0.3 * alpha))
+        }
+        if has_times := self.job.store.blocks.has_times:
+            for name, direction in ("follows", 1), ("precedes", -1):
+                pairings[name] = Pairing(direction, 0.0, scales**-0.5, scales**-0.25)
+        tables, passes = {}, passes_over(history, self.job, self.tasks)
+        for name, pairing in pairings.items():
+            with task(f"alpha {alpha:g}: {name}"):
+                most = max(self.neighbours // (IN_ORDER if pairing.direction else 1), 1)
+                tables[name] = strongest_pairs(history, counts, pairing, most, passes)
+        release_freed_memory()
+        attributes = attributes_of(self.job, self._items)
+        signals = Signals(
+            self.interest,
+            alpha,
+            counts,
+            v,
+            tables,
+            attributes,
+            popularity,
+            has_times,
+            clock,
+            self.repeats,
+        )
+        weights = signals.usual_weights() if chosen.weights is None else chosen.weights
+        newcomer = chosen.newcomer or weighing.usual_newcomer(signals)
+        report = replace(found.report, seconds=time.monotonic() - began)
+        learned = self._items, signals, weights, newcomer, history
+        return RankingSolution(found.lam, found.sizes, report, *learned)
+
+    def _low_rank(
+        self,
+        history: History,
+        counts: np.ndarray,
+        alpha: float,
+        limits: Limits,
+        note: Callable[[str], None],
+    ) -> Thresholded:
+        passes, numbers = passes_over(history, self.job, self.tasks), count(1)
+        passes.before_each = lambda: note(f"pass {next(numbers)}")
+        # Rounding can also stop a matrix of very low rank short of a usual `tol`.
+        for dtype in ("float32", "float64") if limits.tol >= _FLOAT32_TOL else ("float64",):
+            matrix = ScaledHistory(passes, counts, alpha, dtype)
+            found = Decomposition(matrix, self.job.options.seed or 0).at_rank(limits)
+            if found.report.converged or passes.count >= limits.max_passes:
+                break
+        return found
+
+    @cached_property
+    def _items(self) -> np.ndarray:
+        return items_of(self.job)
+
+    @cached_property
+    def _timeline(self) -> Timeline | None:
+        timeline = Timeline.of(self.job.store)
+        if self.job.store.blocks.has_times and not timeline:
+            say("The rows all start at one time, so the times are taken as each row's own order")
+        return timeline
+
+    @cached_property
+    def _history(self) -> History:
+        item_of = self._items.searchsorted(self.job.store.axes.col_index).astype(np.int32)
+        with task("Ordering each row's entries"):
+            return kept(self.job, rows_of(self.job.store, item_of, self.interest), len(self._items))
+
+    @cached_property
+    def _split(self) -> tuple[History, Questions | None, float]:
+        rows = _ROWS_WITH_TIMES if self.job.store.blocks.has_times else _ROWS
+        rows = min(rows, max(int(_MOST_SCORES / len(self._items)), 500))
+        splitter = Splitter(self.job, self.interest, self._timeline, self.repeats, self._items)
+        return splitter.split(self._history, rows)
+
+
+def _popularity(history: History, clock: Clock | None) -> tuple[np.ndarray, np.ndarray]:
+    """The items' counts, and the logarithms of those and of their decayed counts."""
+    half_lives = POPULAR_HALF_LIVES if clock else ()
+    sums = np.zeros((1 + len(half_lives), history.n_items))
+    for block in history:
+        sums[0] += np.bincount(block.items, minlength=history.n_items)
+        for row, half_life in zip(sums[1:], half_lives, strict=True):
+            assert clock and block.times is not None
+            row += np.bincount(block.items, clock.decayed(block.times, half_life), len(row))
+    return sums[0].astype(np.int64), np.log1p(sums).astype(np.float32)
+
+
+def _key(alpha: float) -> str:
+    return f"alpha-{alpha!r}".removesuffix(".0")

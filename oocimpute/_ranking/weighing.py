@@ -1,0 +1,158 @@
+"""The signals' weights, by one convex fit: a softmax over each validation row's likeliest items."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from oocimpute._model import spans
+from oocimpute._ranking import kernels
+from oocimpute._ranking.blend import SCORE_CELLS, Blend
+from oocimpute._ranking.history import Rows
+from oocimpute._ranking.signals import Signals, Weights
+from oocimpute._ranking.splitting import Questions
+
+Array = np.ndarray
+
+FEATURE_CELLS = 12_000_000  # of rows x candidates x signals
+_TOP = 10
+_DISCOUNTS = 1 / np.log2(np.arange(_TOP) + 2)
+_CANDIDATES, _POPULAR = 32, 16  # for a row. More would fit the lists' tails, not their heads.
+_RIDGE = 1.0  # towards the usual weights; a row's loss weighs 1 on average
+_NEVER_NEGATIVE = "neighbours", "follows", "precedes", "attributes"
+
+
+class _Sample(NamedTuple):
+    features: Array  # rows x candidates x signals
+    is_absent: Array  # rows x candidates: the place is empty, or repeats another
+    targets: Array  # rows x candidates: what each would add to the row's NDCG, in first place
+
+
+def fitted_weights(signals: Signals, questions: Questions) -> Weights:
+    """The first round's candidates come from the usual weights. The second adds those that its
+    result puts first in the whole catalogue, so that the fit sees its own mistakes."""
+    usual, rows = signals.usual_weights(), questions.histories
+    sparse = {name: weight for name, weight in usual.items() if not name.startswith("rank")}
+    popular = np.tile(_most_popular(signals, _POPULAR), (rows.height, 1))
+    first = np.hstack([_candidates(Blend(signals, sparse), rows), popular])
+    weights = _fit(signals, questions, first, usual)
+    second = np.hstack([first, _candidates(Blend(signals, weights), rows)])
+    return _fit(signals, questions, second, usual)
+
+
+def usual_newcomer(signals: Signals) -> Weights:
+    return {"popular/0": 0.01, "popular/2": 1.0} if signals.clock else {"popular/0": 1.0}
+
+
+def newcomer_weights(signals: Signals, questions: Questions) -> Weights:
+    """For a row with no history, only popularity is left: how recent should it be?"""
+    if not signals.clock:
+        return usual_newcomer(signals)
+    usual = {f"popular/{k}": 0.0 for k in range(len(signals.popularity))} | usual_newcomer(signals)
+    popular = np.tile(_most_popular(signals, _CANDIDATES), (questions.histories.height, 1))
+    return _fit(signals, questions, popular, usual)
+
+
+def ndcg(blend: Blend, questions: Questions) -> float:
+    """Of each row's first ten, out of the whole catalogue."""
+    rows, answers = questions
+    best, items = blend.best(rows, _TOP, None if blend.signals.repeats else rows)
+    order = np.lexsort([items, -best])
+    hits = _are_among(items, answers, blend.n_items) & (best > -np.inf)
+    return float(np.mean(np.take_along_axis(hits, order, axis=1) @ _DISCOUNTS / _ideal(answers)))
+
+
+def _ideal(answers: Rows) -> Array:
+    return _DISCOUNTS.cumsum()[answers.lengths.clip(max=_TOP) - 1]
+
+
+def _most_popular(signals: Signals, n: int) -> Array:
+    return np.argsort(-Blend(signals, usual_newcomer(signals)).prior, kind="stable")[:n]
+
+
+def _candidates(blend: Blend, rows: Rows) -> Array:
+    best, items = blend.best(rows, _CANDIDATES, None if blend.signals.repeats else rows)
+    return np.where(best > -np.inf, items, -1)
+
+
+def _are_among(candidates: Array, rows: Rows, n_items: int) -> Array:
+    cells = np.arange(len(candidates))[:, None] * n_items + candidates
+    return np.isin(cells, rows.owners * n_items + rows.items) & (candidates >= 0)
+
+
+def _sample(signals: Signals, questions: Questions, candidates: Array, names: list[str]) -> _Sample:
+    """Only rows with an answer among their candidates bear on the loss."""
+    n_items, candidates = len(signals.counts), np.sort(candidates, axis=1)
+    is_absent = (candidates < 0) | (np.diff(candidates, axis=1, prepend=-1) == 0)
+    if not signals.repeats:
+        is_absent |= _are_among(candidates, questions.histories, n_items)
+    order = np.argsort(is_absent, axis=1, kind="stable")[
+        :, : max((~is_absent).sum(axis=1).max(), 1)
+    ]
+    candidates, is_absent = (np.take_along_axis(a, order, axis=1) for a in (candidates, is_absent))
+    is_answer = _are_among(candidates, questions.answers, n_items) & ~is_absent
+    useful = np.flatnonzero(is_answer.any(axis=1))
+    most = FEATURE_CELLS // (candidates.shape[1] * len(names))
+    useful = useful[np.unique(np.linspace(0, len(useful) - 1, min(most, len(useful))).astype(int))]
+    features = np.empty((len(useful), candidates.shape[1], len(names)), np.float32)
+    width = max(n_items, candidates.shape[1] * signals.v.shape[1])
+    blends: dict[str, Blend] = {}
+    for span in spans(len(useful), width, SCORE_CELLS // 4):
+        rows = questions.histories.take(useful[span])
+        found = _features(signals, rows, candidates[useful[span]].clip(0), names, blends)
+        features[span] = np.stack(found, axis=-1)
+    targets = is_answer[useful] / _ideal(questions.answers)[useful, None]
+    return _Sample(features, is_absent[useful], targets.astype(np.float32))
+
+
+def _features(
+    signals: Signals, rows: Rows, candidates: Array, names: list[str], blends: dict[str, Blend]
+) -> list[Array]:
+    """Each named signal's score for the candidates."""
+    found = {f"popular/{k}": logs[candidates] for k, logs in enumerate(signals.popularity)}
+    if set(names) <= set(found):
+        return [found[name] for name in names]
+    factors, inward = signals.v[candidates], signals.inward()[rows.items]
+    for view, weighed in signals.views(rows).items():
+        own = np.zeros((rows.height, signals.v.shape[1]), np.float32)
+        kernels.project(rows.indptr, rows.items, weighed * inward, signals.v, own)
+        for name, band in signals.bands.items():
+            found[f"{name}/{view}"] = np.matmul(factors[:, :, band], own[:, band, None])[..., 0]
+    for name in [name for name in names if name not in found]:
+        blend = blends.get(name) or blends.setdefault(name, Blend(signals, {name: 1.0}))
+        found[name] = np.take_along_axis(blend.scores(rows, False), candidates, axis=1)
+    return [found[name] for name in names]
+
+
+def _fit(signals: Signals, questions: Questions, candidates: Array, usual: Weights) -> Weights:
+    from scipy.optimize import minimize
+
+    names = list(usual)
+    features, is_absent, targets = _sample(signals, questions, candidates, names)
+    if not len(features):
+        return usual
+    features -= features[:, :1].copy()  # A softmax sees only differences within a row.
+    features[is_absent] = 0
+    flat = features.reshape(-1, len(names))
+    # In units of its own spread, every signal takes the ridge alike.
+    units = np.sqrt(np.einsum("ck,ck->k", flat, flat, dtype=np.float64) / len(flat))
+    units[units < 1e-20] = 1
+    flat /= units.astype(np.float32)
+    centre = np.array([usual[name] for name in names]) * units
+    targets /= targets.sum() / len(targets)
+    totals, absent = targets.sum(axis=1, keepdims=True), np.where(is_absent, np.float32(-1e30), 0)
+
+    def loss(weights: Array) -> tuple[float, Array]:
+        scores = (flat @ weights.astype(np.float32)).reshape(targets.shape) + absent
+        scores -= scores.max(axis=1, keepdims=True)
+        odds = np.exp(scores)
+        sums = odds.sum(axis=1, keepdims=True)
+        value = np.sum(totals * np.log(sums), dtype=float) - np.sum(targets * scores, dtype=float)
+        gradient = (odds * (totals / sums) - targets).ravel() @ flat
+        excess = weights - centre
+        value, gradient = value + _RIDGE / 2 * excess @ excess, gradient + _RIDGE * excess
+        return value / len(targets), gradient / len(targets)
+
+    bounds = [(0 if name.startswith(_NEVER_NEGATIVE) else None, None) for name in names]
+    options = {"maxiter": 100, "ftol": 1e-6, "maxcor": 30}
+    found = minimize(loss, centre, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return dict(zip(names, (found.x / units).tolist(), strict=True))
