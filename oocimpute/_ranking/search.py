@@ -117,9 +117,9 @@ class Search:
         v = np.ascontiguousarray(found.v, np.float32)
         v *= scales[:, None] ** (SCALED_BACK * alpha)
         release_freed_memory()
-        pairings = {
-            "neighbours": Pairing(0, alpha, scales ** (-alpha / 2), scales ** (-0.3 * alpha))
-        }
+        # Over SᵀS's largest eigenvalue, so that its weight still holds when there are more entries.
+        own = scales ** (-alpha / 2) / np.float32(found.sizes.max(initial=found.lam) ** 2)
+        pairings = {"neighbours": Pairing(0, alpha, own, scales ** (-0.3 * alpha))}
         if has_times := self.job.store.blocks.has_times:
             for name, direction in ("follows", 1), ("precedes", -1):
                 pairings[name] = Pairing(direction, 0.0, scales**-0.5, scales**-0.25)

@@ -18,7 +18,7 @@ from oocimpute._ranking.interest import Interest
 Array = np.ndarray
 Weights = dict[str, float]
 
-SCALED_BACK = 0.3  # times α: the power of an item's count that its low-rank factor is scaled by
+SCALED_BACK = 0.15  # times α: the power of an item's count that its low-rank factor is scaled by
 _BAND_EDGES = 0, 1, 4, 16, 64
 _STEP_DECAY, _DAMPING = 0.6, 0.4
 POPULAR_HALF_LIVES = 1 / 8, 1 / 2, 2  # in horizons

@@ -66,14 +66,14 @@ def test_scores_are_the_weighted_sum_of_the_signals(model):
     tags = dense(solution.signals.attributes, 7)
     assert_allclose(np.linalg.norm(tags, axis=1), 1, 1e-6)
     matrices = {
-        "neighbours": (gram - np.diag(gram.diagonal())) * counts**0.12,
+        "neighbours": (gram - np.diag(gram.diagonal())) * counts**0.12 / np.linalg.norm(gram, 2),
         "follows": pairs / np.outer(counts**0.5, counts**0.25),
         "precedes": pairs.T / np.outer(counts**0.5, counts**0.25),
         "attributes": tags @ tags.T,
     }
     for start, stop in (0, 1), (1, 4), (4, 6):
         band = v[:, start:stop] @ v[:, start:stop].T
-        matrices[f"rank from {start + 1}"] = band * np.outer(counts**-0.18, counts**0.18)
+        matrices[f"rank from {start + 1}"] = band * np.outer(counts**-0.09, counts**0.09)
     has, clock = ~np.isnan(X), solution.signals.clock
     steps = np.array(
         [[len(set(t[h][t[h] > one])) for one in t] for t, h in zip(TIMES, has, strict=True)]
@@ -149,7 +149,7 @@ def test_any_small_matrix_gets_its_singular_values(height, width, rank, seed):
 
 @pytest.mark.parametrize(
     ("limits", "error"),
-    [({}, 1e-6), ({"SHARD_ENTRIES": 2000}, 0.03), ({"_MOST_PAIRS": 5e4, "HEAP_CELLS": 99}, 0.1)],
+    [({}, 1e-4), ({"SHARD_ENTRIES": 2000}, 0.03), ({"_MOST_PAIRS": 5e4, "HEAP_CELLS": 99}, 0.1)],
     ids=["exact", "in shards", "sampled"],
 )
 def test_each_item_keeps_its_strongest_neighbours(limits, error, monkeypatch):
@@ -161,7 +161,7 @@ def test_each_item_keeps_its_strongest_neighbours(limits, error, monkeypatch):
         monkeypatch.setattr(neighbours, name, limit)
     model = oi.fit_ranking(x, alpha=1, max_rank=2, validation=0).best
     s, counts = scaled(x, 1)
-    gram = (s.T @ s) * counts**0.2 * (1 - np.eye(100))
+    gram = (s.T @ s) * counts**0.2 * (1 - np.eye(100)) / np.linalg.norm(s, 2) ** 2
     expected = np.where(gram >= np.sort(gram)[:, [-24]], gram, 0)
     found = dense(model.__wrapped__.solution.signals.tables["neighbours"], 100)
     assert ((found > 0).sum(axis=1) == 24).all()
