@@ -23,6 +23,7 @@ from oocimpute._model import spans  # noqa: E402
 from oocimpute._tables.filler import ByLowRank, Fills  # noqa: E402
 from oocimpute._tables.fitting import fit_table  # noqa: E402
 from oocimpute._tables.forms.frames import nearest  # noqa: E402
+from oocimpute._tables.report import warn_of_code  # noqa: E402
 from oocimpute._tables.settings import Settings  # noqa: E402
 
 __all__ = ["SoftImputer"]
@@ -109,6 +110,8 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         }
         with showing(False):
             filler = fit_table(X, Settings.of(format="wide", **settings)).for_new_rows()
+        for col, code in filler.columns.codes[:1]:
+            warn_of_code(f"column {col}", code, "replace it with NaN")
         self._filler, self._categories = filler, categories
         self.lam_, self.rank_ = filler.lam, filler.rank
         return self

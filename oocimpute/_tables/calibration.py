@@ -15,6 +15,7 @@ _POOLED_CELLS = 30  # A column's width is shrunk to the table's, with this many 
 _CAPPED_FROM = 0.95  # Misses beyond this quantile do not widen their column any further.
 _LEAST_DEVIATION = 1e-12  # as a share of the column's range
 _KEPT_SCORES = 2001
+_CLOSE = 0.45  # of the error of a column's mean
 
 
 class Checked(NamedTuple):
@@ -24,6 +25,7 @@ class Checked(NamedTuple):
     answers: Array
     means: Array
     deviations: Array
+    weights: Array | None = None  # How many of the holes each stands for.
 
 
 @dataclass(frozen=True)
@@ -39,19 +41,28 @@ class Calibration:
     @classmethod
     def of(cls, checked: Checked, columns: Columns) -> "Calibration":
         width, ranges = len(columns.counts), columns.ends[1] - columns.ends[0]
-        cols, answers, means, deviations = (part[ranges[checked.cols] > 0] for part in checked)
-        counts, floors = np.bincount(cols, minlength=width), _LEAST_DEVIATION * ranges
+        weights = np.ones(len(checked.cols)) if checked.weights is None else checked.weights
+        varies = ranges[checked.cols] > 0
+        cols, answers, means, deviations, weights = (one[varies] for one in (*checked[:4], weights))
+        totals, floors = np.bincount(cols, weights, width), _LEAST_DEVIATION * ranges
         misses = (np.array([means, columns.means[cols]]) - answers) / ranges[cols]
-        squares = np.array([np.bincount(cols, miss**2, width) for miss in misses])
-        errors = ranges * np.sqrt(squares / np.where(counts > 0, counts, np.nan))
+        squares = np.array([np.bincount(cols, weights * miss**2, width) for miss in misses])
+        errors = ranges * np.sqrt(squares / np.where(totals > 0, totals, np.nan))
         scores = abs(means - answers) / np.maximum(deviations, floors[cols])
+        # Where most of a column is surely 0, that says nothing of how far off its amounts are.
+        telling = (means != answers) | (means != columns.bounds[:, cols]).all(axis=0)
+        if np.count_nonzero(telling) >= _FEWEST_CELLS:
+            cols, scores, weights = cols[telling], scores[telling], weights[telling]
         widths = np.ones(width)
         if len(scores) >= _FEWEST_CELLS:
-            capped = scores.clip(np.finfo(float).eps, np.quantile(scores, _CAPPED_FROM) or 1)
-            sums = np.bincount(cols, capped / capped.mean(), width)
-            widths = (sums + _POOLED_CELLS) / (counts + _POOLED_CELLS)
-            scores = np.quantile(scores / widths[cols], np.linspace(0, 1, _KEPT_SCORES))
+            widths = _widths(cols, scores, weights, width)
+            scores = _quantiles(scores / widths[cols], weights)
         return cls(floors, widths, scores, len(cols), errors)
+
+    @property
+    def is_close(self) -> Array:
+        """Whether each column is filled well enough to go beyond its observed range."""
+        return self.errors[0] < _CLOSE * self.errors[1]
 
     def margins(self, deviations: Array, cols: Array, level: float) -> Array:
         if self.cells < _FEWEST_CELLS:
@@ -60,3 +71,17 @@ class Calibration:
             place = (level * (self.cells + 1) - 1) / (self.cells - 1)
             factor = float(np.quantile(self.scores, min(max(place, 0), 1)))
         return factor * self.widths[cols] * np.maximum(deviations, self.floors[cols])
+
+
+def _widths(cols: Array, scores: Array, weights: Array, width: int) -> Array:
+    capped = scores.clip(np.finfo(float).eps, np.quantile(scores, _CAPPED_FROM) or 1)
+    capped /= np.average(capped, weights=weights)
+    totals, squares, sums = (np.bincount(cols, weights * x, width) for x in (1, weights, capped))
+    worth = totals / np.where(squares > 0, squares, 1)  # of a unit of weight, in equal cells
+    return (worth * sums + _POOLED_CELLS) / (worth * totals + _POOLED_CELLS)
+
+
+def _quantiles(scores: Array, weights: Array) -> Array:
+    order = np.argsort(scores)
+    places = weights[order].cumsum() - weights[order] / 2
+    return np.interp(np.linspace(places[0], places[-1], _KEPT_SCORES), places, scores[order])

@@ -1,10 +1,11 @@
 """What a table's columns allow of a fill, and a sample of its rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from oocimpute._base.threads import cached_property
 from oocimpute._model.predictor import slots_of, spans
 from oocimpute._store import StoredMatrix
 
@@ -14,6 +15,8 @@ _MOST_DECIMALS = 22  # the last power of ten that a float holds exactly
 _FEWEST_OF_TWO = 4  # Fewer cells have only two values by chance.
 _TIES_AT_A_LIMIT = 3  # So many cells at a column's end show that nothing lies beyond it.
 _SAMPLED_OF_A_COLUMN = 200  # cells, however rare the column's values are
+_REACH = 3  # A fill may pass an open end by this many times the column's range.
+_NEXT_TO_AN_END = 0.01  # of the way to the column's mean
 _CELLS_AT_ONCE = 1 << 17
 
 
@@ -29,6 +32,7 @@ class Columns:
     decimals: Array  # The fewest that write every value.
     empty_rows: int = 0
     first_empty_row: int = 0
+    codes: tuple[tuple[int, float], ...] = ()  # Columns with a value that seems to mark holes.
 
     @classmethod
     def of(cls, store: StoredMatrix, finds_decimals: bool = True) -> "Columns":
@@ -70,17 +74,47 @@ class Columns:
         more = (self.sampling_rates(about).clip(max=1) - about / self.height).clip(0) @ self.counts
         return int(min(about + more, self.height))
 
-    def limits(self) -> Array:
+    def without_codes(self, codes: Array, tame: Array) -> "Columns":
+        """`tame` is a sample of the varying columns, with holes in place of their `codes`."""
+        ends, ties, means, found = self.ends.copy(), self.ties.copy(), self.means.copy(), []
+        for at in np.flatnonzero(~np.isnan(codes)):
+            col, values = self.varying[at], tame[:, at]
+            end = int(codes[at] > np.nanmax(values))
+            ends[end, col] = (np.nanmin, np.nanmax)[end](values)
+            ties[end, col], means[col] = np.sum(values == ends[end, col]), np.nanmean(values)
+            found.append((int(col), float(codes[at])))
+        return replace(self, ends=ends, ties=ties, means=means, codes=tuple(found))
+
+    @cached_property
+    def has_two(self) -> Array:
+        return (self.ties.sum(axis=0) == self.counts) & (self.counts >= _FEWEST_OF_TWO)
+
+    @cached_property
+    def bounds(self) -> Array:
         """What no value passes, even one unseen: an end with many cells at it, or else 0."""
         by_sign = np.where([self.ends[0] >= 0, self.ends[1] <= 0], 0, [[-np.inf], [np.inf]])
-        return np.where(self.ties >= _TIES_AT_A_LIMIT, self.ends, by_sign)
+        return np.where((self.ties >= _TIES_AT_A_LIMIT) | self.has_two, self.ends, by_sign)
+
+    @cached_property
+    def reach(self) -> Array:
+        """What no fill passes: those bounds, or a few times the range beyond an open end."""
+        with np.errstate(over="ignore"):
+            spans = _REACH * np.ptp(self.ends, axis=0) * (self.counts > 0)
+            return (self.ends + np.array([[-1], [1]]) * spans).clip(*self.bounds)
+
+    def kept_in(self, values: Array, cols: Array) -> Array:
+        """Within reach. What is all but at an end that many cells share is that end."""
+        values = values.clip(*self.reach[:, cols])
+        for ends, ties in zip(self.ends, self.ties, strict=True):
+            near = np.where(ties >= _TIES_AT_A_LIMIT, _NEXT_TO_AN_END * abs(self.means - ends), 0)
+            values = np.where(abs(values - ends[cols]) < near[cols], ends[cols], values)
+        return values
 
     def written(self, values: Array, cols: Array) -> Array:
         """As a person would write them: to the column's decimals, or as one of its two values."""
-        has_two = (self.ties.sum(axis=0) == self.counts) & (self.counts >= _FEWEST_OF_TWO)
         low, high = self.ends[:, cols]
         nearer = np.where(values - low > high - values, high, low)
-        return _rounded(np.where(has_two[cols], nearer, values), self.decimals[cols])
+        return _rounded(np.where(self.has_two[cols], nearer, values), self.decimals[cols])
 
     def narrowed(self, lows: Array, highs: Array, cols: Array) -> tuple[Array, Array]:
         """Intervals to the column's decimals, which hold the same values of the column."""

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from oocimpute._base.threads import cached_property
 from oocimpute._model import Fitted, spans
 from oocimpute._ratings.folding import FoldIn
 from oocimpute._ratings.kind import Ratings
@@ -37,6 +38,7 @@ class ByEnsemble:
 
     ensemble: Ensemble
     columns: Columns
+    leans: Array | None = None  # What each column's fills fall short by, in their deviations.
 
     def guess(self, rows: Array, numbers: Array | None) -> tuple[Array, Array]:
         columns, cols = self.columns, np.nonzero(np.isnan(rows))[1]
@@ -45,7 +47,7 @@ class ByEnsemble:
         means[known], deviations[known] = self.ensemble.predict(
             rows[:, columns.varying].astype(float)
         )
-        return means, deviations
+        return (means if self.leans is None else means + self.leans[cols] * deviations), deviations
 
 
 @dataclass(frozen=True)
@@ -90,8 +92,12 @@ class Filler:
         at_rows, cols = np.nonzero(np.isnan(rows))
         values, deviations = self.guesser.guess(rows, numbers)
         if self.keeps_range:
-            values = values.clip(*self.columns.ends[:, cols])
+            values = self.columns.kept_in(values.clip(*self._reach[:, cols]), cols)
         return Fills(at_rows, cols, values, deviations)
+
+    @cached_property
+    def _reach(self) -> Array:
+        return np.where(self.calibration.is_close, self.columns.reach, self.columns.ends)
 
     @property
     def has_tiles(self) -> bool:
@@ -107,7 +113,7 @@ class Filler:
             slots = row_slots[strip]
             factor, offsets = predictor.rows.factor_at(slots), predictor.rows.offsets_at(slots)
             for across in spans(len(col_slots), min(len(slots), _LEAST_TILE_ROWS), _TILE_CELLS):
-                lows, highs = self.columns.ends[:, cols][:, across]
+                lows, highs = self._reach[:, cols][:, across]
                 for down in spans(len(slots), len(lows), _TILE_CELLS):
                     tile = predictor.clip(
                         predictor.tile(factor[down], offsets[down], col_slots[across])
@@ -118,7 +124,7 @@ class Filler:
 
     def interval(self, fills: Fills, level: float) -> tuple[Array, Array]:
         margins = self.calibration.margins(fills.deviations, fills.cols, level)
-        limits = self.columns.limits()[:, fills.cols]
+        limits = self.columns.bounds[:, fills.cols]
         lows, highs = (fills.values - margins).clip(*limits), (fills.values + margins).clip(*limits)
         return np.minimum(lows, fills.values), np.maximum(highs, fills.values)
 

@@ -34,6 +34,7 @@ Array = np.ndarray
 _MOST_ROW_WORK = 2e5  # some 250 columns with a fifth missing, or 100 with half
 _LARGE = 4  # A table with this many times the sample's rows makes every member of it costly.
 _PASSES = 3  # of EM over every row, from where validation left the ensemble
+_CHANCE = 2.0  # A mean error counts only if its square is more than this many variances.
 # Enough to tell which model is better. λ is in units of the largest singular value of pure noise.
 _RIVAL_LAMS, _RIVAL_TOL, _RIVAL_PASSES = (0.5, 0.2, 0.08, 0.03), 3e-2, 30
 
@@ -87,9 +88,9 @@ def _by_ensemble(
             for number in range(1, _PASSES + 1):
                 solution = kept(f"pass-{number}", partial(_refined, solution, passes, slots, folds))
                 fitting.advance()
-    calibration = Calibration.of(_checked(solution, folds, columns), columns)
-    guesser = ByEnsemble(solution.ensemble, columns)
-    return Filler(columns, guesser, calibration, True, solution.lam, len(solution.d))
+    guesser, checked = _checked(solution, folds)
+    calibration = Calibration.of(checked, folds.columns)
+    return Filler(folds.columns, guesser, calibration, True, solution.lam, len(solution.d))
 
 
 def _rmse(folds: Any, solution: TableSolution) -> float | None:
@@ -121,9 +122,9 @@ def _rival(folds: Folds, to_beat: Array, seed: int) -> tuple[Fitted, bool]:
     model = run.best.__wrapped__
     guesser = ByLowRank(folder_of(model), folds.plain_scale.spreads)
     guesses = guesser.guess(fold.questions, None)[0][fold.asked]
-    gains = folds.errors(to_beat[: len(guesses)]) ** 2 - folds.errors(guesses) ** 2
+    ours, its = folds.weighted(folds.errors(np.array([to_beat[: len(guesses)], guesses]))) ** 2
     held_out_rows = len(fold.training) / 4  # The cells of a row err together, so only rows count.
-    return model, is_clear_gain([gains], held_out_rows)
+    return model, is_clear_gain([ours - its], held_out_rows)
 
 
 def _refined(solution: TableSolution, passes: Passes, slots: Array, folds: Folds) -> TableSolution:
@@ -137,11 +138,22 @@ def _refined(solution: TableSolution, passes: Passes, slots: Array, folds: Folds
     return replace(solution, ensemble=ensemble.updated(moments))
 
 
-def _checked(solution: TableSolution, folds: Folds, columns: Columns) -> Checked:
+def _checked(solution: TableSolution, folds: Folds) -> tuple[ByEnsemble, Checked]:
     """The errors are those of the folds, on rows that they had not seen.
 
     The deviations are the final ensemble's, since those are what the intervals will scale.
     """
-    deviations = [solution.ensemble.predict(fold.questions)[1][fold.asked] for fold in folds.each]
-    cols = columns.varying[folds.cols]
-    return Checked(cols, folds.answers, solution.guesses, np.concatenate(deviations))
+    columns, ensemble = folds.columns, solution.ensemble
+    found = [np.array(ensemble.predict(fold.questions))[:, fold.asked] for fold in folds.each]
+    (means, deviations), cols = np.hstack(found), columns.varying[folds.cols]
+    # Student's weights discount rare values, which leaves the fills of such a column too low.
+    misses = (folds.answers - means) / np.ptp(columns.ends, axis=0)[cols]
+    sums, squares, short, room = (
+        np.bincount(cols, terms, len(columns.counts))
+        for terms in (misses, misses**2, folds.answers - means, deviations)
+    )
+    clarity = sums**2 / np.maximum(squares, np.finfo(float).tiny)  # in squared standard errors
+    leans = short / np.where(room > 0, room, np.inf) * (1 - _CHANCE**2 / clarity.clip(_CHANCE) ** 2)
+    guesses = columns.kept_in(solution.guesses + leans[cols] * deviations, cols)
+    checked = Checked(cols, folds.answers, guesses, deviations, folds.weights)
+    return ByEnsemble(ensemble, columns, leans), checked

@@ -8,6 +8,7 @@ import numpy as np
 from oocimpute._job.validation import Validation
 from oocimpute._store import StoredMatrix
 from oocimpute._tables.columns import Columns, sample_rows
+from oocimpute._tables.hiding import Patterns, relevance, run_length
 from oocimpute._tables.scales import Fences, Scale
 
 Array = np.ndarray
@@ -15,7 +16,6 @@ Array = np.ndarray
 _SAMPLED_ROWS, _SAMPLED_CELLS = 2000, 40_000  # whichever is more
 _FOLDS = 5
 _ENOUGH_CELLS = 8000  # No more folds are run once they validate this many.
-_MASKS = 8  # A held-out row is used this many times, each time with other cells hidden.
 
 
 class Fold(NamedTuple):
@@ -24,6 +24,7 @@ class Fold(NamedTuple):
     asked: Array  # Which of the holes in `questions` are those cells.
     cols: Array
     answers: Array
+    weights: Array  # How many of the table's holes each cell stands for.
 
 
 class Folds(Validation):
@@ -36,35 +37,49 @@ class Folds(Validation):
         self.fences = Fences.of(self.sample)
         self.has_wild_cells = bool(self.fences.are_wild(self.sample).any())
         self.tame = self.fences.tame(self.sample)
-        self.each = list(_folds(self.tame, np.random.default_rng(seed)))
+        self.columns = columns = columns.without_codes(self.fences.codes, self.tame)
+        # The sample has no empty rows, but their holes are filled too.
+        empty = len(self.sample) * columns.empty_rows // (columns.height - columns.empty_rows)
+        holes = np.pad(np.isnan(self.sample), ((0, min(empty, rows)), (0, 0)), constant_values=True)
+        self.each = list(_folds(self.tame, Patterns(holes), np.random.default_rng(seed)))
         self.cols = np.concatenate([fold.cols for fold in self.each])
         self.answers = np.concatenate([fold.answers for fold in self.each])
-        lows, highs = columns.ends[:, varying]
-        self.plain_scale = Scale.of(self.tame, lows, highs, straightens=False)
+        self.weights = np.concatenate([fold.weights for fold in self.each])
+        ends, reach = columns.ends[:, varying], columns.reach[:, varying]
+        self.plain_scale = Scale.of(self.tame, ends, reach, straightens=False)
 
     def errors(self, guesses: Array) -> Array:
         """In standard deviations. The guesses are those of the first folds, or of all."""
         cells = slice(guesses.shape[-1])
         return (guesses - self.answers[cells]) / self.plain_scale.spreads[self.cols[cells]]
 
+    def weighted(self, errors: Array) -> Array:
+        """So that their squares count as much as the holes that they stand for."""
+        return errors * np.sqrt(self.weights[: errors.shape[-1]])
+
 
 def sampled_rows(width: int) -> int:
     return max(_SAMPLED_ROWS, _SAMPLED_CELLS // width)
 
 
-def _folds(sample: Array, random: np.random.Generator) -> Iterator[Fold]:
-    sample = random.permutation(sample[~np.isnan(sample).all(axis=1)])
-    width, cells = sample.shape[1], 0
-    masks = min(_MASKS, width)
-    for first in range(min(_FOLDS, len(sample))):
-        rows = sample[first::_FOLDS]
-        turns = random.permuted(np.tile(np.arange(width) % masks, (len(rows), 1)), axis=1)
-        rows = np.tile(rows, (masks, 1))
-        hidden = np.vstack([turns == turn for turn in range(masks)]) & ~np.isnan(rows)
-        rows, hidden = rows[hidden.any(axis=1)], hidden[hidden.any(axis=1)]
+def _folds(sample: Array, patterns: Patterns, random: np.random.Generator) -> Iterator[Fold]:
+    sample = sample[~np.isnan(sample).all(axis=1)]
+    # Where holes come in runs, so do the held-out rows: their neighbours would give them away.
+    run = max(min(run_length(np.isnan(sample)), len(sample) // _FOLDS), 1)
+    places = np.argsort(random.permutation(-(-len(sample) // run))).repeat(run)[: len(sample)]
+    order = np.argsort(places, kind="stable")
+    sample, turns = sample[order], places[order] % _FOLDS
+    (weights, at_edge), cells = relevance(sample), 0
+    for turn in range(min(_FOLDS, len(sample))):
+        held = np.flatnonzero(turns == turn)
+        origins, hidden, asked = patterns.questions(~np.isnan(sample[held]), random)
+        rows = sample[held[origins]]
         questions = np.where(hidden, np.nan, rows)
-        training = np.delete(sample, np.s_[first::_FOLDS], axis=0)
-        asked = hidden[np.isnan(questions)]
-        yield Fold(training, questions, asked, np.nonzero(hidden)[1], rows[hidden])
+        told = np.nonzero(asked)[1], rows[asked], weights[held[origins]][asked]
+        yield Fold(sample[turns != turn], questions, asked[np.isnan(questions)], *told)
         if (cells := cells + int(hidden.sum())) >= _ENOUGH_CELLS:
-            return
+            break
+    if (edge := at_edge > 0).any():
+        training, held = np.where(edge, np.nan, sample), np.flatnonzero(edge.any(axis=1))
+        told = np.nonzero(edge)[1], sample[edge], at_edge[edge]
+        yield Fold(training, training[held], edge[held][np.isnan(training[held])], *told)

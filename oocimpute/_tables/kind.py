@@ -33,7 +33,7 @@ class Table(Kind[TableSolution]):
     def write(cls, draft: Draft, solution: TableSolution) -> None:
         ensemble = solution.ensemble
         draft.write("guesses", solution.guesses)
-        draft.write("fences", np.array([ensemble.fences.middles, ensemble.fences.reaches]))
+        draft.write("fences", np.array(list(vars(ensemble.fences).values())))
         scales = [list(vars(scale).values()) for scale in _scales(ensemble)]
         draft.write("scales", np.concatenate(scales))
         for at, member in enumerate(ensemble.members):

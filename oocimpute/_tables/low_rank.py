@@ -59,7 +59,7 @@ def by_low_rank(store: Store, columns: Columns, settings: Settings, work: Worksp
     run = (settings.solve or fit)(store, path, **keywords, **settings.running)
     release_freed_memory()
     cols, answers, means = _validated(matrix, run)
-    means = means.clip(*columns.ends[:, cols]) if settings.keeps_range else means
+    means = columns.kept_in(means, cols) if settings.keeps_range else means
     calibration = Calibration.of(Checked(cols, answers, means, deviations[cols]), columns)
     best = run.best.__wrapped__
     guesser = ByLowRank(best, deviations)

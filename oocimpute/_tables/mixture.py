@@ -17,7 +17,7 @@ _POOLED_ROWS = (
 _FACTOR_ROUNDS = 2  # Each step of EM goes on from the last one's noise, so a few are enough.
 _LEAST_NOISE = 1e-6  # as a share of a column's variance
 _CLUSTERING_ROUNDS = 3
-_SPARSE = 0.5  # A column is sparse if it has less than this share of the fullest one's values.
+_SPARSE = 0.75  # A column is sparse if it has less than this share of the fullest one's values.
 _REGRESSED_PASSES = 4  # Refitting the sparse columns may cost as much as this many steps of EM.
 
 

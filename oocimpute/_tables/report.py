@@ -16,6 +16,8 @@ def report(form: Form, filler: Filler) -> None:
     """Once the table has been filled."""
     _tell_errors(form, filler.calibration)
     columns = filler.columns
+    for col, code in columns.codes[:1]:
+        warn_of_code(form.place_of_col(col) + _more(len(columns.codes)), code, "use $missing")
     if len(empty := np.flatnonzero(columns.counts == 0)):
         warn(
             f"{form.place_of_col(empty[0])}{_more(len(empty))} has no values at all, so its fills "
@@ -28,6 +30,15 @@ def report(form: Form, filler: Filler) -> None:
             "what is typical of each column",
             "delete such rows if they should not count as data",
         )
+
+
+def warn_of_code(place: str, code: float, remedy: str) -> None:
+    warn(
+        f"{place} often has {code:.12g}, far from its other values. Those cells are kept, but do "
+        "not steer the fills",
+        f"if it marks a missing value, {remedy}",
+        missing=f"{code:.12g}",
+    )
 
 
 def _tell_errors(form: Form, calibration: Calibration) -> None:

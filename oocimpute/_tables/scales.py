@@ -1,6 +1,8 @@
 """The scales that columns are modelled on, and the fences that keep wild cells out of a fit."""
 
+import re
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +15,11 @@ _WILD_SHARE = 0.02  # More cells than this, however far out, are a part of the c
 # A fence is this many times as far from the median as the farthest cell inside it: the first for a
 # column with short tails, and up to the second for one with long tails.
 _FENCE_FACTORS = 4, 30
+_CODE = re.compile(r"-9|-?99+(\.9+)?")
+_GAP_OF_A_CODE = 2  # times the range of the other values
 _SHIFTS = 0.1, 0.3, 1.0  # of log(x − min + shift), in units of mean − min
 _PLAIN_BONUS, _UNSHIFTED_BONUS = 2.0, 1.0  # log likelihood by which a simpler scale is preferred
+_SURE = 1.5  # standard deviations
 _FARTHEST = 1e6  # standard deviations; keeps the squares of new rows finite
 # Three-point Gauss-Hermite quadrature, which takes a normal back to the column's own scale.
 _NODES, _NODE_WEIGHTS = (-(3**0.5), 0.0, 3**0.5), (1 / 6, 2 / 3, 1 / 6)
@@ -26,16 +31,33 @@ class Fences:
 
     middles: Array  # the columns' medians
     reaches: Array  # the distances from them beyond which a cell is wild
+    codes: Any = np.nan  # of each column: a value such as -99 that seems to mark its holes, or NaN
 
     @classmethod
     def of(cls, sample: Array) -> "Fences":
-        return cls(*np.array([_fence(column[~np.isnan(column)]) for column in sample.T]).T)
+        columns = [column[~np.isnan(column)] for column in sample.T]
+        codes = np.array(list(map(_code, columns)))
+        fences = [_fence(one[one != code]) for one, code in zip(columns, codes, strict=True)]
+        middles, reaches = np.array(fences).T
+        return cls(middles, reaches, codes)
 
     def are_wild(self, rows: Array) -> Array:
-        return abs(rows - self.middles) > self.reaches
+        return (abs(rows - self.middles) > self.reaches) | (rows == self.codes)
 
     def tame(self, rows: Array) -> Array:
         return np.where(self.are_wild(rows), np.nan, rows)
+
+
+def _code(values: Array) -> float:
+    """An end of the range that repeats, is all nines, and lies apart from the other values."""
+    for end in (values.min(), values.max()) if len(values) else ():
+        rest = values[values != end]
+        if not _CODE.fullmatch(f"{end:.12g}") or len(values) - len(rest) < 2 or not len(rest):
+            continue
+        span, gap = np.ptp(rest), abs(rest - end).min()
+        if span and (gap > _GAP_OF_A_CODE * span or end < 0 <= rest.min()):
+            return end
+    return np.nan
 
 
 def _fence(values: Array) -> tuple[float, float]:
@@ -62,18 +84,28 @@ class Scale:
     spreads: Array
     lows: Array  # The observed range, in the column's own units.
     highs: Array
+    least: Any = None  # What no guess passes. Release 2 pickled none, and kept to the range.
+    most: Any = None
+
+    @property
+    def ends(self) -> Array:
+        return np.array([self.lows, self.highs])
+
+    @property
+    def reach(self) -> Array:
+        return self.ends if self.least is None else np.array([self.least, self.most])
 
     @classmethod
-    def of(cls, sample: Array, lows: Array, highs: Array, straightens: bool) -> "Scale":
+    def of(cls, sample: Array, ends: Array, reach: Array, straightens: bool) -> "Scale":
         """`straightens`: whether skewed columns are put on a log or root scale."""
         shapes = [
             _likeliest_shape(column[~np.isnan(column)], low) if straightens else (1.0, 0.0)
-            for column, low in zip(sample.T, lows, strict=True)
+            for column, low in zip(sample.T, ends[0], strict=True)
         ]
         powers, shifts = np.array(shapes).T
-        bare = cls(powers, shifts, np.zeros(len(lows)), np.ones(len(lows)), lows, highs)
+        bare = cls(powers, shifts, np.zeros(len(powers)), np.ones(len(powers)), *ends, *reach)
         bent = bare._bent(sample)
-        spans = np.ptp(bare._bent(np.array([lows, highs])), axis=0)
+        spans = np.ptp(bare._bent(ends), axis=0)
         spreads = spans * np.nanstd(bent / spans, axis=0)  # Squares of the values might overflow.
         spreads = np.where(np.nanmax(bent, axis=0) > np.nanmin(bent, axis=0), spreads, spans)
         return replace(bare, centres=np.nanmean(bent, axis=0), spreads=spreads)
@@ -86,9 +118,15 @@ class Scale:
         powers, shifts, centres, spreads = (
             part[cols] for part in (self.powers, self.shifts, self.centres, self.spreads)
         )
-        lows, highs = self._bent(np.array([self.lows, self.highs]))[:, cols]
         logs, roots = np.flatnonzero(powers == 0), np.flatnonzero(powers == 0.5)
         middles, steps = centres + spreads * holes.means, spreads * np.sqrt(holes.variances)
+        lows, highs = self._bent(self.ends)[:, cols]
+        # The range gives way, by as much as the model is sure that a value lies beyond it.
+        beyond = middles - middles.clip(lows, highs)
+        if beyond.any():
+            give = beyond * (beyond / (_SURE * steps + _FARTHEST**-2 * spreads)) ** 2
+            least, most = self._bent(self.reach)[:, cols]
+            lows, highs = (lows + give).clip(least, lows), (highs + give).clip(highs, most)
         points = np.array([(middles + node * steps).clip(lows, highs) for node in _NODES])
         points[..., logs] = np.exp(points[..., logs])
         points[..., roots] **= 2

@@ -60,7 +60,7 @@ class Selection:
 
     def __init__(self, folds: Folds, seed: int) -> None:
         self._folds, self._seed, plain = folds, seed, folds.plain_scale
-        straight = Scale.of(folds.tame, plain.lows, plain.highs, straightens=True)
+        straight = Scale.of(folds.tame, plain.ends, plain.reach, straightens=True)
         self._scales = plain, plain if (straight.powers == 1).all() else straight
         rows = sum(len(fold.training) for fold in folds.each)
         self._work = rows * row_work(len(plain.lows), np.isnan(folds.tame).sum(axis=1))
@@ -136,6 +136,7 @@ class Selection:
         means = np.array([one.guesses for one in candidates])
         errors = self._folds.errors(means)
         errors /= np.sqrt(np.maximum(abs(errors).min(axis=0) / _OUTLYING, 1))
+        errors = self._folds.weighted(errors)
         gram = errors @ errors.T
         least = max(gram.diagonal().min(), np.finfo(float).eps)
         weights = _least_on_simplex(gram / least + _EVENNESS / len(means.T) * np.eye(len(gram)))

@@ -57,7 +57,7 @@ class Outliers:
         return int((sizes == largest).argmax()) if is_record else None
 
     def _keep(self, largest: Outlier, lines: list[np.ndarray]) -> None:
-        observed = (_exponents(line[~np.isnan(line)]) for line in lines)
+        observed = (_exponents(line[abs(line) > 0]) for line in lines)
         usual = (np.quantile(line, 0.4) for line in observed if len(line) >= _SHORTEST_LINE)
         self._largest, self._line_exponent = largest, int(max(usual, default=0))
 
