@@ -19,6 +19,7 @@ from oocimpute._engine.cluster import Check, ClusterLost, Stopped, Work
 from oocimpute._engine.entries import Entries
 from oocimpute._engine.schedulers import Scheduler
 from oocimpute._engine.simd import realigned
+from oocimpute._engine.spreading import by_rows
 
 _LINE_COST = 2  # a long line's fixed work, in entries
 _MANY_LINES = 100_000  # From here, what the allocator keeps of freed short-side arrays counts.
@@ -164,7 +165,10 @@ def _merged(sums: Any, more: Any) -> Any:
     """Adds in place, so `sums` must be the caller's own."""
     if sums is not None:
         for name, value in vars(more).items():
-            vars(sums)[name] += value
+            if isinstance(value, np.ndarray) and value.ndim == 2:
+                by_rows(np.add, vars(sums)[name], value, out=vars(sums)[name])
+            else:
+                vars(sums)[name] += value
     return sums
 
 

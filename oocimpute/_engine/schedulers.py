@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from functools import partial, reduce
 from itertools import chain, repeat
 from typing import Any, Protocol
@@ -10,6 +10,7 @@ from typing import Any, Protocol
 from oocimpute._base.blas import ONE_BLAS_THREAD
 from oocimpute._base.threads import AtOnce
 from oocimpute._engine.cluster import Check, Work, open_cluster
+from oocimpute._engine.spreading import spreading_over
 
 
 class Scheduler(Protocol):
@@ -43,6 +44,9 @@ class Threads:
     def keep(self, make: Callable[[], Any]) -> None:
         self._kept = make()
 
+    def spreading(self) -> AbstractContextManager[None]:
+        return spreading_over(self._helpers, self._count)
+
     def close(self) -> None:
         self._helpers.shutdown()
         self._kept = None
@@ -73,7 +77,7 @@ def open_scheduler(cluster: Any, threads: int) -> Iterator[Scheduler]:
     """`cluster` is None, an address or a `Client`."""
     with ONE_BLAS_THREAD:
         if cluster is None or cluster == "threads":
-            with closing(Threads(threads)) as own:
+            with closing(Threads(threads)) as own, own.spreading():
                 yield own
         else:
             with open_cluster(cluster) as remote:

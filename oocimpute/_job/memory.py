@@ -11,10 +11,10 @@ from oocimpute._base.budget import LIBRARY_BYTES, format_bytes
 from oocimpute._base.errors import ConflictError, warn
 from oocimpute._disk import Location
 from oocimpute._engine.entries import KEPT_BYTES, MOST_PLACES, kept_bytes
-from oocimpute._engine.simd import padded
+from oocimpute._engine.simd import LANES, padded
 from oocimpute._job.features import KEYWORDS, SpooledTable, bytes_in_a_fit, bytes_to_encode
 from oocimpute._solve.iterate import LIGHT
-from oocimpute._solve.lanczos import outer_room, panel_width
+from oocimpute._solve.lanczos import least_width, outer_room, panel_width
 from oocimpute._solve.search import WIDEST_BLOCK
 from oocimpute._store import Blocks, StoredMatrix
 
@@ -22,7 +22,7 @@ _USUAL_TALL_BYTES = 230 * 10**6  # With no budget, a larger tall factor goes to 
 _USUAL_TASK_BYTES = 1000 * 10**6  # and tasks that would take more in all are not started.
 _COMPILING_BYTES = 30 * 10**6  # A first fit compiles more kernels than LIBRARY_BYTES allows for.
 _SHORT_CELLS = 1_800_000
-_PER_LINE = 20  # their numbers, offsets and counts
+_PER_LINE, _PER_ID = 12, 8  # a line's offset and count, in a model and in its successor; its number
 # On the short side: temporary arrays, and what the allocator keeps of them, in all and by thread.
 _SPARE_COLUMNS, _SPARE_OF_A_TASK = 56, 16
 _WASTE = 1.15  # what the allocator makes of the tall factor's blocks
@@ -95,7 +95,7 @@ def shared_bytes(store: StoredMatrix, columns: int) -> int:
     matrices = short * columns * store.dtype.itemsize
     fixed = LIBRARY_BYTES + _COMPILING_BYTES + kept_bytes(store.blocks) + store.held_bytes
     fixed += lines * _PER_LINE + 16 * min(store.nnz // 10, MOST_PLACES)
-    return fixed + max(matrices, matrices // 2 + store.id_bytes)
+    return fixed + max(matrices, matrices // 2 + store.id_bytes + lines * _PER_ID)
 
 
 def solver_needs(store: StoredMatrix, max_rank: int, features: int = 0) -> tuple[int, int]:
@@ -103,14 +103,16 @@ def solver_needs(store: StoredMatrix, max_rank: int, features: int = 0) -> tuple
     blocks, size = store.blocks, store.dtype.itemsize
     rank = min(max_rank, blocks.n_short)
     width, block = padded(rank + 2), min(padded(rank // 2), WIDEST_BLOCK)
+    block = block if rank > LANES else least_width(blocks.n_short)
     # The most is held as a step is taken: B, the last solution, RᵀU, the Lanczos basis, and the new
     # vectors twice. That pass has no sums, so a task's room holds one of the two.
-    columns = 5 * width + max(outer_room(blocks.n_short), 2 * block) + 2 * block + _SPARE_COLUMNS
+    columns = 5 * width + max(outer_room(blocks.n_short), 2 * block) + 2 * block
+    columns += min(_SPARE_COLUMNS, 7 * width // 4)
     columns += 3 * features + 2 * width * bool(features)
     rows = int(np.diff(blocks.bounds).max())
     of_block = int(blocks.sizes.max()) * 3 * (size + 4) + 3 * rows * (width + features) * size
     sums = max(min(width + block, panel_width(blocks.n_short)), width, features)
-    sums += _SPARE_OF_A_TASK
+    sums += min(_SPARE_OF_A_TASK, width // 2)
     return shared_bytes(store, columns), of_block + blocks.n_short * sums * size
 
 

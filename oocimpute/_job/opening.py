@@ -34,7 +34,6 @@ from oocimpute._run import Run, RunWriter
 from oocimpute._solution import LineFeatures, Problem, Solution
 from oocimpute._solve import Limits, Solver, Workspace
 from oocimpute._store import Axes, Store, StoredMatrix, open_store
-from oocimpute._store.sample import sample_of
 
 
 @dataclass(frozen=True)
@@ -80,17 +79,17 @@ class Job:
         return self.recipe.kind.metric.best(models)
 
     @contextmanager
-    def sample(self) -> Iterator["Job | None"]:
-        """This job on a few blocks of a tall store, in a scratch run; or None if it has no use.
+    def sample(self, take: Callable[[StoredMatrix], StoredMatrix | None]) -> Iterator["Job | None"]:
+        """This job on the blocks that `take` picks, in a scratch run; or None if it has no use.
 
         The user's own validation entries and features are for the whole store.
         """
         is_possible = self.validation.holdout and not self.features
-        if not (is_possible and (store := sample_of(self.store))):
+        if not (is_possible and (store := take(self.store))):
             yield None
             return
         validation = self.recipe.split(store, default_fraction(store.nnz), self.options.seed or 0)
-        with RunWriter(self.writer.scratch / "sample") as writer:
+        with RunWriter(self.writer.scratch / uuid.uuid4().hex) as writer:
             writer.begin(store, {})
             yield replace(self, store=store, validation=validation, writer=writer)
 

@@ -22,8 +22,10 @@ from oocimpute._ratings.terms import first_problem
 from oocimpute._run import BEST, read_run
 from oocimpute._solution import FeatureWeights, LazyRows, Problem
 from oocimpute._solve import Limits, tune_ridges
+from oocimpute._store.sample import sample_of
 
 _UNVALIDATED = 0.25  # the share of λ_max that is used when no entries can be spared
+_SPARE_RANK = 30  # The whole store may have twice its sample's rank, and this much more.
 _CHOICE, _RIDGES = "choice", "offset_ridges"  # notes of the run
 
 
@@ -64,7 +66,7 @@ def fit_auto(
         steps = _searched(job, plan, problem)
     else:
         steps = _as_told(job, plan, problem, lams, is_update)
-    choice, plan = Choice.noted(job), plan.from_rank(max(step.max_rank for step in steps))
+    choice, plan = Choice.noted(job), plan.up_to(max(step.max_rank for step in steps))
     assert choice is not None
     for key in filterfalse(choice.keeps, job.writer.model_keys()):
         job.writer.discard(key)
@@ -97,7 +99,7 @@ def _searched(job: Job, plan: Plan, problem: Problem) -> list[Step]:
         return _repeated(
             plan.from_rank(choice.max_rank), _fitter(job, plan, problem), choice, start
         )
-    with job.sample() if job.writer.begun_in_format >= 3 else nullcontext() as sample:
+    with job.sample(sample_of) if job.writer.begun_in_format >= 3 else nullcontext() as sample:
         if sample:
             steps = _from_sample(job, plan, problem, sample)
         else:
@@ -130,19 +132,17 @@ def _from_sample(job: Job, plan: Plan, problem: Problem, sample: Job) -> list[St
     say(f"Choosing the settings on {part.n_long:,} of the {blocks.n_long:,} lines")
     small = _fitter(sample, plan, _on_sample(problem, sample))
     best = best_of(search(plan, small, None))
-    found, entries = small.solution(best), blocks.nnz / refit_growth(job) ** 2
+    found = small.solution(best)
     del small
-    edges = (
-        noise.edge_of_unit_noise(blocks, entries),
-        noise.edge_of_unit_noise(part, found.report.entries),
-    )
-    lam, rank = rounded(best.lam * edges[0] / edges[1]), len(found.d)
+    lam, rank = rounded(best.lam * noise.edge_ratio(blocks, part)), len(found.d)
     no_rows = LazyRows(
         (blocks.n_long, rank), blocks.dtype, lambda a, b: np.zeros((b - a, rank), blocks.dtype)
     )
     growth = (blocks.n_long / part.n_long) ** 0.5
     start = replace(found, lam=lam, long=no_rows, d=found.d * growth, long_offsets=None)
-    plan, fitter = plan.from_rank(best.max_rank), _fitter(job, plan, problem, found.problem)
+    # Memory that is planned for a rank of hundreds would be taken from the threads.
+    plan = plan.up_to(min(best.max_rank, job.options.max_rank or 2 * rank + _SPARE_RANK))
+    fitter = _fitter(job, plan, problem, found.problem)
     if sample.writer.notes.get(EDGE):
         return list(above_the_noise(plan, fitter, best.variant.features, lam, start))
     grid = descending_grid(rounded(lam / RATIO))

@@ -37,6 +37,11 @@ def edge_of_unit_noise(blocks: Blocks, entries: float) -> float:
     return math.sqrt(entries / blocks.n_long) + math.sqrt(entries / blocks.n_short)
 
 
+def edge_ratio(blocks: Blocks, other: Blocks) -> float:
+    """What turns a λ for the `other` entries into one for these."""
+    return edge_of_unit_noise(blocks, blocks.nnz) / edge_of_unit_noise(other, other.nnz)
+
+
 def strengths_of(model: Learned, blocks: Blocks) -> np.ndarray:
     mass = model.report.entries * model.report.mean_weight
     return strengths(model.d, model.lam, mass / blocks.n_long / blocks.n_short)

@@ -64,6 +64,10 @@ class Plan:
         """With a cap that an earlier path has earned."""
         return replace(self, limits=replace(self.limits, max_rank=max_rank))
 
+    def up_to(self, max_rank: int) -> Self:
+        """With a cap that will not be raised."""
+        return replace(self.from_rank(max_rank), caps=Caps(max_rank, max_rank))
+
     def scouting(self, variant: Variant, path: list[Step], start: Start) -> Limits:
         """The limits of the next model of a path."""
         limits, errors = self.limits, [step.error for step in path]

@@ -10,10 +10,12 @@ from dataclasses import replace
 from functools import partial
 from itertools import chain, count
 
-from oocimpute._base.progress import say
+import numpy as np
+
+from oocimpute._base.progress import say, showing
 from oocimpute._engine.simd import padded
 from oocimpute._ratings import noise
-from oocimpute._ratings.featured import raised_lam
+from oocimpute._ratings.featured import PATTERN_WEIGHT, raised_lam
 from oocimpute._ratings.fitter import Fitter, Start, Step, Variant
 from oocimpute._ratings.grid import (
     GAIN,
@@ -24,8 +26,10 @@ from oocimpute._ratings.grid import (
     while_worthwhile,
 )
 from oocimpute._ratings.plan import Plan, lam_max, refit_growth
+from oocimpute._ratings.terms import first_problem
 from oocimpute._solution import FeatureWeights, Solution
 from oocimpute._store import Blocks
+from oocimpute._store.sample import glimpse_of
 
 PLAIN = Variant()
 EDGE = "edge_of_noise"  # a note of the run: whether the search found one
@@ -35,6 +39,9 @@ _STEEP = 0.02  # While a step lowers the error by this share, the best λ is sti
 _LONGEST_STRIDE = 3  # and the path may take up to this many steps of the grid at once.
 _SOME_SIGNAL, _STRONG_SIGNAL = 0.4, 2.0  # strengths of the first component; see `strengths`
 _CLEAR_LEAD = 1.02  # A path that would stay this far behind another's error is given up.
+# With fewer entries than this for each short line, finding the pattern costs as much as the path.
+_FEW_A_SHORT_LINE, _GLIMPSE_RANK = 100, 14
+_BUSY_LINE, _BUSY_SHARE = 30, 0.25  # entries of a short line, and the share of all in such lines
 _NEAR_ENOUGH = 1.2  # times the λ that just keeps the noise out
 _MOST_FALL, _LEAST_LAM = 4, 1e-4  # of λ: in one step towards the noise, and as a share of the first
 _TRIAL_RANK, _TRIAL_PASSES = 8, 24  # the least that a trial adds to the rank, and its most passes
@@ -178,6 +185,9 @@ def with_features(plan: Plan, fitter: Fitter, steps: list[Step]) -> list[Step]:
         return []
 
     def choose() -> FeatureWeights | None:
+        if pattern is None and not _may_pattern_help(plan, fitter, best):
+            say("Which cells are observed does not help to predict")
+            return None
         start = fitter.solution(best)
 
         def probe(weights: FeatureWeights) -> Solution:
@@ -195,6 +205,35 @@ def with_features(plan: Plan, fitter: Fitter, steps: list[Step]) -> list[Step]:
     return list(
         while_gaining(path(plan, fitter, best.variant._replace(features=weights), lams, start))
     )
+
+
+def _may_pattern_help(plan: Plan, fitter: Fitter, best: Step) -> bool:
+    """Where its trial is dear, hold a small one first. Any gain there earns the full one."""
+    job, tuned = fitter.job, fitter.solver.problem
+    if job.store.nnz > _FEW_A_SHORT_LINE * job.store.blocks.n_short:
+        return True
+    with job.sample(glimpse_of) as sample, showing(False):
+        if sample is None or not _has_busy_lines(sample.store.blocks):
+            return True
+        problem = first_problem(sample, plan.terms)
+        problem = replace(problem, long_ridge=tuned.long_ridge, short_ridge=tuned.short_ridge)
+        small, weights = plan.fitter(sample, problem), FeatureWeights(PATTERN_WEIGHT)
+        limits = replace(
+            plan.scouting(PLAIN, [], None), max_rank=_GLIMPSE_RANK, max_passes=_TRIAL_PASSES
+        )
+        lam = best.lam * noise.edge_ratio(sample.store.blocks, job.store.blocks)
+        plain = small.fit(PLAIN, lam, limits, None)
+        probed = small.probe(Variant(weights), raised_lam(lam, weights), plain)
+        return sample.validation.rmse(probed) < plain.error
+
+
+def _has_busy_lines(blocks: Blocks) -> bool:
+    """Where every short line is down to a few entries, no pattern can be seen."""
+    counts = sum(
+        np.bincount(blocks.by_long(block).indices, minlength=blocks.n_short)
+        for block in range(len(blocks))
+    )
+    return bool(np.sum(counts, where=counts >= _BUSY_LINE) >= _BUSY_SHARE * np.sum(counts))
 
 
 def with_reweighting(plan: Plan, fitter: Fitter, steps: list[Step]) -> list[Step]:

@@ -75,6 +75,8 @@ def rank_caps(job: Job, is_chosen: bool, earlier: Fitted | None) -> Caps:
     first = memory.default_max_rank(store, least=_FIRST_CAP)
     if first < most:  # A vector that is only part full costs as much as a whole one.
         first -= (first - _FIRST_CAP) % LANES
+    if first == _FIRST_CAP and not memory.fits(store, first, options.memory):
+        first -= LANES
     if earlier:
         first = most = min(max(first, earlier.rank), most) if earlier.report.capped else most
     return Caps(first, most)

@@ -106,7 +106,8 @@ class History:
         self._point, self.last_pass = point, point.passes.count + limits.max_passes
         self._spare_rounds = _SPARE_ROUNDS if point.entries <= FEW_ENTRIES else 0
         # A loose gap may pass the last λ's model, which would tell validation nothing new.
-        self._least_rounds = 2 if limits.is_scouting else 1
+        # Reweighting has moved it already.
+        self._least_rounds = 2 if limits.is_scouting and not point.metric.is_reweighted else 1
         self._tidies = not limits.is_scouting
         self.rounds = self.setbacks = self._idle_rounds = 0
         self.latest: Certificate | None = None

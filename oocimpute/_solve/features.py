@@ -11,6 +11,7 @@ import numpy as np
 
 from oocimpute._engine.features import FeatureMoments, Features, LongFeatures
 from oocimpute._engine.passes import Passes
+from oocimpute._engine.spreading import by_rows
 
 Array = np.ndarray
 
@@ -100,7 +101,7 @@ class Metric:
         return factor - self.features.times(self.loadings(factor))
 
     def _scaled(self, matrix: Array, how: np.ufunc) -> Array:
-        return matrix if self._roots is None else how(matrix, self._roots)
+        return matrix if self._roots is None else by_rows(how, matrix, self._roots)
 
     def _along_directions(self, matrix: Array, power: int) -> Array:
         if self._directions is None:

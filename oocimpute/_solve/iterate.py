@@ -18,6 +18,7 @@ from oocimpute._engine.passes import Passes
 from oocimpute._engine.rows import Ridges
 from oocimpute._engine.shelves import Shelf, TallFactor
 from oocimpute._engine.simd import aligned_zeros, padded, product
+from oocimpute._engine.spreading import by_rows, matmul
 from oocimpute._solve.features import LongBasis, Metric
 
 LONG_OFFSETS, SHORT_OFFSETS = 0, 1
@@ -187,7 +188,7 @@ class Iterate:
 
     def over_roots(self, factor: np.ndarray) -> np.ndarray:
         """The columns of Z in a factor, each divided by its √d."""
-        return factor[:, self.components] / np.sqrt(self.d).astype(self.dtype)
+        return by_rows(np.divide, factor[:, self.components], np.sqrt(self.d).astype(self.dtype))
 
     def stretches(self) -> np.ndarray:
         """How many times longer each component is without reweighting than with it."""
@@ -222,7 +223,7 @@ class Iterate:
         """
         own, short = self.components, self.metric.from_factor(self.short)
         long_root = _square_root(gram[own, own])
-        short_root = _square_root((short.T @ short)[own, own].astype(np.float64))
+        short_root = _square_root(matmul(short.T, short)[own, own].astype(np.float64))
         del short
         left, d, right = np.linalg.svd(long_root.T @ short_root)
         rank = int(np.count_nonzero(d > max(4 * self.eps, _NEGLIGIBLE) * d.max(initial=0)))
@@ -241,7 +242,10 @@ class Iterate:
             rotation.long[SHORT_OFFSETS, LONG_OFFSETS] = -long_mean
             rotation.short[LONG_OFFSETS, SHORT_OFFSETS] = -short_mean
             self.mean += long_mean + short_mean
-        self.tall, self.short = self.tall.times(rotation.long), product(self.short, rotation.short)
+        self.tall, self.short = (
+            self.tall.times(rotation.long),
+            product(self.short, rotation.short, matmul),
+        )
         self.loadings = product(self.loadings, rotation.long)
         return rotation
 

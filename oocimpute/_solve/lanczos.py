@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oocimpute._engine.simd import LANES
+from oocimpute._engine.spreading import by_rows, matmul
 
 _ROOM_CELLS = 20_000_000  # The basis besides V has about so many values, within the next bounds.
 _LEAST_ROOM, _MOST_ROOM = 48, 320
@@ -57,15 +58,15 @@ class Krylov:
         room = min(lines, self.rank + max(outer_room(lines), 2 * self._width))
         self._basis, self._gram = np.empty((room, lines), v.dtype), np.zeros((room, room))
         self._basis[: self.rank] = v.T
-        self.size, self.depth = self.rank, 0
+        self.size, self.depth, self._outer = self.rank, 0, (-1, np.zeros(0))
         self._append(start.T)
         del v, start
         image, self._first_size = self._multiply(0)[: self.rank], self.size
         inside = self.gram[: self.rank].astype(image.dtype)
         self._escaped, step = np.zeros((self.rank,) * 2), _PANEL_CELLS // room + 1
         for part in (slice(at, at + step) for at in range(0, lines, step)):  # Memory peaks here.
-            escaped = image[:, part] - inside @ self._basis[: self.size, part]
-            self._escaped += escaped @ escaped.T
+            escaped = image[:, part] - matmul(inside, self._basis[: self.size, part])
+            self._escaped += matmul(escaped, escaped.T)
         self.inner_values = _roots(self.gram[: self.rank, : self.rank])
 
     @property
@@ -74,7 +75,9 @@ class Krylov:
 
     @property
     def outer_values(self) -> np.ndarray:
-        return _roots(self.gram[self.rank :, self.rank :])
+        if self._outer[0] != self.size:  # Each round asks for them many times.
+            self._outer = self.size, _roots(self.gram[self.rank :, self.rank :])
+        return self._outer[1]
 
     @property
     def from_below(self) -> Spectrum:
@@ -98,12 +101,12 @@ class Krylov:
 
     def coordinates(self, columns: np.ndarray) -> np.ndarray:
         """columnsᵀ Q."""
-        return (self._basis[: self.size] @ columns).T.astype(np.float64)
+        return matmul(self._basis[: self.size], columns).T.astype(np.float64)
 
     def vectors(self, coefficients: np.ndarray) -> np.ndarray:
         """Combinations of the last `len(coefficients)` basis vectors."""
         basis = self._basis[self.size - len(coefficients) : self.size]
-        return basis.T @ coefficients.astype(basis.dtype)
+        return matmul(basis.T, coefficients.astype(basis.dtype))
 
     @property
     def is_full(self) -> bool:
@@ -126,8 +129,8 @@ class Krylov:
 
     def _outside(self, rows: np.ndarray) -> np.ndarray:
         basis = self._basis[: self.size]
-        inside = (rows @ basis.T) @ basis
-        return np.subtract(rows, inside, out=inside)
+        inside = matmul(matmul(rows, basis.T), basis)
+        return by_rows(np.subtract, rows, inside, out=inside)
 
     def _orthonormal(self, rows: np.ndarray) -> np.ndarray:
         """What `rows` add to the basis. Done twice, since once leaves the rounding behind."""
@@ -136,11 +139,11 @@ class Krylov:
             lengths = np.sqrt(np.einsum("kj,kj->k", rows, rows), dtype=np.float64)
             lengths[lengths == 0] = 1
             rows = self._outside(rows)
-            values, vectors = np.linalg.eigh(rows @ rows.T / np.outer(lengths, lengths))
+            values, vectors = np.linalg.eigh(matmul(rows, rows.T) / np.outer(lengths, lengths))
             least = _INTACT if is_repeat else noise * max(values.max(initial=0), noise)
             kept = np.flatnonzero(values > least)[::-1][: len(self._basis) - self.size]
             whitening = vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
-            rows = whitening.T.astype(rows.dtype) @ rows
+            rows = matmul(whitening.T.astype(rows.dtype), rows)
         return rows
 
     def _append(self, rows: np.ndarray) -> None:
@@ -159,7 +162,7 @@ class Krylov:
             image = np.empty(vectors.shape, vectors.dtype)
             for at in range(0, vectors.shape[1], panel):
                 image[:, at : at + panel] = self._gram_product(vectors[:, at : at + panel])
-        columns = self._basis[: self.size] @ image
+        columns = matmul(self._basis[: self.size], image)
         self._gram[: self.size, new], self._gram[new, : self.size] = columns, columns.T
         self._last_image = np.ascontiguousarray(image[:, max(self.rank - first, 0) :]).T
         self.depth += 1

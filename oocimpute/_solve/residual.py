@@ -8,6 +8,7 @@ from oocimpute._engine import visits
 from oocimpute._engine.features import MultiplyFeatures
 from oocimpute._engine.rows import Ridges
 from oocimpute._engine.simd import aligned
+from oocimpute._engine.spreading import matmul
 from oocimpute._solve.iterate import SHORT_OFFSETS, Iterate
 
 _LEAST_CURVATURE, _TINY = 1e-9, 1e-150
@@ -45,7 +46,9 @@ class Residual:
 
         turn = rotation.long[:, point.components] / np.sqrt(self.d)
         # RᵀU
-        self.on_left_vectors = point.metric.from_gradient(sums.product @ turn.astype(point.dtype))
+        self.on_left_vectors = point.metric.from_gradient(
+            matmul(sums.product, turn.astype(point.dtype))
+        )
         # The columns of B had these squared lengths when the pass summed over them.
         lengths = np.maximum(np.square(turn[before] * self.d).sum(axis=1), _TINY)
         self.long_gradient = float(np.sum(sums.gradient_squares[before] / lengths))

@@ -22,12 +22,12 @@ def test_release_1_has_only_gained_keywords_and_choices():
     def grew(old, new):
         before, after = (re.split(r", |[|()]", line) for line in (old, new))
         positional = old.partition("*")[0] if "*" in old else before[0]
+        if "*" not in old and "|" not in old:  # It had no keywords, and may have gained its first.
+            return new.startswith(f"{old.removesuffix(')')}, *, ")
         return new.startswith(positional) and set(before) <= set(after)
 
     for line in Path(__file__).with_name("surface-1.txt").read_text("utf-8").splitlines():
-        assert line in today or any(grew(line, new) for new in today if re.search("[*|]", line)), (
-            line
-        )
+        assert line in today or any(grew(line, new) for new in today), line
 
 
 def test_the_reference_page_is_that_of_the_docstrings():

@@ -10,8 +10,10 @@ import pytest
 
 import oocimpute as oi
 from oocimpute._job.validation import Validation
+from oocimpute._ratings import search
+from oocimpute._ratings.featured import Featured
 from oocimpute._run import RunWriter
-from oocimpute._store import layout
+from oocimpute._store import layout, sample
 from tests.solve.test_full_problem import row_and_col_ridges, skewed_ratings
 
 PATTERN_WEIGHT, GIVEN_WEIGHT, KINDS = 0.05, 0.1, 3
@@ -107,10 +109,10 @@ def test_folding_in_a_training_row_gives_its_fitted_values(shape, tmp_path):
         assert copy.fold_in(cols, x[3]) == pytest.approx(model.predict(3, cols), abs=0.1)
 
 
-def chosen_by_taste(seed, informative=True):
+def chosen_by_taste(seed, informative=True, users=900):
     """Two groups of users, who each pick mostly from the items that they like."""
     rng = np.random.default_rng(seed)
-    likes = np.outer(rng.choice([-1, 1], 900), rng.choice([-1, 1], 200))
+    likes = np.outer(rng.choice([-1, 1], users), rng.choice([-1, 1], 200))
     x = 3 + 0.5 * likes + rng.normal(size=likes.shape)
     chance = np.where(likes > 0, 0.06, 0.015) if informative else 0.04
     return np.where(rng.random(x.shape) < chance, x, np.nan), 3 + 0.5 * likes
@@ -127,6 +129,17 @@ def test_validation_takes_the_pattern_only_where_it_helps():
     x, _ = chosen_by_taste(0, informative=False)
     assert weights_of(oi.fit(x).best) is None
     assert weights_of(oi.fit(x, pattern=True).best).pattern > 0
+
+
+@pytest.mark.parametrize("informative", [True, False])
+def test_a_glimpse_spares_the_whole_store_the_trial_of_a_useless_pattern(informative, monkeypatch):
+    monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 400)
+    monkeypatch.setattr(sample, "_GLIMPSE_ENTRIES", 0)
+    monkeypatch.setattr(search, "_FEW_A_SHORT_LINE", np.inf)
+    trials, choose = [], Featured.choose
+    monkeypatch.setattr(Featured, "choose", lambda *a: trials.append(a) or choose(*a))
+    x = chosen_by_taste(0, informative, users=7200)[0]
+    assert (weights_of(oi.fit(x).best) is not None) == informative == bool(trials)
 
 
 def test_a_new_item_is_predicted_as_those_of_its_kind_though_the_pattern_explains_them():

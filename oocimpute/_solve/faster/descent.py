@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from operator import methodcaller
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from oocimpute._engine import columns
 from oocimpute._engine.entries import count_weights
 from oocimpute._engine.rows import Ridges
 from oocimpute._engine.simd import aligned, aligned_zeros, product
+from oocimpute._engine.spreading import in_parts, matmul
 from oocimpute._engine.visits import RowSums
 from oocimpute._solve.certificate import gradient_scale
 from oocimpute._solve.iterate import LONG_OFFSETS, SHORT_OFFSETS, Iterate
@@ -64,20 +65,26 @@ class _Variable:
     def observe(self, downhill: np.ndarray, energies: np.ndarray, ridges: Ridges) -> None:
         """Of the data term: the negative gradient, and the curvature that an entry gives."""
         energies = energies.astype(self.values.dtype)
-        self._seen: tuple[np.ndarray, ...] = (
-            downhill,
-            self._weights,
-            self._counts,
-            energies,
-            ridges.stacked(),
-        )
+        self._seen: tuple[np.ndarray, ...] = downhill, energies, ridges.stacked()
 
     def products(self, scales: np.ndarray) -> np.ndarray:
-        return columns.inner_products(self.values, *self._seen, self.step, self._gradient, scales)
+        return np.sum(self._sweep(columns.inner_products, scales), axis=0)
 
     def move(self, *coefficients: float) -> None:
-        columns.move(self.values, *self._seen, self.step, self._gradient, *coefficients)
+        self._sweep(columns.move, *coefficients)
         self._seen = ()
+
+    def _sweep(self, kernel: Callable[..., Any], *more: Any) -> list[Any]:
+        def work(part: slice) -> Any:
+            by_line = (
+                self.values[part],
+                self._seen[0][part],
+                self._weights[part],
+                self._counts[part],
+            )
+            return kernel(*by_line, *self._seen[1:], self.step[part], self._gradient[part], *more)
+
+        return in_parts(work, len(self.values), 4 * self.values.size)
 
     def retreat(self, share: float) -> None:
         """Keep only that share of the last move."""
@@ -89,8 +96,8 @@ class _Variable:
     def turn(self, values: np.ndarray, own: np.ndarray, other: np.ndarray) -> None:
         """To `values`, which the rotation `own` gave. A gradient turns with the `other` side."""
         self.values, self._seen = values, ()
-        self.step = product(self.step, own)
-        self._gradient = product(self._gradient, other)
+        self.step = product(self.step, own, matmul)
+        self._gradient = product(self._gradient, other, matmul)
 
 
 class Descent:
@@ -212,7 +219,7 @@ class Descent:
         self._short.turn(point.short, rotation.short, rotation.long)
         self._loadings.turn(point.loadings, rotation.long, rotation.short)
         sums.feature_product = sums.feature_product @ rotation.short
-        sums.product = product(sums.product, rotation.long)
+        sums.product = product(sums.product, rotation.long, matmul)
         # The entries weigh the lines otherwise than W does, but turn much as the Gram matrix.
         ratios = sums.energies / np.maximum(np.diag(sums.gram), np.finfo(float).tiny ** 0.5)
         energies = np.zeros(point.short.shape[1])
