@@ -20,10 +20,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 from oocimpute._job.options import number  # noqa: E402
 from oocimpute._model import spans  # noqa: E402
-from oocimpute._tables.filler import ByLowRank, Fills  # noqa: E402
+from oocimpute._tables.filler import ByLowRank, Filler, Fills  # noqa: E402
 from oocimpute._tables.fitting import fit_table  # noqa: E402
 from oocimpute._tables.forms.frames import nearest  # noqa: E402
 from oocimpute._tables.report import warn_of_code  # noqa: E402
+from oocimpute._tables.series.filling import FittedOrder  # noqa: E402
 from oocimpute._tables.settings import Settings  # noqa: E402
 
 __all__ = ["SoftImputer"]
@@ -49,6 +50,11 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     scale : bool, default True
         Standardise the columns, as they may have different units. Unless `lam` is given, the
         low-rank model leaves them as they are where validation clearly prefers that.
+    ordered : bool, default False
+        The rows are equal steps in time, so a hole is also filled from the rows around it.
+        `transform` then takes each table as a series of its own.
+    period : int, optional
+        The number of rows in a cycle, such as a day. It implies `ordered`, and by default is found.
     threads : int, optional
         By default, all cores.
     random_state : int or RandomState, default 0
@@ -66,6 +72,8 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         The names of the columns, if they had any.
     """
 
+    ordered, period, _order = False, None, None  # for those that earlier releases pickled
+
     def __init__(
         self,
         lam: float | None = None,
@@ -73,6 +81,8 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         max_rank: int | None = None,
         tol: float | None = None,
         scale: bool = True,
+        ordered: bool = False,
+        period: int | None = None,
         threads: int | None = None,
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
@@ -80,6 +90,8 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.max_rank = max_rank
         self.tol = tol
         self.scale = scale
+        self.ordered = ordered
+        self.period = period
         self.threads = threads
         self.random_state = random_state
 
@@ -105,11 +117,14 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             "max_rank": self.max_rank,
             "tol": self.tol,
             "scale": None if self.scale else False,
+            "ordered": self.ordered,
+            "period": self.period,
             "threads": self.threads,
             "seed": self._seed(),
         }
         with showing(False):
-            filler = fit_table(X, Settings.of(format="wide", **settings)).for_new_rows()
+            filler = fit_table(X, chosen := Settings.of(format="wide", **settings)).for_new_rows()
+            self._order = FittedOrder.of(X, filler, chosen)
         for col, code in filler.columns.codes[:1]:
             warn_of_code(f"column {col}", code, "replace it with NaN")
         self._filler, self._categories = filler, categories
@@ -134,7 +149,7 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if not hasattr(self, "_filler"):  # Release 1 pickled it.
             X[np.isnan(X)] = ByLowRank(self._folder, np.zeros(X.shape[1])).guess(X, None)[0]
             return X
-        for span, fills in self._fills(X):
+        for span, fills in self._fills(self._filler_of(X), X):
             X[span][fills.rows, fills.cols] = self._in_categories(fills)
         return X
 
@@ -160,16 +175,23 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 "this imputer was fitted before there were intervals", "fit it again"
             )
         X = self._validated(X, reset=False)
-        low, high = X.copy(), X.copy()
-        for span, fills in self._fills(X):
-            (lows, highs), values = self._filler.interval(fills, level), self._in_categories(fills)
+        low, high, filler = X.copy(), X.copy(), self._filler_of(X)
+        for span, fills in self._fills(filler, X):
+            (lows, highs), values = filler.interval(fills, level), self._in_categories(fills)
             low[span][fills.rows, fills.cols] = np.minimum(lows, values)
             high[span][fills.rows, fills.cols] = np.maximum(highs, values)
         return low, high
 
-    def _fills(self, X: np.ndarray) -> Iterator[tuple[slice, Fills]]:
+    def _filler_of(self, X: np.ndarray) -> Filler:
+        with limited_to(self.threads), showing(False):
+            return self._order.filler(self._filler, X) if self._order else self._filler
+
+    def _fills(self, filler: Filler, X: np.ndarray) -> Iterator[tuple[slice, Fills]]:
+        def fill(span: slice) -> tuple[slice, Fills]:
+            return span, filler.fill(X[span], np.arange(span.start, span.stop))
+
         with limited_to(self.threads):
-            yield from in_order(lambda span: (span, self._filler.fill(X[span])), spans(*X.shape))
+            yield from in_order(fill, spans(*X.shape))
 
     def _in_categories(self, fills: Fills) -> np.ndarray:
         values = fills.values.copy()

@@ -19,6 +19,8 @@ from oocimpute._cli.fitting import solver_of
     help="A file of text, .parquet, .xlsx, .npy or .zarr, or - for the screen.",
 )
 @click.option("--intervals", metavar="FILE", help="Also list each fill with its 90% interval.")
+@click.option("--ordered", is_flag=True, help="The rows are equal steps in time.")
+@click.option("--period", type=int, metavar="N", help="Rows in a cycle; by default it is found.")
 @options.reading
 @options.method("auto", "soft", "hard")
 @options.solving

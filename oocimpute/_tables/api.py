@@ -31,6 +31,8 @@ def complete(
     data: Any,
     path: Path | None = None,
     *,
+    ordered: bool = False,
+    period: int | None = None,
     scale: bool | None = None,
     max_rank: int | None = None,
     threads: int | None = None,
@@ -54,6 +56,10 @@ def complete(
     path : str or path-like, optional
         Write the result here, in pieces: a name that ends in .zarr, .npy, .parquet, .xlsx or .csv.
         It appears only when it is whole, and after an interruption the same call resumes.
+    ordered : bool, default False
+        The rows are equal steps in time, so a hole is also filled from the rows around it.
+    period : int, optional
+        The number of rows in a cycle, such as a day. It implies `ordered`, and by default is found.
     scale : bool, optional
         Ask for the low-rank model, with standardised columns or without.
     max_rank : int, optional

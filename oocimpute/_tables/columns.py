@@ -155,19 +155,29 @@ def sample_rows(store: StoredMatrix, columns: Columns, about: int, seed: int) ->
 def cells_at(store: StoredMatrix, rows: Array, cols: Array) -> Array:
     """The table's cells where these ascending rows and columns cross."""
     found = np.full((len(rows), len(cols)), np.nan)
-    for own_rows, own_cols, cells in dense_pieces(store):
+    for own_rows, own_cols, cells in dense_pieces(store, cols if store.axes.transposed else rows):
         down, across = slots_of(rows, own_rows), slots_of(cols, own_cols)
         found[np.ix_(down[down >= 0], across[across >= 0])] = cells[down >= 0][:, across >= 0]
     return found
 
 
-def dense_pieces(store: StoredMatrix) -> Iterator[tuple[Array, Array, Array]]:
-    """Row numbers, column numbers, and their cells with NaN for the holes."""
+def dense_pieces(
+    store: StoredMatrix, around: Array | None = None
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Row numbers, column numbers, and their cells with NaN for the holes.
+
+    Pieces that lie before or after all the ascending long lines in `around` are passed over.
+    """
     axes, blocks = store.axes, store.blocks
+    first, last = (0, np.inf) if around is None or not len(around) else around[[0, -1]]
     for block in range(len(blocks)):
         long = axes.long_index[blocks.bounds[block] : blocks.bounds[block + 1]]
+        if not len(long) or long[-1] < first or long[0] > last:
+            continue
         stored = blocks.cells(block) if blocks.is_dense(block) else blocks.by_long(block)[1:4]
         for span in spans(len(long), blocks.n_short, _CELLS_AT_ONCE):
+            if long[span][-1] < first or long[span][0] > last:
+                continue
             cells = dense_lines(stored, span, blocks.n_short)
             lines = long[span], axes.short_index
             yield (*lines[::-1], cells.T) if axes.transposed else (*lines, cells)

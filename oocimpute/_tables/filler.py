@@ -87,6 +87,7 @@ class Filler:
     keeps_range: bool
     lam: float  # These two are of the low-rank fit, even if validation preferred the ensemble.
     rank: int
+    is_ordered: bool = False  # Then an empty row is filled from its neighbours.
 
     def fill(self, rows: Array, numbers: Array | None = None) -> Fills:
         at_rows, cols = np.nonzero(np.isnan(rows))

@@ -26,6 +26,7 @@ from oocimpute._tables.folds import Folds
 from oocimpute._tables.kind import Table, TableSolution
 from oocimpute._tables.low_rank import by_low_rank, quiet_fit
 from oocimpute._tables.selection import Selection, row_work
+from oocimpute._tables.series.filling import check_order, in_time
 from oocimpute._tables.settings import Settings
 from oocimpute._write.workspace import Workspace
 
@@ -42,17 +43,22 @@ _RIVAL_LAMS, _RIVAL_TOL, _RIVAL_PASSES = (0.5, 0.2, 0.08, 0.03), 3e-2, 30
 def fit_table(
     data: Any, settings: Settings, work: Workspace | None = None, finds_decimals: bool = False
 ) -> Filler:
-    """`data` has ids that count from 0. Only with `finds_decimals` can the filler round."""
-    work = work or Workspace()
+    """`data` has ids that count from 0. Only with `finds_decimals` can the filler round.
+
+    With no `work`, the filler is meant for new rows, and takes no notice of their order.
+    """
+    fills_own_rows, work = work is not None, work or Workspace()
     with limited_to(settings.threads):
         store = ingest(data, work.fresh("store"), memory=settings.memory, **settings.of_store)
         matrix, method = store.__wrapped__, getattr(settings.solve, "__name__", None)
+        check_order(matrix, settings)
         work.identity = [matrix.fingerprint, method, settings.of_low_rank, settings.seed]
         release_freed_memory()
         columns = Columns.of(matrix, finds_decimals and settings.keeps_range)
         tries_ensemble = not settings.asks_for_low_rank and _is_narrow(matrix, columns)
         filler = _by_ensemble(store, columns, settings, work) if tries_ensemble else None
-        return filler or by_low_rank(store, columns, settings, work)
+        filler = filler or by_low_rank(store, columns, settings, work)
+        return in_time(filler, matrix, settings, work) if fills_own_rows else filler
 
 
 def _is_narrow(store: StoredMatrix, columns: Columns) -> bool:

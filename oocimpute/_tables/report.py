@@ -24,7 +24,7 @@ def report(form: Form, filler: Filler) -> None:
             "are only guesses from the other columns",
             "to leave it as it is, name it in $skip_cols" if form.rounds_fills else "",
         )
-    if rows := form.empty_rows(columns):
+    if not filler.is_ordered and (rows := form.empty_rows(columns)):
         warn(
             f"{form.title}: {rows[0]}{_more(rows[1])} has no values at all, so its fills are only "
             "what is typical of each column",

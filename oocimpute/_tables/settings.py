@@ -5,7 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from oocimpute._base.budget import parse_memory
+from oocimpute._base.errors import SettingError
 from oocimpute._job.options import number, whole
 from oocimpute._ratings.api import fit
 from oocimpute._run import Run
@@ -26,17 +29,20 @@ class Settings:
     scheduler: Any
     seed: int
     held_bytes: int = 0  # of the budget, by the caller, for as long as the fit runs
+    ordered: bool = False
+    period: int | None = None
 
     @classmethod
     def of(cls, solve: Callable[..., Run] | None = None, **keywords: Any) -> "Settings":
         given = {name: value for name, value in keywords.items() if value is not None}
+        ordered, period = given.pop("ordered", False), whole("period", given.pop("period", None), 2)
         known = inspect.signature(solve or fit).parameters.keys() - _NOT_FOR_TABLES
         for name in sorted(given.keys() - known - _OF_THE_STORE):
             raise TypeError(f"got an unexpected keyword argument {name!r}")
         if "tol" in given:  # These are checked even if the low-rank model is never fitted.
             number("tol", given["tol"], "between 0 and 1", lambda tol: 0 < tol < 1)
         whole("max_passes", given.get("max_passes"), least=1)
-        return cls(
+        settings = cls(
             solve,
             {name: given[name] for name in given.keys() & _OF_THE_STORE},
             {name: given[name] for name in given.keys() - _OF_THE_STORE - _OF_ANY_MODEL},
@@ -44,7 +50,17 @@ class Settings:
             parse_memory(given.get("memory")),
             given.get("scheduler"),
             whole("seed", given.get("seed"), least=0) or 0,
+            ordered=bool(ordered or period),
+            period=period,
         )
+        if not isinstance(ordered, bool | np.bool_):
+            raise SettingError(f"ordered must be True or False, not {ordered!r}")
+        if settings.ordered and settings.asks_for_low_rank:
+            raise SettingError(
+                "the low-rank model, which these settings ask for, takes no notice of time",
+                "leave them out, or leave out $ordered and $period",
+            )
+        return settings
 
     @property
     def asks_for_low_rank(self) -> bool:
