@@ -213,3 +213,16 @@ def test_any_small_series_is_filled(height, width, unit, seed):
 def test_bad_settings_are_refused(keywords, message):
     with pytest.raises(oi.SettingError, match=message):
         oi.complete(outages(waves(60, 2)), **keywords)
+
+
+def test_validation_knows_nothing_of_the_cells_that_it_hides(monkeypatch):
+    cells = drifting(40, 2)
+    hidden = np.zeros(cells.shape, bool)
+    hidden[25:, 0] = True
+    monkeypatch.setattr(model, "cells_to_hide", lambda *_: hidden.copy())
+    seen, guess = [], model.Evidence.of
+    monkeypatch.setattr(model.Evidence, "of", lambda *all: seen.append(all[0]) or guess(*all))
+    for table in (cells, cells + hidden):
+        series = model.Series(lambda *at, x=table: x[np.ix_(*at)], cells.shape, np.arange(2))
+        series.validated((), 0)
+    np.testing.assert_array_equal(seen[0], seen[-1])

@@ -12,7 +12,7 @@ _HIDDEN_SHARE = 0.1  # of the values
 _MOST_OF_A_COLUMN = 0.5
 _SINGLE_SHARE = 0.005
 _MOST_SHIFTS = 30
-_FEW_RUNS = 30  # Fewer are laid over other columns too, for more evidence.
+_FEW_RUNS = 30  # Fewer are laid over other columns too, at the same times, for more evidence.
 
 _LONG_RUN, _CHANCE = 8, 1e-2  # It spans one part in so many of the rows, and is this unlikely.
 _IN_OUTAGES = 0.1  # of the holes
@@ -46,7 +46,8 @@ def cells_to_hide(holes: Array, period: int, random: np.random.Generator) -> Arr
         draws = np.where(_are_dark(holes)[:, None], draws[:, :1], draws)
         runs = holes & (np.take_along_axis(draws, starts, 0) < lacking / holes.sum() / seen.mean())
         across = random.integers(width) if attempt % 2 and begins.sum() < _FEW_RUNS else 0
-        runs = seen & np.roll(runs, (step * random.integers(1, height // step), across), (0, 1))
+        down = 0 if across else step * random.integers(1, height // step)
+        runs = seen & np.roll(runs, (down, across), (0, 1))
         runs &= ~hidden
         hidden |= runs & (hidden.sum(axis=0) + runs.cumsum(axis=0) <= room)
     if not hidden.any():

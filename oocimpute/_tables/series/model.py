@@ -96,11 +96,15 @@ class Series:
 
         def hide_and_guess(turn: int) -> tuple[Array, ...]:
             window, random = windows[turn], np.random.default_rng([seed, turn])
-            cells, centres, spreads = scaled = _Standardised.of(self._cells(window))
-            hidden = cells_to_hide(np.isnan(cells), (periods or [1])[0], random) & (spreads > 0)
-            evidence = self._evidence(window, scaled, hidden, periods)
-            cols = np.nonzero(hidden)[1]
-            return window.cols[cols], centres[cols], spreads[cols], cells[hidden], *evidence
+            tame = self._cells(window)
+            tame = Fences.of(tame).tame(tame)
+            hidden = cells_to_hide(np.isnan(tame), (periods or [1])[0], random)
+            # Under a trend, even a column's mean would give a long run away.
+            _, centres, spreads = scaled = _Standardised.of(np.where(hidden, np.nan, tame))
+            hidden &= spreads > 0
+            evidence, cols = self._evidence(window, scaled, hidden, periods), np.nonzero(hidden)[1]
+            answers = (tame[hidden] - centres[cols]) / spreads[cols]
+            return window.cols[cols], centres[cols], spreads[cols], answers, *evidence
 
         found = []
         with task("Validating in time", len(windows)) as validating:
@@ -140,7 +144,7 @@ class Series:
         self, window: Window, scaled: _Standardised, asked: Array, periods: Periods
     ) -> Evidence:
         cells, centres, spreads = scaled
-        evidence = Evidence.of(np.where(asked, np.nan, cells), spreads, asked, periods)
+        evidence = Evidence.of(cells, spreads, asked, periods)
         if not self.adviser:
             return evidence
         at_rows, cols = np.nonzero(asked)
