@@ -65,6 +65,9 @@ progress = click.option(
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 csv_output = click.option("-o", "--output", metavar="OUT", help="Write to this file.")
 memory = _option("--memory", metavar="AMOUNT", help="The most memory to use, such as 500MB.")
+scheduler = _option(
+    "--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler."
+)
 
 reading = _together(
     _option("--row", metavar="COLUMN", help="Row ids: a name or 0-based position."),
@@ -154,7 +157,7 @@ solving = _together(
         help="The entries that choose the best model: a share, such as 0.1, or a file of others.",
     ),
     _option("--threads", type=int, metavar="N", help="[default: all cores]"),
-    _option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler."),
+    scheduler,
     _option("--seed", type=int, metavar="N", help="For the validation split and the solver."),
     _option("--mean/--no-mean", help="auto: fit the overall mean."),
     _option("--row-offsets/--no-row-offsets", help="auto: fit an offset for each row."),

@@ -110,6 +110,7 @@ def evaluate(
 @click.option("--include-observed", is_flag=True, help="Rank all columns; needs no store.")
 @click.option("--items", metavar="A,B", help="List for a new row that has these, oldest first.")
 @_filters
+@options.scheduler
 @options.progress
 def recommend(
     run: str,
@@ -120,6 +121,7 @@ def recommend(
     items: str | None,
     among: tuple[str, ...],
     exclude: tuple[str, ...],
+    scheduler: str | None,
 ) -> None:
     """List the best new columns, as CSV or Parquet: row,col,score.
 
@@ -143,7 +145,7 @@ def recommend(
         return
 
     def batches() -> Iterator[tuple[Any, ...]]:
-        for top in model.top_columns(row_ids or None, n, include_observed, *filters):
+        for top in model.top_columns(row_ids or None, n, include_observed, *filters, scheduler):
             places = np.repeat(np.arange(top.batch.start, top.batch.stop), top.counts)
             rows = asked[places] if row_ids else axes.rows.text(places)
             yield rows, axes.cols.text(top.cols), top.scores.astype(model.predictor.dtype)

@@ -4,15 +4,18 @@ import threading
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import cycle
 from typing import Any
 
 from oocimpute._base.blas import ONE_BLAS_THREAD
+from oocimpute._base.budget import limited_to
 from oocimpute._base.errors import (
     NotFoundError,
     OocImputeError,
@@ -36,6 +39,17 @@ class Stopped(Exception):
 
 class ClusterLost(OocImputeError):
     """A pass was given up for want of a cluster, and has changed nothing."""
+
+
+@dataclass(frozen=True)
+class _Sealed:
+    """A job that Dask neither hashes nor searches for tasks."""
+
+    name: str
+    job: Any
+
+    def __dask_tokenize__(self) -> str:
+        return self.name
 
 
 class Cluster:
@@ -69,13 +83,28 @@ class Cluster:
             finally:
                 root.release()
 
-    def _submit_tree(self, work: Work, job: Any, seated: list[Any], merge: Work) -> Any:
-        """Gives the one future that is kept. The tree's shape follows from the shares alone."""
-        client, name = self._client, f"job-{uuid.uuid4().hex}"
+    def in_order(self, work: Work, job: Any, items: Iterable[Any]) -> Generator[Any, None, None]:
+        """`work(job, item)` for each item, with few results waiting. A worker gets `job` once."""
+        watch, pending = partial(self._seats, lambda: None), deque[Any]()
+        with self._own_errors():
+            shared, ahead = self._shared(job), 2 * len(watch())
+            for item in items:
+                pending.append(self._client.submit(_work_alone, work, shared, item, pure=False))
+                if len(pending) > ahead:
+                    yield _watched(pending.popleft().result, watch)
+            while pending:
+                yield _watched(pending.popleft().result, watch)
+
+    def _shared(self, job: Any) -> Any:
+        name = f"job-{uuid.uuid4().hex}"
         # A node can be made again, while scattered data would die with its worker.
         with _FILTERS, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            [shared] = client.get({name: job}, [name], sync=False)
+            return self._client.get({name: _Sealed(name, job)}, [name], sync=False)[0]
+
+    def _submit_tree(self, work: Work, job: Any, seated: list[Any], merge: Work) -> Any:
+        """Gives the one future that is kept. The tree's shape follows from the shares alone."""
+        client, shared = self._client, self._shared(job)
 
         def submit(seat: str, *task: Any) -> Any:
             # Left to itself, Dask would queue every task on the worker that has the job.
@@ -185,15 +214,20 @@ def _watched(call: Callable[[], Any], watch: Callable[[], Any]) -> Any:
     return outcome.result()
 
 
-def _work_on(work: Work, job: Any, share: Any, kept: Any) -> Any:
+def _work_on(work: Work, sealed: _Sealed, share: Any, kept: Any) -> Any:
     try:
         with ONE_BLAS_THREAD:
-            return work(job, share)
+            return work(sealed.job, share)
     except (NotFoundError, StorageError) as error:
         # The caller can reach the same place, so the bare message would puzzle them.
         needs = "every worker must reach the store and the run as the caller does"
         remedy = f"{needs}: {error.remedy}" if error.remedy else needs
         raise type(error)(f"on a Dask worker, {error.problem}", remedy, **error.values) from error
+
+
+def _work_alone(work: Work, sealed: _Sealed, item: Any) -> Any:
+    with limited_to(1):  # The worker's other threads have tasks of their own.
+        return _work_on(work, sealed, item, None)
 
 
 def _merge(merge: Work, first: Any, *others: Any) -> Any:

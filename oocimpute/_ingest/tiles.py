@@ -33,6 +33,7 @@ class Tiles:
             source.take_tile = None
             yield from self._as_parts()
             yield part
+        source.take_tile = None
 
     def sides(self) -> list[Side]:
         """The rows and the columns, once the source is read."""

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -14,12 +15,14 @@ from oocimpute._ids import as_id_array
 from oocimpute._model.kind import Kind, Learned
 from oocimpute._model.link import StoreLink
 from oocimpute._model.lists import TopColumns, top_of_tiles
+from oocimpute._model.predictor import spans
 from oocimpute._model.saved import StoredSolution, write_solution
 from oocimpute._model.scoring import spell_id, warn_of_unknown
 from oocimpute._model.summary import attributes_in, figures, kind_in, one_line
 from oocimpute._store import Axes, StoredMatrix
 
 _RANK_ALL = "rank all columns with $include_observed"
+_LISTED_A_TASK = 100_000  # columns, in all of a task's lists
 
 
 def list_length(name: str, n: Any) -> int:
@@ -36,6 +39,10 @@ class Fitted:
         self.kind, self.attributes = kind_in(source), attributes_in(source)
         self.lam, self.rank, self.report = float(source.lam), len(source.d), source.report
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For a worker, which reads the arrays itself."""
+        return Fitted, (self.source, self.axes, self.link)
+
     @cached_property
     def solution(self) -> Any:
         return self.source.load() if isinstance(self.source, StoredSolution) else self.source
@@ -45,7 +52,13 @@ class Fitted:
         return self.kind(self.solution, self.axes)
 
     def top_columns(
-        self, row_ids: Any, n: int, include_observed: bool, among: Any = None, exclude: Any = None
+        self,
+        row_ids: Any,
+        n: int,
+        include_observed: bool,
+        among: Any = None,
+        exclude: Any = None,
+        scheduler: Any = None,
     ) -> Iterator[TopColumns]:
         n = list_length("n", n)
         if row_ids is None:
@@ -54,10 +67,10 @@ class Fitted:
             row_ids = as_id_array(row_ids)
             numbers = self.axes.rows.lookup(row_ids)
             warn_of_unknown(row_ids, numbers, "rows", "they are ranked as rows with no entries")
-        need = "recommend needs it to leave out observed columns"
-        of_rows = None if include_observed else self.observed(need, _RANK_ALL)
-        observed = (lambda batch: of_rows(numbers[batch])) if of_rows else None
-        return self.predictor.top(numbers, n, observed, self._allowed(n, among, exclude))
+        listing = _Listing(self, n, include_observed, self._allowed(n, among, exclude))
+        if scheduler is None or scheduler == "threads":
+            return listing.of(numbers)
+        return listing.on_cluster(numbers, scheduler)
 
     def observed(self, need: str, otherwise: str = "") -> Callable[[np.ndarray], Any]:
         """What gives the indptr and columns of some rows' training entries."""
@@ -170,3 +183,35 @@ class Fitted:
                 "to keep them, save with $history, or fit with a $path",
                 history=True,
             )
+
+
+@dataclass(frozen=True)
+class _Listing:
+    """What the lists of all rows have in common."""
+
+    model: Fitted
+    n: int
+    include_observed: bool
+    allowed: np.ndarray
+
+    def of(self, rows: np.ndarray) -> Iterator[TopColumns]:
+        need = "recommend needs it to leave out observed columns"
+        of_rows = None if self.include_observed else self.model.observed(need, _RANK_ALL)
+        observed = (lambda batch: of_rows(rows[batch])) if of_rows else None
+        return self.model.predictor.top(rows, self.n, observed, self.allowed)
+
+    def on_cluster(self, rows: np.ndarray, scheduler: Any) -> Iterator[TopColumns]:
+        from oocimpute._engine.cluster import open_cluster
+
+        with open_cluster(scheduler) as cluster:
+            cells = min(_LISTED_A_TASK, self.n * -(-len(rows) // cluster.slots()))
+            shares = ((span.start, rows[span]) for span in spans(len(rows), self.n, cells))
+            for lists in cluster.in_order(_Listing._of_share, self, shares):
+                yield from lists
+
+    def _of_share(self, share: tuple[int, np.ndarray]) -> list[TopColumns]:
+        first, rows = share
+        return [
+            top._replace(batch=slice(first + top.batch.start, first + top.batch.stop))
+            for top in self.of(rows)
+        ]

@@ -149,6 +149,7 @@ class Model:
         include_observed: bool = False,
         among: Any = None,
         exclude: Any = None,
+        scheduler: Any = None,
     ) -> Recommendation | Iterator[Recommendation]:
         """Find the columns with the highest predictions.
 
@@ -167,6 +168,8 @@ class Model:
         among, exclude : array_like of ids, optional
             The only columns that may be listed, and those that may not. Both apply before the
             cut to `n`. Unknown ids in either are passed over.
+        scheduler : str or distributed.Client, optional
+            Make the lists on this Dask cluster, whose workers must reach the model and its store.
 
         Returns
         -------
@@ -175,7 +178,8 @@ class Model:
         """
         known = self.__wrapped__.axes.rows
         row_ids, is_single = (None, False) if row_id is None else known.asked(row_id)
-        batches = self.__wrapped__.top_columns(row_ids, n, include_observed, among, exclude)
+        filters = include_observed, among, exclude
+        batches = self.__wrapped__.top_columns(row_ids, n, *filters, scheduler)
         each_row = (pair for top in batches for pair in self._by_row(top))
         return next(each_row) if is_single else each_row
 

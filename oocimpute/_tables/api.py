@@ -138,7 +138,8 @@ class _Call:
         elif not (overwrite or replaces_tables or is_stream(out)) and Location.of(out).exists():
             raise already_exists(out)
         form.needs_rows, form.lists_fills = not is_array(out), intervals is not None
-        return write_completed(form, self.fit, out, self.work, intervals, self.threads)
+        where = self.threads, self.settings.scheduler
+        return write_completed(form, self.fit, out, self.work, intervals, *where)
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -17,12 +18,13 @@ from oocimpute._base.errors import SettingError
 from oocimpute._base.progress import task
 from oocimpute._base.threads import in_order
 from oocimpute._disk import Location
+from oocimpute._engine.cluster import open_cluster
 from oocimpute._read.batches.cells import ids_as_text
 from oocimpute._read.batches.sieve import select
 from oocimpute._tables.filler import Filler
 from oocimpute._tables.forms import Form, Piece
 from oocimpute._tables.report import report
-from oocimpute._write.arrays import is_array, open_draft
+from oocimpute._write.arrays import Draft, is_array, is_npy, open_draft
 from oocimpute._write.guard import Destination, is_stream, refuse_own_source
 from oocimpute._write.sheets import Write, open_sheet
 from oocimpute._write.workspace import Workspace
@@ -49,6 +51,7 @@ def write_completed(
     work: Workspace,
     intervals: str | os.PathLike[str] | None = None,
     threads: Threads = lambda: None,
+    scheduler: Any = None,
 ) -> int:
     """Return the number of holes. `out` is replaced only when the table is complete."""
     with ExitStack() as stack:
@@ -61,7 +64,8 @@ def write_completed(
                 for piece in pieces:
                     write(filler, piece)
         else:
-            _write_array(form, filler, out, work, threads, listing)
+            is_portable = work.lasts and not is_npy(out) and form.is_portable(filler)
+            _write_array(form, filler, out, work, threads, listing, is_portable and scheduler)
         form.warn_of_losses(out)
     return form.count_holes(filler.columns)
 
@@ -80,18 +84,14 @@ def _write_array(
     work: Workspace,
     threads: Threads,
     listing: Write | None,
+    scheduler: Any,
 ) -> None:
     layout = form.array_layout(filler)
     # A list of the fills is written anew each time, and so then is the array.
     resumes = listing is None and form.has_fixed_parts
     identity = work.identity, vars(layout), filler.lam, filler.rank, filler.has_tiles
     draft = open_draft(out, work.kept("array", identity if resumes else os.urandom(8)), layout)
-
-    def write(piece: Piece) -> None:
-        if len(piece.numbers):
-            draft.write(piece.region, piece.cells)
-
-    with _filling(form, filler, threads, listing, write, draft.regions_done) as pieces:
+    with _filling(form, filler, threads, listing, draft, scheduler) as pieces:
         for _ in pieces:
             draft.count_region()
     draft.publish()
@@ -103,21 +103,10 @@ def _filling(
     filler: Filler,
     threads: Threads,
     listing: Write | None = None,
-    write: Callable[[Piece], None] | None = None,
-    done: int = 0,
+    draft: Draft | None = None,
+    scheduler: Any = None,
 ) -> Iterator[Iterator[Piece]]:
-    """The completed pieces after the first `done`. The thread that fills one also writes it."""
-
-    def fill(part: Any) -> Piece:
-        piece = form.filled(filler, part)
-        if not write:
-            return piece
-        # Zarr reads and writes on threads of its own, whose allocators each keep a freed chunk.
-        release_freed_memory()
-        write(piece)
-        piece = replace(piece, cells=piece.cells[:0].copy())  # It may wait for slower ones.
-        release_freed_memory()
-        return piece
+    """The completed pieces that the draft lacks. The thread that fills one also writes it."""
 
     def told(pieces: Iterator[Piece]) -> Iterator[Piece]:
         width, last = len(filler.columns.counts), 0
@@ -132,14 +121,32 @@ def _filling(
                 yield piece
 
     release_freed_memory()
-    with (
-        ONE_BLAS_THREAD,
-        limited_to(threads()),
-        closing(in_order(fill, islice(form.parts(filler), done, None))) as filled,
-        closing(told(filled)) as pieces,  # type: ignore[type-var]
-    ):
-        yield pieces
+    job, parts = (
+        (form, filler, draft),
+        islice(form.parts(filler), draft.regions_done if draft else 0, None),
+    )
+    with ONE_BLAS_THREAD, limited_to(threads()), ExitStack() as stack:
+        if scheduler and scheduler != "threads":
+            filled = stack.enter_context(open_cluster(scheduler)).in_order(_fill, job, parts)
+        else:
+            filled = in_order(partial(_fill, job), parts)
+        with closing(filled), closing(told(filled)) as pieces:  # type: ignore[type-var]
+            yield pieces
     report(form, filler)
+
+
+def _fill(job: tuple[Form, Filler, Draft | None], part: Any) -> Piece:
+    form, filler, draft = job
+    piece = form.filled(filler, part)
+    if not draft:
+        return piece
+    # Zarr reads and writes on threads of its own, whose allocators each keep a freed chunk.
+    release_freed_memory()
+    if len(piece.numbers):
+        draft.write(piece.region, piece.cells)
+    piece = replace(piece, cells=piece.cells[:0].copy())  # It may wait for slower ones.
+    release_freed_memory()
+    return piece
 
 
 def _intervals(piece: Piece, form: Form, filler: Filler) -> list[pa.Array]:

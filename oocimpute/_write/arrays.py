@@ -24,6 +24,7 @@ SAVE_INTERVAL = 20.0  # seconds between two records of how much is written
 _STRIP_BYTES, _LONG_RUN_BYTES = 4 << 20, 256
 _MOST_REWRITTEN = 1000  # times a region's own cells
 _ZARR_METADATA = ("zarr.json", ".zarray")
+_SHARED_CHUNKS = threading.Lock()  # held to write a region that cuts through a chunk
 
 
 @dataclass(frozen=True)
@@ -168,7 +169,7 @@ class _ZarrDraft(Draft):
         # Zarr would otherwise compare every chunk with the fill value, to leave it out.
         with zarr.config.set({"array.write_empty_chunks": True}):
             self._array = zarr.open_array(self._path, mode="r+")
-        self._layout, self._shared_chunks = layout, threading.Lock()
+        self._layout = layout
 
     def _write(self, region: Region, cells: np.ndarray) -> None:
         sides = zip(region, self._layout.chunks, self._layout.shape, strict=True)
@@ -176,7 +177,7 @@ class _ZarrDraft(Draft):
             span.start % step == 0 and (span.stop % step == 0 or span.stop == size)
             for span, step, size in sides
         )
-        with nullcontext() if owns_chunks else self._shared_chunks:
+        with nullcontext() if owns_chunks else _SHARED_CHUNKS:
             self._array[region] = cells
 
     def _upload(self, filesystem: Any, path: str) -> None:

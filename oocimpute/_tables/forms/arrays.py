@@ -161,6 +161,10 @@ class ArrayForm(Form):
             return array.copy(data=whole)
         return whole.view(np.matrix) if isinstance(array, np.matrix) else whole
 
+    def is_portable(self, filler: Filler) -> bool:
+        is_zarr = hasattr(self._array, "nchunks")
+        return is_zarr and not (self._by_rows(filler) or self.source.extras)
+
     def opened(self, array: Any) -> Any:
         if not (hasattr(self._array, "dims") and hasattr(array, "shape")):
             return array

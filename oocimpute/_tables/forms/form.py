@@ -84,6 +84,10 @@ class Form(ABC):
             for names, columns in batches
         )
 
+    def is_portable(self, filler: Filler) -> bool:
+        """Whether other machines can read its parts, and no two share a chunk of the output."""
+        return False
+
     def opened(self, array: Any) -> Any:
         """An array that was written from this form, with whatever its file could not hold."""
         return array
