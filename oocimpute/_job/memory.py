@@ -107,7 +107,7 @@ def solver_needs(store: StoredMatrix, max_rank: int, features: int = 0) -> tuple
     # The most is held as a step is taken: B, the last solution, RᵀU, the Lanczos basis, and the new
     # vectors twice. That pass has no sums, so a task's room holds one of the two.
     columns = 5 * width + max(outer_room(blocks.n_short), 2 * block) + 2 * block
-    columns += min(_SPARE_COLUMNS, 7 * width // 4)
+    columns += _SPARE_COLUMNS if width > LANES else 0  # Measured: one vector leaves none.
     columns += 3 * features + 2 * width * bool(features)
     rows = int(np.diff(blocks.bounds).max())
     of_block = int(blocks.sizes.max()) * 3 * (size + 4) + 3 * rows * (width + features) * size
