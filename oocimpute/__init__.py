@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from oocimpute._store import Store, open_store
     from oocimpute._tables.api import complete
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConflictError",

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oocimpute import OocImputeError
-from oocimpute._cli.synthetic import ratings
 from tools import _shop
+from tools._synthetic import ratings
 
 LAYOUTS = ("csv", "colons", "netflix", "text-ids")
 _ENTRY = np.dtype([("row", "<u4"), ("col", "<u4"), ("stars", "u1")])

@@ -1,48 +1,62 @@
-"""The whole job on generated ratings."""
+"""The main job, on a generated array: it goes in with holes, and comes back complete."""
 
+import tempfile
 import time
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 import oocimpute
 from oocimpute._cli import options
 
-_ROWS, _COLS, _ENTRIES = 2_000, 1_000, 300_000
+if TYPE_CHECKING:
+    import numpy as np
+
+_ROWS, _COLS, _CHUNK_ROWS = 100_000, 200, 5_000
+_RANK, _NOISE, _MISSING = 5, 0.5, 0.6
 
 
 @click.command()
 @options.progress
 def demo() -> None:
-    """Generate ratings, fit them, and score the predictions."""
+    """Generate an array with holes on disk, complete it, and score the fills."""
+    import numpy as np
+    import zarr
+
+    click.echo(f"Writing a {_ROWS:,} x {_COLS} array: rank {_RANK}, plus noise of {_NOISE}.")
+    click.echo(f"{_MISSING:.0%} of its cells are holes. A first run also compiles the kernels.")
+    with tempfile.TemporaryDirectory() as folder:
+        source, out = Path(folder, "holes.zarr"), Path(folder, "filled.zarr")
+        holes = zarr.create_array(
+            source, shape=(_ROWS, _COLS), chunks=(_CHUNK_ROWS, _COLS), dtype="float32"
+        )
+        for start in range(0, _ROWS, _CHUNK_ROWS):
+            holes[start : start + _CHUNK_ROWS] = _chunk(start)[0]
+
+        click.echo('\n>>> oocimpute.complete("holes.zarr", "filled.zarr")')
+        started = time.perf_counter()
+        fills = oocimpute.complete(source, out)[:_CHUNK_ROWS]
+        click.echo(f"That took {time.perf_counter() - started:.1f} s.")
+
+    seen, truth = _chunk(0)
+    for title, cells in (("before", seen), ("after", fills), ("without holes or noise", truth)):
+        click.echo(f"\nA corner, {title}:")
+        for row in cells[:3, :8]:
+            click.echo("".join("      ." if np.isnan(cell) else f"{cell:7.2f}" for cell in row))
+    click.echo(f"\nRMSE of the fills in the first {_CHUNK_ROWS:,} rows, lower is better:")
+    for name, guess in (("each column's mean", np.nanmean(seen, axis=0)), ("oocimpute", fills)):
+        error = np.sqrt(np.mean((guess - truth)[np.isnan(seen)] ** 2))
+        click.echo(f"  {name:<22}{error:.4f}")
+    click.echo("\nNow with your own array or table:  oocimpute impute holes.zarr -o filled.zarr")
+
+
+def _chunk(start: int) -> tuple["np.ndarray", "np.ndarray"]:
+    """The rows from `start`, as they are observed and as they truly are."""
     import numpy as np
 
-    from oocimpute._cli.synthetic import ratings
-
-    click.echo(f"Generating {_ENTRIES:,} ratings by {_ROWS:,} users of {_COLS:,} items.")
-    rows, cols, stars = map(np.concatenate, zip(*ratings(_ROWS, _COLS, _ENTRIES), strict=True))
-    held = np.random.default_rng(0).random(_ENTRIES) < 0.1
-    click.echo(f"Fitting nine tenths of them; {held.sum():,} are held out.")
-    click.echo("The first run on a machine also compiles the kernels.")
-
-    started = time.perf_counter()
-    training = [(rows[~held], cols[~held], stars[~held])]
-    run = oocimpute.fit(oocimpute.ingest(training, dtype="float32", progress=False))
-    predictions = run.best.predict(rows[held], cols[held])
-    click.echo(f"\n{run!r}\nIngest, fit and predict took {time.perf_counter() - started:.1f} s.")
-
-    click.echo("\nSome held-out ratings:\n  user  item  rating  predicted")
-    sample = np.column_stack([rows[held], cols[held], stars[held], predictions])
-    for line in sample[:: len(sample) // 5 + 1]:
-        click.echo("{:6.0f}{:6.0f}{:8.0f}{:11.2f}".format(*line))
-
-    mean = stars[~held].mean()
-    sums, counts = (np.bincount(cols[~held], weights, _COLS) for weights in (stars[~held], None))
-    guesses = {
-        "baseline: the mean rating": mean,
-        "baseline: each item's mean": ((sums + mean) / (counts + 1))[cols[held]],
-        "oocimpute": predictions,
-    }
-    click.echo("\nRMSE on the held-out ratings, lower is better:")
-    for name, guess in guesses.items():
-        click.echo(f"  {name:<28}{np.sqrt(np.mean((guess - stars[held]) ** 2)):.4f}")
-    click.echo("\nNow with your own file:  oocimpute fit ratings.csv -o run")
+    columns = np.random.default_rng(0).normal(size=(_RANK, _COLS))
+    random = np.random.default_rng(1 + start)
+    truth = random.normal(size=(_CHUNK_ROWS, _RANK)) @ columns
+    noisy = truth + random.normal(0, _NOISE, truth.shape)
+    return np.where(random.random(truth.shape) < _MISSING, np.nan, noisy), truth

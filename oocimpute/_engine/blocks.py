@@ -54,8 +54,8 @@ class Block:
     number: int
     start: int
     counts: Array
-    weights: Array  # of each line in the penalty
-    is_weighted: bool
+    line_weights: Array  # in the penalty; the loss has `entry_weights`
+    has_line_weights: bool
     by_long: Callable[[], Sparse]
     by_short: Callable[[], Sparse]
 
@@ -134,7 +134,7 @@ class Block:
         solved = aligned_zeros(len(self.counts) * (gathers or wants_rows), width, dtype, np.empty)
         residuals = np.empty(len(self.values) + LANES, dtype)
         totals = rows.solve_rows(
-            *(*self.sparse, mean, short, self.weights, priors, ridges, light, steps),
+            *(*self.sparse, mean, short, self.line_weights, priors, ridges, light, steps),
             *(stored, solved, residuals, product[: 0 if gathers else None], by_column),
             aligned_zeros(rows.WORK_ROWS, width, dtype),
             np.empty(len(short) + LANES, dtype),
@@ -197,7 +197,7 @@ class DenseBlock(Block):
         mean, short, priors, ridges, _, steps = problem
         residuals = np.empty((len(stored) * wants_residuals, self.width), short.dtype)
         totals = dense.solve_rows(
-            *(self.cells(), self.counts, mean, short, self.weights, priors, ridges, steps),
+            *(self.cells(), self.counts, mean, short, self.line_weights, priors, ridges, steps),
             *(stored, residuals, product, by_column),
         )
         return Solved(stored[: None if wants_rows else 0].copy(), residuals, *totals)

@@ -97,7 +97,7 @@ def pattern_sums(block: Block, table: Array) -> Array:
 
 def _pattern(block: Block, power: float) -> Array:
     """The block, with that power of its line's count for every value."""
-    return block.by_line(np.maximum(block.counts, 1).astype(block.weights.dtype) ** power)
+    return block.by_line(np.maximum(block.counts, 1).astype(block.line_weights.dtype) ** power)
 
 
 @dataclass
@@ -113,7 +113,7 @@ class FeatureMoments(Visit[Sum]):
         return Sum(np.zeros((len(self.features.centre) + 1,) * 2))
 
     def add(self, block: Block, sums: Sum) -> None:
-        sums.matrix += self.features.of(block).moments(block.weights)
+        sums.matrix += self.features.of(block).moments(block.line_weights)
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ class PatternGram(Visit[Sum]):
         return Sum(aligned_zeros(len(self.vectors), self.vectors.shape[1], self.vectors.dtype))
 
     def add(self, block: Block, sums: Sum) -> None:
-        zero, ones = self.vectors.dtype.type(0), np.ones_like(block.weights)
+        zero, ones = self.vectors.dtype.type(0), np.ones_like(block.line_weights)
         block.multiply_gram(_pattern(block, -self.power / 2), zero, ones, self.vectors, sums.matrix)
 
 

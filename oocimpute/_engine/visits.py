@@ -121,7 +121,7 @@ class SolveRows(Visit[RowSums]):
         if features:
             solved -= priors
             weighted, flat = self.ridges[:2]
-            sums.feature_product += features.transposed_times(solved, block.weights) * weighted
+            sums.feature_product += features.transposed_times(solved, block.line_weights) * weighted
             sums.feature_product[:, :1] += features.transposed_times(solved[:, :1]) * flat[0]
         if self.is_measured:
             first = solved[:, 0].astype(np.float64)
@@ -129,8 +129,8 @@ class SolveRows(Visit[RowSums]):
             sums.first_squares += float(first @ first)
             sums.curvatures += by_column[1]
             sums.gradient_squares += by_column[2]
-            if block.is_weighted:
-                solved *= np.sqrt(block.weights)[:, None]
+            if block.has_line_weights:
+                solved *= np.sqrt(block.line_weights)[:, None]
             sums.gram += solved.T @ solved
 
 
@@ -195,7 +195,7 @@ class MultiplyGram(Visit[Image]):
 
     def add(self, block: Block, sums: Image) -> None:
         residuals = self.residuals.read(block.number, block.shape)
-        block.multiply_gram(residuals, self.shift, block.weights, self.vectors, sums.matrix)
+        block.multiply_gram(residuals, self.shift, block.line_weights, self.vectors, sums.matrix)
 
 
 @dataclass(frozen=True)
@@ -223,7 +223,7 @@ class Rebuild(Visit[None]):
         residuals = self.residuals.read(block.number, block.shape)
         pushed = aligned_zeros(len(new), self.vectors.shape[1], new.dtype)
         block.multiply(residuals, self.vectors, light, pushed)
-        pushed /= block.weights[block.is_stored(light), None]
+        pushed /= block.line_weights[block.is_stored(light), None]
         if self.features:
             pushed += self.features.of(block).of_lines(block.is_stored(light)).times(self.loadings)
         new[:, self.columns] += pushed[:, : self.columns.stop - self.columns.start]

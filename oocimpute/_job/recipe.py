@@ -11,7 +11,7 @@ from oocimpute._store import StoredMatrix
 
 @dataclass(frozen=True)
 class Recipe:
-    """The fourth part, the search, is the body of `with open_job(...) as job`."""
+    """How a kind splits, scores and budgets a fit. Its search is the body of `open_job`."""
 
     kind: type[Kind[Any]]
     # A solution's value of the kind's metric, or None to leave its report as it is.

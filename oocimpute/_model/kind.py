@@ -56,11 +56,12 @@ class Kind(ABC, Generic[_Solution]):
 
     name: ClassVar[str]  # in checkpoints and saved models
     solution_type: ClassVar[type]
-    noun: ClassVar[str] = "a model of another kind"  # Kinds that share it can start each other.
+    # Shown in messages. A model can be the warm start of any kind with the same noun.
+    noun: ClassVar[str] = "a model of another kind"
     made_by: ClassVar[Either] = Either("the function that made it", "the method that made it")
     metric: ClassVar[Metric] = NDCG
     predicts_values: ClassVar[bool] = False  # If not, its scores only order a row's columns.
-    setting: ClassVar[str] = "lam"  # the figure that a refit shares with the model it repeats
+    setting: ClassVar[str] = "lam"  # the setting that matches a refit to its validated model
     headline: ClassVar[tuple[str, ...]] = ("validation_ndcg",)  # its figures on one line
     advice_on_lists: ClassVar[str] = ""
     holds_history: ClassVar[bool] = False  # If so, `history` serves lists in place of the store.

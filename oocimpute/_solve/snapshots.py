@@ -114,7 +114,7 @@ class _LongSide(Visit[_Outlines]):
     def _all_coefficients(self, block: Block) -> Array:
         assert self.residuals is not None
         residuals = self.residuals.read(block.number, block.shape)
-        return residuals / np.repeat(block.weights, block.counts)
+        return residuals / np.repeat(block.line_weights, block.counts)
 
 
 def view(
@@ -212,7 +212,7 @@ class _PullOnFeatures(Visit[Sum]):
 
     def add(self, block: Block, sums: Sum) -> None:
         rows = self.source.of_lines(block, np.arange(len(block.counts)))
-        sums.matrix += self.features.of(block).transposed_times(rows, block.weights)
+        sums.matrix += self.features.of(block).transposed_times(rows, block.line_weights)
 
 
 def load(point: Iterate, solution: Solution | None, problem: Problem, light: int) -> None:

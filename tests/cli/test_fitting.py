@@ -3,6 +3,7 @@
 import inspect
 import json
 import re
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -72,9 +73,10 @@ def test_impute_fills_holes_and_keeps_the_rest(cli):
     assert np.sqrt(np.mean(errors[holes] ** 2)) < 0.3
 
 
-def test_the_demo_beats_its_baselines(cli):
-    *baselines, ours = map(float, re.findall(r"(?m)^  [bo].* (\d\.\d{4})$", cli("demo").stdout))
-    assert ours < 0.95 * min(baselines)
+def test_the_demo_fills_closer_to_the_truth_than_the_noise_is(cli, monkeypatch):
+    monkeypatch.setattr(import_module("oocimpute._cli.demo"), "_ROWS", 5_000)
+    means, ours = map(float, re.findall(r"(?m)^  [eo].* (\d\.\d{4})$", cli("demo").stdout))
+    assert ours < 0.2 and means > 2
 
 
 def test_a_warm_start_does_not_change_the_kind_of_model_unnoticed(cli, tmp_path):

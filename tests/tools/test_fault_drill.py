@@ -21,7 +21,7 @@ def drill(*options, prelude=""):
 
 
 def test_a_seeded_share_of_the_drill_passes():
-    done = drill("--kills=8", "--damages=12", "--races=6", "--s3-races=1")
+    done = drill("--kills=9", "--damages=11", "--races=6", "--s3-races=1")
     assert "27 trials, 0 failures" in done.stdout, done.stderr
     assert done.returncode == 0
 

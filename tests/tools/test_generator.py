@@ -4,9 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import oocimpute as oi
-from oocimpute._cli import synthetic as _synthetic
-from oocimpute._cli.synthetic import ratings
-from tools import generate
+from tools import _synthetic, generate
+from tools._synthetic import ratings
 
 
 def gathered(*size, **keywords):

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 import oocimpute as oi
-from oocimpute._cli.synthetic import ratings
 from tools import generate
 from tools._harness import measure
+from tools._synthetic import ratings
 from tools.benchmarks import _jobs
 from tools.benchmarks._triples import Triples
 

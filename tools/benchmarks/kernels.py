@@ -35,10 +35,10 @@ def rates(store: "oi.Store", rank: int) -> dict[str, float]:
     residuals, line_room = (np.empty(size + LANES, FLOAT) for size in (entries, len(short)))
     solve_rows = partial(
         rows.solve_rows,
-        *(*block.sparse, mean, short, block.weights, zeros(1), ridges, -1, 1, long, zeros(0)),
+        *(*block.sparse, mean, short, block.line_weights, zeros(1), ridges, -1, 1, long, zeros(0)),
         *(residuals, zeros(0), zeros(1), zeros(rows.WORK_ROWS), line_room, np.empty(0), None),
     )
-    gram = partial(products.multiply_gram, *block.sparse, mean, block.weights)
+    gram = partial(products.multiply_gram, *block.sparse, mean, block.line_weights)
     flops_and_calls = {
         "row solve": (8 * rank, solve_rows),
         "column gradient": (

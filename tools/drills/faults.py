@@ -31,8 +31,9 @@ from tools.drills._harm import DAMAGES, DrillError, damage, isolated, kill_after
 from tools.drills._races import JOBS, Disk, Race
 
 TOL = 1e-4
-KILLED = ("ingest", "overwriting ingest", "soft_impute", "fit")
-DAMAGED = ("ingest", "compressed ingest", "soft_impute")
+_OF_OTHER_KINDS = ("dense ingest", "weighted ingest", "dense fit", "weighted fit", "fit_ranking")
+KILLED = ("ingest", "overwriting ingest", "soft_impute", "fit", *_OF_OTHER_KINDS)
+DAMAGED = ("ingest", "compressed ingest", "soft_impute", *_OF_OTHER_KINDS)
 
 
 def contents(store: "oi.Store") -> list[np.ndarray]:
@@ -40,7 +41,7 @@ def contents(store: "oi.Store") -> list[np.ndarray]:
 
 
 def numbers(model: "oi.Model") -> list[Any]:
-    rows, cols = model.row_ids[:100], model.col_ids[:100]
+    rows, cols = model.row_ids[:60], model.col_ids[:60]
     return [model.u, model.d, model.v, model.row_ids, model.col_ids, model.predict(rows, cols)]
 
 
@@ -58,32 +59,42 @@ def check_close(model: "oi.Model", expected: "oi.Model") -> None:
 
 
 class Drill:
-    """Does each job once undisturbed, for its right answer and its duration."""
+    """Does each job once undisturbed, for its right answer, and times it before its first kill."""
 
-    def __init__(self, work: Path) -> None:
+    def __init__(self, work: Path, names: set[str]) -> None:
         self.work, self.arena = work, work / "arena"
         self.target = self.arena / "target"
         source, old = work / "ratings.csv", work / "old.csv"
         generate.write(source, 1000, 300, 90_000, layout="text-ids", shuffle=True)  # two blocks
         generate.write(old, 50, 40, 500)
         self.old_store = oi.ingest(old, work / "old")
+        rng = np.random.default_rng(0)
+        array = rng.normal(size=(1500, 3)) @ rng.normal(size=(3, 60)) + rng.normal(size=(1500, 60))
+        array[rng.random(array.shape) < 0.4] = np.nan
+        weight = rng.choice([0.5, 1, 4], array.shape)
         self.jobs: dict[str, Callable[..., Any]] = {
             "ingest": partial(oi.ingest, source),
             "overwriting ingest": partial(oi.ingest, source, overwrite=True),
             "compressed ingest": partial(oi.ingest, source, compress=True),
             "soft_impute": partial(oi.soft_impute, source, lams=[400, 200, 100, 60, 45], tol=TOL),
             "fit": partial(oi.fit, source),
+            "dense ingest": partial(oi.ingest, array),
+            "weighted ingest": partial(oi.ingest, array, weight=weight),
+            "dense fit": partial(oi.fit, array),
+            "weighted fit": partial(oi.fit, array, weight=weight),
+            "fit_ranking": partial(oi.fit_ranking, source),
         }
         self.right: dict[str, Any] = {}
         self.seconds: dict[str, float] = {}
-        for name, job in self.jobs.items():
-            self.right[name] = job(work / name, progress=False)
-        self.right_objective = self._objective_on(self.right["ingest"])
-        for name in KILLED:
-            self._prepare(name)
-            self.seconds[name] = timed(isolated, partial(self._do, name))[0]
+        for name in sorted(names):
+            self.right[name] = self.jobs[name](work / name, progress=False)
+        stores = (name for name in names if "ingest" in name)
+        self.right_objective = {name: self._objective_on(self.right[name]) for name in stores}
 
     def kill(self, name: str, rng: random.Random) -> str:
+        if name not in self.seconds:
+            self._prepare(name)
+            self.seconds[name] = timed(isolated, partial(self._do, name))[0]
         delay, in_time = self.seconds[name], False
         while not in_time:  # A job that outran its kill is no trial: try an earlier moment.
             self._prepare(name)
@@ -113,10 +124,10 @@ class Drill:
         if name == "overwriting ingest":
             shutil.copytree(self.work / "old", self.target)
 
-    def _do(self, name: str) -> Any:
+    def _do(self, name: str, **keywords: Any) -> Any:
         """Only ever in a child, whose temporary files are thus kept where they can be counted."""
         tempfile.tempdir = str(self.arena)
-        return self.jobs[name](self.target, progress=False)
+        return self.jobs[name](self.target, progress=False, **keywords)
 
     def _after_ingest(self, name: str) -> str:
         right = contents(self.right[name])
@@ -125,14 +136,14 @@ class Drill:
         except oi.OocImputeError as error:
             require(isinstance(error, FileNotFoundError), f"it is not plainly unfinished: {error}")
             require(name != "overwriting ingest", "the old store was lost")
-            outcome = "unfinished, then done again"
+            outcome, again = "unfinished, then done again", self._do(name)
         else:
             store.__wrapped__.verify()
             is_new = same(contents(store), right)
             require(is_new or same(contents(store), contents(self.old_store)), "a mixed store")
             outcome = "the new store was whole" if is_new else "the old store was whole"
-            name = "overwriting ingest"
-        require(same(contents(self._do(name)), right), "the second try gave a wrong store")
+            again = self._do(name, overwrite=True)
+        require(same(contents(again), right), "the second try gave a wrong store")
         return outcome
 
     def _after_fit(self, finished: list[float], name: str) -> str:
@@ -169,7 +180,7 @@ class Drill:
             require(same(contents(reopen()), contents(self.right[name])), "wrong entries or ids")
             answers += 1
         with suppress(oi.OocImputeError):
-            require(self._objective_on(reopen()) == self.right_objective, "a wrong fit")
+            require(self._objective_on(reopen()) == self.right_objective[name], "a wrong fit")
             answers += 1
         self._check_noticed(reopen)
         return "reported; reads and fits were right" if answers == 2 else "reported and refused"
@@ -197,7 +208,11 @@ class Drill:
 def plans(options: argparse.Namespace, work: Path) -> Iterator[tuple[str, Any, Any, int]]:
     """Each kind of trial: its name, its function, the jobs that it takes in turn, and a count."""
     if options.kills or options.damages:
-        drill = Drill(work)
+        counts = {KILLED: options.kills, DAMAGED: options.damages}.items()
+        used = {
+            jobs[(options.seed + n) % len(jobs)] for jobs, count in counts for n in range(count)
+        }
+        drill = Drill(work, used)
         yield "killed", drill.kill, KILLED, options.kills
         yield "damaged", drill.hurt, DAMAGED, options.damages
     if options.races:

@@ -1,7 +1,7 @@
 """Check that the committed code installs and works outside its checkout.
 
 A wheel, an sdist and a git URL are each installed into a clean environment, with the core
-dependencies alone, and run the three jobs. The wheel runs them again from a read-only install with
+dependencies alone, and run the four jobs. The wheel runs them again from a read-only install with
 no writable cache; root, whom permissions do not bind, does so as the user `nobody`, and so must
 name an interpreter that this user may run. POSIX only.
 
@@ -26,6 +26,15 @@ NEEDING_AN_EXTRA = {
     "plot": ["oocimpute", "plot", "run.zarr", "-o", "path.png"],
     "sklearn": ["python", "-c", "import oocimpute.sklearn"],
 }
+
+COMPLETE_AN_ARRAY = """
+import numpy as np, oocimpute as oi
+random = np.random.default_rng(0)
+truth = random.normal(size=(2000, 2)) @ random.normal(size=(2, 300))
+np.save("holes.npy", np.where(random.random(truth.shape) < 0.5, np.nan, truth))
+filled = oi.complete("holes.npy", "filled.zarr", memory="500MB")
+assert np.std(filled[:] - truth) < 0.1
+"""
 
 
 def run(*command: str | Path, status: int = 0, **settings: Any) -> subprocess.CompletedProcess[str]:
@@ -88,6 +97,7 @@ def jobs(environment: Path, folder: Path, **user: Any) -> str:
     lines = [f"{x},{'' if x == 7 else 3 * x + 1}\n" for x in range(30)]
     (folder / "table.csv").write_text("dose,effect\n" + "".join(lines))
     require("\n7,22\n" in oocimpute("impute table.csv -o - --keep-cols dose,effect"), "a poor fill")
+    run("python", "-c", COMPLETE_AN_ARRAY, **settings)
     for extra, command in NEEDING_AN_EXTRA.items():
         message = run(*command, status=1, **settings).stderr
         require("pip install" in message and f"[{extra}]" in message, f"no remedy in: {message}")

@@ -24,7 +24,7 @@ class SumSquares(Visit[Image]):
         return Image(np.zeros(self.lines))
 
     def add(self, block: Block, sums: Image) -> None:
-        squares = self.interest.of(block.values) ** 2 / np.repeat(block.weights, block.counts)
+        squares = self.interest.of(block.values) ** 2 / np.repeat(block.line_weights, block.counts)
         sums.matrix += np.bincount(block.indices, squares, self.lines)
 
 
@@ -41,7 +41,7 @@ class MultiplyFilledGram(Visit[Image]):
     def add(self, block: Block, sums: Image) -> None:
         sparse = block.indptr, block.indices, self.interest.of(block.values)
         no_shift = self.vectors.dtype.type(0)
-        products.multiply_gram(*sparse, no_shift, block.weights, self.vectors, sums.matrix)
+        products.multiply_gram(*sparse, no_shift, block.line_weights, self.vectors, sums.matrix)
 
 
 @dataclass(frozen=True)
