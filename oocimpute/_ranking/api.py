@@ -16,7 +16,7 @@ from oocimpute._ranking import memory as planning
 from oocimpute._ranking import values as meanings
 from oocimpute._ranking.interest import interest_in
 from oocimpute._ranking.kind import Ranking
-from oocimpute._ranking.search import Choice, Search
+from oocimpute._ranking.search import LARGE, SCOUTING_TOL, Choice, Search
 from oocimpute._ranking.splitting import usual_share
 from oocimpute._ranking.svd.search import resume
 from oocimpute._run import Run
@@ -78,10 +78,10 @@ def fit_ranking(
     alpha : float, optional
         From 0 to 1: how much long rows and popular columns are scaled down. By default, chosen.
     max_rank : int, optional
-        The rank of the low-rank part: by default 256, less for many columns or a tight `memory`.
+        The rank of the low-rank part: by default 256, less for large data or a tight `memory`.
     tol : float, optional
-        The low-rank part's relative duality gap. By default 1e-4, and 1e-2 for the models that
-        only serve to choose the settings.
+        The low-rank part's relative duality gap. By default 1e-4; but 1e-2 for large data, and for
+        the models that only serve to choose the settings.
     warm_start : Model, Run or the path of one, optional
         A ranking model, whose settings are kept in place of a search, until the data has a
         quarter more entries than when they were chosen.
@@ -117,6 +117,8 @@ def fit_ranking(
         neighbours = planning.most_neighbours(store, rank, options.memory, features)
         needs = partial(planning.needs, neighbours=neighbours)
         tasks = replace(job, recipe=replace(RANKING, needs=needs)).plan(rank).tasks
+        if store.nnz > LARGE and not tol:
+            options.tol = SCOUTING_TOL
         limits = Limits(options.tol, rank, options.max_passes or DEFAULT_MAX_PASSES)
         settings = {"tol": tol and options.tol, "alpha": alpha, "warm_start": kept and kept.alpha}
         job.begin(method="ranking", repeats=repeats, **settings)

@@ -11,14 +11,15 @@ from oocimpute._solve.lanczos import outer_room, panel_width
 from oocimpute._store import StoredMatrix
 
 _MOST_RANK, _LEAST_RANK, _FACTOR_CELLS = 256, 8, 12_000_000
+_MOST_WORK = 7e9  # entries times the rank, which the time of the passes follows
 _MOST_NEIGHBOURS, _LEAST_NEIGHBOURS, _TABLE_CELLS = 300, 10, 13_000_000
 IN_ORDER = 4  # An item keeps this many times fewer followers than neighbours, and so predecessors.
 
 
 def default_rank(store: StoredMatrix, budget: int | None, features: int) -> int:
     """A rank near the size of the matrix would only give each row its own items back."""
-    rank = _MOST_RANK
-    while rank > 2 * _LEAST_RANK and rank * _items(store, features) > _FACTOR_CELLS:
+    rank, most = _MOST_RANK, min(_FACTOR_CELLS / _items(store, features), _MOST_WORK / store.nnz)
+    while rank > 2 * _LEAST_RANK and rank > most:
         rank //= 2
     while rank > _LEAST_RANK and budget and sum(needs(store, rank, features)) > budget:
         rank //= 2

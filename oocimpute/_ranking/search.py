@@ -32,9 +32,11 @@ from oocimpute._ranking.turning import kept, rows_of
 from oocimpute._run import BEST
 from oocimpute._solution import Report
 from oocimpute._solve import Limits
+from oocimpute._store import StoredMatrix
 
 _ALPHAS = 0.5, 0.8  # Dense data does best near the first, and long tails near the second.
-_SCOUTING_TOL = 1e-2
+LARGE, _SPARSE = 10_000_000, 0.002  # entries; a share of the cells
+SCOUTING_TOL = 1e-2
 _FLOAT32_TOL = 1e-5  # A smaller gap needs float64.
 _ROWS, _ROWS_WITH_TIMES = 4000, 8000  # that validation asks. Times bring more weights to fit.
 _MOST_SCORES = 5e8  # of those rows, for the whole catalogue
@@ -66,14 +68,15 @@ class Search:
     def best(self, alpha: float | None, earlier: Choice | None) -> RankingSolution:
         """The run gets a model for each α that is tried, and the best refitted on all entries."""
         checkpoints = self.job.checkpoints
+        alphas = _worth_trying(self.job.store) if alpha is None else [alpha]
         if self.job.validation and (self.job.writer.model_keys() or self._can_judge()):
             tried = (
                 Choice.of(checkpoints.kept(_key(one), partial(self._candidate, one)))
-                for one in (_ALPHAS if alpha is None else [alpha])
+                for one in alphas
             )
             if chosen := NDCG.best(tried):
                 return checkpoints.kept(BEST, partial(self._refitted, chosen))
-        chosen = earlier or Choice(_ALPHAS[0] if alpha is None else alpha)
+        chosen = earlier or Choice(alphas[0])
         return checkpoints.kept(_key(chosen.alpha), partial(self._refitted, chosen))
 
     def _can_judge(self) -> bool:
@@ -86,7 +89,7 @@ class Search:
 
     def _candidate(self, alpha: float) -> RankingSolution:
         (training, questions, cut), began = self._split, time.monotonic()
-        limits = self.limits if self.is_strict else replace(self.limits, tol=_SCOUTING_TOL)
+        limits = self.limits if self.is_strict else replace(self.limits, tol=SCOUTING_TOL)
         solution = self._solution(training, Choice(alpha), limits, cut)
         if questions is None:
             return solution
@@ -110,7 +113,7 @@ class Search:
         clock = (
             Clock(timeline.start, min(cut, timeline.end), timeline.horizon) if timeline else None
         )
-        counts, popularity = _popularity(history, clock)
+        counts, popularity = _popularity(history, clock, self.interest)
         scales = counts.clip(1).astype(np.float32)
         with task(f"alpha {alpha:g}: low rank") as shown:
             found = self._low_rank(history, counts, alpha, limits, shown.note)
@@ -191,12 +194,23 @@ class Search:
         return splitter.split(self._history, rows)
 
 
-def _popularity(history: History, clock: Clock | None) -> tuple[np.ndarray, np.ndarray]:
-    """The items' counts, and the logarithms of those and of their decayed counts."""
+def _worth_trying(store: StoredMatrix) -> list[float]:
+    """Large data is spared a second fit: its density picks α."""
+    if store.nnz <= LARGE:
+        return list(_ALPHAS)
+    return [_ALPHAS[store.nnz < _SPARSE * store.blocks.n_long * store.blocks.n_short]]
+
+
+def _popularity(
+    history: History, clock: Clock | None, interest: Interest
+) -> tuple[np.ndarray, np.ndarray]:
+    """The items' counts, and the logarithms of those and of decayed counts of relevant entries."""
     half_lives = POPULAR_HALF_LIVES if clock else ()
     sums = np.zeros((1 + len(half_lives), history.n_items))
     for block in history:
         sums[0] += np.bincount(block.items, minlength=history.n_items)
+        if clock and interest.meaning == "ratings":
+            block = block.where(block.interests >= 1)
         for row, half_life in zip(sums[1:], half_lives, strict=True):
             assert clock and block.times is not None
             row += np.bincount(block.items, clock.decayed(block.times, half_life), len(row))

@@ -166,3 +166,10 @@ def test_public_ratings_beat_the_best_tuned_peer(data_dir, tmp_path):
     lists = oi.fit_ranking(tmp_path / "train.dat", threads=1).best.recommend(list(relevant))
     by_user = {user: ids for user, (ids, _) in zip(relevant, lists, strict=True)}
     assert ndcg_and_recall(by_user, relevant, 10)[0] > 0.13
+
+
+@pytest.mark.parametrize(("sparse", "alpha"), [(0.01, 0.5), (0.5, 0.8)])
+def test_the_density_of_large_data_picks_alpha(sparse, alpha, monkeypatch):
+    monkeypatch.setattr("oocimpute._ranking.search.LARGE", 100)
+    monkeypatch.setattr("oocimpute._ranking.search._SPARSE", sparse)
+    assert [record["alpha"] for record in oi.fit_ranking(X).summary()] == [alpha]

@@ -83,7 +83,9 @@ def test_scores_are_the_weighted_sum_of_the_signals(model):
     signals = {"own/had": has, "own/interest": x, "own/root": x**0.5}
     signals["own/missed"] = np.log1p(np.nan_to_num(X) * ages / (clock.now - clock.start))
     for k, half_life in enumerate([np.inf, 1 / 8, 1 / 2, 2]):
-        signals[f"popular/{k}"] = np.log1p((has * 0.5 ** (ages / half_life / clock.horizon)).sum(0))
+        signals[f"popular/{k}"] = np.log1p(
+            ((x >= 1 if k else has) * 0.5 ** (ages / half_life / clock.horizon)).sum(0)
+        )
     for view, shares in views.items():
         weighed = x * shares / shares.sum(axis=1, keepdims=True).clip(1) ** 0.4
         signals |= {f"{name}/{view}": weighed @ matrix for name, matrix in matrices.items()}
