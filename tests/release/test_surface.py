@@ -16,7 +16,8 @@ def test_names_signatures_and_flags_are_as_released():
     assert [*surface.library(), *surface.commands()] == released
 
 
-def test_release_1_has_only_gained_keywords_and_choices():
+@pytest.mark.parametrize("release", [1, 2])
+def test_a_release_has_only_gained_keywords_and_choices(release):
     today = [*surface.library(), *surface.commands()]
 
     def grew(old, new):
@@ -26,7 +27,7 @@ def test_release_1_has_only_gained_keywords_and_choices():
             return new.startswith(f"{old.removesuffix(')')}, *, ")
         return new.startswith(positional) and set(before) <= set(after)
 
-    for line in Path(__file__).with_name("surface-1.txt").read_text("utf-8").splitlines():
+    for line in Path(__file__).with_name(f"surface-{release}.txt").read_text("utf-8").splitlines():
         assert line in today or any(grew(line, new) for new in today), line
 
 
