@@ -141,6 +141,7 @@ def add_pairs(
                 else:
                     other = other + 1 if other + 1 < high else low
         heap, labels = best[own], partners[own]
+        bar = heap.min() * np.float32(0.999)  # Sums only grow, so a lower one cannot be kept.
         for at in range(n):
             if heap[at] > 0:
                 touched[count] = labels[at]
@@ -153,5 +154,5 @@ def add_pairs(
             score, sums[label] = sums[label] * scales[label], 0
             if count <= n:  # All are kept, so their order does not matter.
                 heap[at], labels[at] = score, label
-            elif _is_worse(heap[0], labels[0], score, label):
+            elif score >= bar and _is_worse(heap[0], labels[0], score, label):
                 _replace_worst(heap, labels, n, score, label)

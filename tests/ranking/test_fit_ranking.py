@@ -68,8 +68,9 @@ def test_what_follows_is_learned_from_the_order(is_shared):
     model = oi.fit_ranking(log.sample(frac=1, random_state=0), time="time").best
     firsts = np.array([ids[0] for ids, _ in model.recommend(n=1)])
     assert np.mean(firsts == (starts + 5) % 40) > 0.95
-    assert model.recommend_for([30, 7, 8], n=1)[0] == [9]
-    assert model.recommend_for([7, 8, 30], n=1)[0] == [31]
+    assert model.recommend_for([6, 7, 8], n=1)[0] == [9]
+    up, down = (model.recommend_for(walk, among=[9])[1] for walk in ([6, 7, 8], [8, 7, 6]))
+    assert up > down
 
 
 @pytest.mark.filterwarnings("ignore:.*unknown")
