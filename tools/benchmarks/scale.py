@@ -29,6 +29,7 @@ from tools._harness import (
 )
 from tools.benchmarks import _inputs, _jobs
 from tools.benchmarks._inputs import (
+    MILLION,
     NETFLIX,
     TEN_MILLION,
     Size,
@@ -93,11 +94,16 @@ def ten_million(options: Namespace) -> None:
 
 
 def threads(options: Namespace) -> None:
-    size = TEN_MILLION.scaled(options.scale, options.centre)
-    table = Table(f"Two threads against one: {size}", "work", "one thread", "two", "speed-up")
-    turns = [fit(options, size, threads=count).result.seconds_a_pass for count in (1, 2) * 3]
-    one, two = min(turns[::2]), min(turns[1::2])
-    table.row("seconds a pass, the best of three", one, two, one / two)
+    table = Table("Two threads against one", "seconds of", "one thread", "two", "speed-up")
+    defaults = dict.fromkeys(("lams", "max_rank", "max_passes"))
+    for name, size, method, changes, turns in (
+        ("the default fit of a million ratings", MILLION, "fit", defaults, 3),
+        (f"{options.passes} passes at Netflix size", NETFLIX, "soft_impute", {}, 1),
+    ):
+        size = size.scaled(options.scale, options.centre)
+        costs = [fit(options, size, method, threads=n, **changes) for n in (1, 2) * turns]
+        one, two = (min(cost.result.seconds for cost in costs[n::2]) for n in (0, 1))
+        table.row(name, one, two, one / two)
     one, two = (measure(_jobs.sgemm, threads=count).result for count in (1, 2))
     table.row("SGEMM, GFlop/s", one, two, two / one)
 

@@ -99,8 +99,12 @@ def race(options: Namespace, fits: dict[str, dict[str, Any]], is_swapped: bool =
     train, test = split(options, is_swapped)
     table, threads, theirs = Table(train.name, *HEADINGS), options.threads, None
     if find_spec("cmfrec"):
-        tuned = measure(cmfrec_settings, train, threads, threads=threads).result
-        for name, settings in {"cmfrec, default": {}, "cmfrec, tuned": tuned}.items():
+        peers: dict[str, dict[str, Any]] = {"cmfrec, default": {}}
+        if not options.untuned:
+            peers["cmfrec, tuned"] = measure(
+                cmfrec_settings, train, threads, threads=threads
+            ).result
+        for name, settings in peers.items():
             cost = measure(cmfrec_fit, train, test, threads, settings, threads=threads)
             seconds, error = cost.result
             theirs = theirs or seconds
@@ -113,8 +117,10 @@ def race(options: Namespace, fits: dict[str, dict[str, Any]], is_swapped: bool =
 
 
 def default(options: Namespace) -> None:
-    fits = {"no settings": {}, "pattern=False": {"pattern": False}, "memory=1GB": {"memory": "1GB"}}
-    race(options, fits)
+    tight = {"memory": "750MB"}
+    changes = {"pattern=False": {"pattern": False}, "threads=1": {"threads": 1}}
+    fits = {f"memory=750MB, {name}": tight | change for name, change in changes.items()}
+    race(options, {"no settings": {}, "memory=750MB": tight} | fits)
 
 
 def swapped(options: Namespace) -> None:
@@ -126,4 +132,5 @@ CASES = {"default": default, "swapped": swapped}
 if __name__ == "__main__":
     parser = parser_of(__doc__, CASES)
     parser.add_argument("--file", type=Path)
+    parser.add_argument("--untuned", action="store_true", help="leave out the tuned cmfrec")
     run_cases(CASES, parser.parse_args())
