@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 @options.reading
 @options.extras
 @options.storing
+@options.scheduler
 @click.option("--overwrite", is_flag=True, help="Replace a store that is already there.")
 @options.progress
 def ingest(sources: tuple[str, ...], output: str, **keywords: Any) -> None:

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,23 +48,24 @@ class _Chunks:
         for index in indices:
             file, parts = self.location / self.record.chunk_key(index), own.encoded(index)
             checksums.append(int.from_bytes(parts[1], "little"))
-            if not file.is_local:
-                file.write_bytes(*parts)
-                continue
             # A worker that was given up for lost may still be writing the same chunk.
-            (partial := self.location / uuid.uuid4().hex).write_bytes(*parts)
-            with storage_errors("write", file):
-                if self.is_durable:
-                    sync(partial.path)
-                file.path.parent.mkdir(parents=True, exist_ok=True)
-                partial.path.replace(file.path)
+            replace_file(file, self.location / uuid.uuid4().hex, *parts, durable=self.is_durable)
         return checksums
+
+
+class Manifest(NamedTuple):
+    arrays: dict[str, ArrayRecord]
+    documents: dict[str, int]
 
 
 class Draft:
     """Arrays and attributes that no reader sees yet. Threads may write different arrays."""
 
-    def __init__(self, arrays_location: Location, syncer: Executor | None) -> None:
+    def __init__(
+        self, arrays_location: Location, syncer: Executor | None, staging: Location | None = None
+    ) -> None:
+        """Each file is made in any `staging` first, so that other processes may write it too."""
+        self._staging = staging
         self.attrs: dict[str, Any] = {}
         self.may_be_published = False  # If so, its generation must not be deleted on failure.
         self._location = arrays_location
@@ -113,7 +114,10 @@ class Draft:
 
     def _write_file(self, key: str, *parts: Any) -> None:
         file = self._location / key
-        file.write_bytes(*parts)
+        if self._staging:
+            replace_file(file, self._staging / uuid.uuid4().hex, *parts)
+        else:
+            file.write_bytes(*parts)
         if not self._syncer:
             return
         if len(parts[0]) >= _EARLY_SYNC_BYTES:
@@ -121,6 +125,34 @@ class Draft:
         else:
             self._unsynced.add(key)
         self._unsynced.update(_prefixes(key))
+
+    @contextmanager
+    def shared_scratch(self) -> Iterator[Location]:
+        """A folder for other processes. If a kill leaves it, it goes with the abandoned draft."""
+        scratch = self._location / "scratch"
+        (scratch / "begun").write_bytes(b"1")
+        yield scratch
+        scratch.remove()
+
+    def remote(self, scratch: Location) -> "RemoteDraft":
+        return RemoteDraft(self._location, scratch, self._syncer is not None)
+
+    @property
+    def manifest(self) -> Manifest:
+        return Manifest(self._arrays, self._documents)
+
+    def absorb(self, manifest: Manifest) -> None:
+        """Take in what was written through a `RemoteDraft`."""
+        self._arrays |= manifest.arrays
+        self._documents |= manifest.documents
+
+    def flush(self, *others: Path) -> None:
+        if self._syncer:
+            paths = [*others, *(self._location.path / key for key in self._unsynced)]
+            for share in range(_SYNC_THREADS):
+                self._syncs.append(self._syncer.submit(_sync_all, paths[share::_SYNC_THREADS]))
+            for flush in self._syncs:
+                flush.result()
 
     def publish(self, location: Location, kind: str) -> None:
         manifest = {
@@ -148,11 +180,7 @@ class Draft:
         partial = self._location / "root.partial"
         partial.write_bytes(root)
         if self._syncer:
-            paths = [location.path, *(self._location.path / key for key in self._unsynced)]
-            for share in range(_SYNC_THREADS):
-                self._syncs.append(self._syncer.submit(_sync_all, paths[share::_SYNC_THREADS]))
-            for flush in self._syncs:
-                flush.result()
+            self.flush(location.path)
             sync(partial.path, barrier=True)
         location.check_lock()
         self.may_be_published = True
@@ -164,6 +192,36 @@ class Draft:
             with suppress(PermissionError):
                 sync(location.path.parent)
             sync(location.path, barrier=True)
+
+
+class RemoteDraft(NamedTuple):
+    """Lets another process add arrays to a draft. Two that write one array must write the same."""
+
+    location: Location
+    staging: Location
+    is_durable: bool
+
+    @contextmanager
+    def opened(self) -> Iterator[Draft]:
+        with thread_pool(_SYNC_THREADS) as syncer:
+            draft = Draft(self.location, syncer if self.is_durable else None, self.staging)
+            yield draft
+            with storage_errors("write", self.location):
+                draft.flush()
+
+
+def replace_file(file: Location, staged: Location, *parts: Any, durable: bool = False) -> None:
+    """Write a file whole or not at all: on a disk, by way of `staged`, whose folder must exist."""
+    if not file.is_local:
+        file.write_bytes(*parts)
+        return
+    with storage_errors("write", file):
+        with staged.path.open("wb") as handle:
+            handle.writelines(parts)
+        if durable:
+            sync(staged.path)
+        file.path.parent.mkdir(parents=True, exist_ok=True)
+        rename(staged.path, file.path)
 
 
 @contextmanager

@@ -3,14 +3,17 @@
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from oocimpute._base.budget import parse_memory
 from oocimpute._base.errors import SettingError, warn
 from oocimpute._base.progress import say, showing
 from oocimpute._disk import Location, commit, reserve, temporary_location
+from oocimpute._engine.cluster import Cluster, open_cluster
 from oocimpute._ingest.block import POLICIES
 from oocimpute._ingest.build import Repeats, build
+from oocimpute._ingest.cluster import build_on_cluster
 from oocimpute._ingest.plan import Budget
 from oocimpute._ingest.space import warn_if_short_of_space
 from oocimpute._read import Source, meaning_of_name, open_source, options_for
@@ -43,6 +46,7 @@ def ingest(
     compress: bool | None = None,
     dtype: Any = None,
     memory: str | int | None = None,
+    scheduler: Any = None,
     overwrite: bool | None = None,
     progress: bool | None = None,
 ) -> Store:
@@ -93,6 +97,9 @@ def ingest(
         By default float32, unless the source holds float64 in memory.
     memory : str or int, optional
         A bound on the process's resident memory, such as ``"500MB"``.
+    scheduler : str or distributed.Client, optional
+        A Dask cluster, whose workers then read, sort and write. They must reach the source and
+        the store as this process does.
     overwrite : bool, default False
         Replace a store at `path`. It stays whole until the new one is complete.
     progress : bool, optional
@@ -116,6 +123,7 @@ def store_of(
     duplicates: str | None = None,
     compress: bool | None = None,
     memory: str | int | None = None,
+    scheduler: Any = None,
     overwrite: bool | None = None,
     progress: bool | None = None,
     **reading: Any,
@@ -130,16 +138,28 @@ def store_of(
     # The system's temporary folder may be small or in memory; the store's disk has to be large.
     scratch = location if location.is_local else Location.of(tempfile.gettempdir())
 
-    with showing(progress):
+    with showing(progress), _cluster_of(scheduler) as cluster:
         opened = open_source(source, options, like=like, bare_pairs=bare_pairs, may_count=may_count)
         opened.ignores_values |= ignores_values
         with reserve(location, "store", bool(overwrite)) as held:
             warn_if_short_of_space(source, opened.stored_entries, scratch)
             with commit(held, "store", durable=not is_temporary) as draft:
-                repeats = build(opened, draft, scratch, budget, duplicates, bool(compress))
+                settings = budget, duplicates, bool(compress)
+                repeats = build_on_cluster(cluster, opened, draft, *settings) if cluster else ""
+                if isinstance(repeats, str):
+                    if cluster:
+                        say(f"The source is read by this process, not by the workers: {repeats}")
+                    repeats = build(opened, draft, scratch, *settings)
             store = open_store(location)
         _tell(opened, store, repeats, duplicates is not None)
     return store
+
+
+def _cluster_of(scheduler: Any) -> AbstractContextManager[Cluster | None]:
+    """A fit hands on the one that it has opened."""
+    if scheduler is None or scheduler == "threads" or isinstance(scheduler, Cluster):
+        return nullcontext(scheduler if isinstance(scheduler, Cluster) else None)
+    return open_cluster(scheduler)
 
 
 def _tell(source: Source, store: Store, repeats: Repeats, is_told: bool) -> None:

@@ -1,12 +1,13 @@
 """The third pass, for one block: sort it, settle repeated pairs, and write it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from oocimpute._base.errors import DataError
 from oocimpute._ingest.output import BlockOutput, BlockSummary
-from oocimpute._ingest.records import LONG, SHORT, Spool, sort_by
+from oocimpute._ingest.records import LONG, SHORT, sort_by
 from oocimpute._store import Axes, layout
 
 POLICIES = ("last", "first", "mean", "error", "sum")
@@ -17,7 +18,7 @@ _DIGIT_BITS = 16
 @dataclass(frozen=True)
 class BlockWriter:
     output: BlockOutput
-    spool: Spool
+    read: Callable[[int, int], np.ndarray]  # the records between two of the `starts`
     starts: np.ndarray
     axes: Axes
     duplicates: str
@@ -29,7 +30,7 @@ class BlockWriter:
         if stop - start > max(layout.MAX_BLOCK_ENTRIES, len(self.axes.short_index)):
             records, repeated = self._merge_crowded_row(start, stop, first_row)
         else:
-            records = self._sort(self.spool.read(start, stop), end_row - first_row)
+            records = self._sort(self.read(start, stop), end_row - first_row)
             records, repeated = self._merge(records, first_row)
         return self.output.write_records(block, records)._replace(repeated_pair=repeated)
 
@@ -109,7 +110,7 @@ class BlockWriter:
         records, counts = form.new(n_short), np.zeros(n_short, np.int64)
         sums, totals, latest = np.zeros(n_short), np.zeros(n_short), np.full(n_short, -np.inf)
         for at in range(start, stop, layout.MAX_BLOCK_ENTRIES):
-            piece = self.spool.read(at, min(at + layout.MAX_BLOCK_ENTRIES, stop))
+            piece = self.read(at, min(at + layout.MAX_BLOCK_ENTRIES, stop))
             lines = piece[:, SHORT].astype(np.int64)
             if form.has_times:
                 np.maximum.at(latest, lines, form.times(piece))

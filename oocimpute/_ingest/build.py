@@ -15,7 +15,7 @@ from oocimpute._base.progress import task
 from oocimpute._base.threads import in_order
 from oocimpute._disk import Draft, Location
 from oocimpute._ingest.block import BlockWriter
-from oocimpute._ingest.collect import Collector
+from oocimpute._ingest.collect import Collector, Side
 from oocimpute._ingest.distribute import distribute
 from oocimpute._ingest.output import BlockOutput, BlockSummary
 from oocimpute._ingest.plan import Budget
@@ -33,6 +33,51 @@ class Repeats(NamedTuple):
     policy: str
 
 
+class Outline(NamedTuple):
+    """What is settled of a store before its blocks are written."""
+
+    axes: Axes
+    bounds: np.ndarray
+    form: Form
+    duplicates: str
+    compress: bool
+    lines_read: int  # the entries, repeats included
+
+    @classmethod
+    def of(
+        cls, source: Source, rows: Side, cols: Side, form: Form, rule: str | None, compress: bool
+    ) -> "Outline":
+        transposed, rule = len(cols.numbers) > len(rows.numbers), rule or _usual_rule(source)
+        long, short = (cols, rows) if transposed else (rows, cols)
+        reading = _reading(source, rule)
+        axes = Axes(rows.ids, cols.ids, transposed, long.numbers, short.numbers, reading)
+        bounds = layout.cut(long.counts, len(short.numbers), form.is_plain)
+        return cls(axes, bounds, form, rule, compress, int(long.counts.sum()))
+
+    def output(self, draft: Draft) -> BlockOutput:
+        return BlockOutput(draft, self.bounds, len(self.axes.short_index), self.compress, self.form)
+
+    def record(self, draft: Draft, summaries: list[BlockSummary]) -> Repeats:
+        """Write all but the blocks."""
+        axes, form = self.axes, self.form
+        axes.write(draft, self.compress)
+        draft.write("bounds", self.bounds)
+        nnz = sum(summary.entries for summary in summaries)
+        draft.attrs.update(
+            n_long=len(axes.long_index),
+            n_short=len(axes.short_index),
+            nnz=nnz,
+            dtype=form.dtype.name,
+            stats=_stats(summaries, nnz, form),
+            fingerprint=_fingerprint(axes, form, summaries),
+        )
+        if form.has_times:
+            times = [time for summary in summaries for time in summary.times]
+            draft.attrs["times"] = [min(times), max(times)]
+        example = next(filter(None, (summary.repeated_pair for summary in summaries)), None)
+        return Repeats(self.lines_read - nnz, example, self.duplicates)
+
+
 def build(
     source: Source,
     draft: Draft,
@@ -42,25 +87,21 @@ def build(
     compress: bool,
 ) -> Repeats:
     """Write all of a store to the draft."""
-    with closing(Collector(budget, scratch)) as collector, closing(Tiles(budget, scratch)) as tiles:
+    collector = Collector(budget, lambda form: Spool(form, budget.buffered_entries, scratch))
+    with closing(collector), closing(Tiles(budget, scratch)) as tiles:
         source.room, source.reserved = budget.room, budget.reserved
         collector.collect(tiles.intercept(source))
-        duplicates = duplicates or _usual_rule(source)
         arrived = collector.spool
         if arrived is None and not tiles.entries:
-            raise DataError(f"{source.name} has no observed entries, so there is nothing to store")
+            raise nothing_to_store(source)
         form = arrived.form if arrived else Form(source.dtype)
-        total = len(arrived) if arrived else tiles.entries
         release_freed_memory()
         rows, cols = collector.sides(source) if arrived else tiles.sides()
-        transposed = len(cols.numbers) > len(rows.numbers)
-        long, short = (cols, rows) if transposed else (rows, cols)
-        reading = _reading(source, duplicates)
-        axes = Axes(rows.ids, cols.ids, transposed, long.numbers, short.numbers, reading)
-        bounds = layout.cut(long.counts, len(short.numbers), form.is_plain)
-        output = BlockOutput(draft, bounds, len(short.numbers), compress, form)
+        outline = Outline.of(source, rows, cols, form, duplicates, compress)
+        axes, bounds, output = outline.axes, outline.bounds, outline.output(draft)
+        long, short = axes.turned(rows, cols)
         threads = budget.threads(min(int(long.counts.max()), len(short.numbers)))
-        capacity = total if total <= budget.buffered_entries else 0
+        capacity = outline.lines_read if outline.lines_read <= budget.buffered_entries else 0
         if not capacity:
             release_freed_memory()
 
@@ -68,30 +109,22 @@ def build(
             summaries = _write_blocks(partial(tiles.write, output, axes), len(bounds) - 1, threads)
         else:
             with closing(Spool(form, capacity, scratch)) as grouped:
-                starts = distribute(arrived, grouped, long, short, transposed, bounds, threads)
+                lines = long.counts, long.line_of, short.line_of
+                starts = distribute(arrived, grouped, *lines, axes.transposed, bounds, threads)
                 arrived.close()
-                del rows, cols, long, short
-                writer = BlockWriter(output, grouped, starts, axes, duplicates, source.name)
+                del rows, cols, long, short, lines
+                rule = outline.duplicates
+                writer = BlockWriter(output, grouped.read, starts, axes, rule, source.name)
                 summaries = _write_blocks(writer.write, len(bounds) - 1, threads)
 
-    axes.write(draft, compress)
-    draft.write("bounds", bounds)
-    nnz = sum(summary.entries for summary in summaries)
-    draft.attrs.update(
-        n_long=len(axes.long_index),
-        n_short=len(axes.short_index),
-        nnz=nnz,
-        dtype=form.dtype.name,
-        stats=_stats(summaries, nnz, form),
-        fingerprint=_fingerprint(axes, form, summaries),
-    )
-    if form.has_times:
-        times = [time for summary in summaries for time in summary.times]
-        draft.attrs["times"] = [min(times), max(times)]
+    repeats = outline.record(draft, summaries)
     if not capacity:
         release_freed_memory()
-    example = next(filter(None, (summary.repeated_pair for summary in summaries)), None)
-    return Repeats(total - nnz, example, duplicates)
+    return repeats
+
+
+def nothing_to_store(source: Source) -> DataError:
+    return DataError(f"{source.name} has no observed entries, so there is nothing to store")
 
 
 def _usual_rule(source: Source) -> str:

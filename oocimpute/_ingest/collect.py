@@ -1,6 +1,6 @@
 """The first pass: give ids provisional numbers, count their entries, and spool the entries."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from typing import NamedTuple
 
@@ -9,7 +9,6 @@ import numpy as np
 from oocimpute._base.errors import DataError
 from oocimpute._base.jit import kernel
 from oocimpute._base.threads import thread_pool
-from oocimpute._disk import Location
 from oocimpute._ids import IdArray, Ids, as_id_array
 from oocimpute._ids.hashing import DistinctCount
 from oocimpute._ids.numbering import Numbering
@@ -37,12 +36,25 @@ class Tally:
         self._counts = np.zeros(0, np.int64)
 
     def add(self, ids: IdArray, records: np.ndarray, field: int) -> None:
+        numbers = self._numbers(ids)
+        _count_and_record(numbers, self._counts, records, field)
+
+    def met(self) -> tuple[IdArray, np.ndarray]:
+        """The ids by their provisional numbers, and their counts."""
+        return self.numbering.ids(), self._counts[: len(self.numbering)]
+
+    def add_met(self, ids: IdArray, counts: np.ndarray) -> None:
+        """Take in what another tally has `met`."""
+        numbers = self._numbers(ids)
+        self._counts[numbers] += counts
+
+    def _numbers(self, ids: IdArray) -> np.ndarray:
         numbers = self.numbering.add(ids)
         if len(self.numbering) > len(self._counts):
             counts = np.zeros(2 * len(self.numbering), np.int64)
             counts[: len(self._counts)] = self._counts
             self._counts = counts
-        _count_and_record(numbers, self._counts, records, field)
+        return numbers
 
     def finish(self, declared: range | IdArray | None, stored: list[Ids], budget: Budget) -> Side:
         """Put the ids in order. `declared` and `stored` ones are kept even without entries."""
@@ -111,11 +123,11 @@ class _Census:
 class Collector:
     """Takes in batches. Its records hold the provisional numbers of the row and the column."""
 
-    def __init__(self, budget: Budget, scratch: Location) -> None:
+    def __init__(self, budget: Budget, new_spool: Callable[[Form], Spool]) -> None:
         self.rows, self.cols = Tally(), Tally()
         self.spool: Spool | None = None
         self._budget = budget
-        self._scratch = scratch
+        self._new_spool = new_spool
         self._census: list[_Census] = []  # Once the ids have outgrown the budget.
 
     def collect(self, parts: Iterable[Part]) -> None:
@@ -129,7 +141,7 @@ class Collector:
                 if self.spool is None:
                     form = Form(values.dtype, part.weights is not None, part.times is not None)
                     self._budget.note_form(form)
-                    self.spool = Spool(form, self._budget.buffered_entries, self._scratch)
+                    self.spool = self._new_spool(form)
                 # Copies, since a generator may fill the same arrays again for its next batch.
                 records = records_of(part, self.spool.form)
                 ids = [x.copy() if isinstance(x, np.ndarray) else x for x in (rows, cols)]

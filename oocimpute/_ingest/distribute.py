@@ -7,7 +7,6 @@ import numpy as np
 from oocimpute._base.jit import kernel
 from oocimpute._base.progress import task
 from oocimpute._base.threads import in_order
-from oocimpute._ingest.collect import Side
 from oocimpute._ingest.records import Spool, sort_by
 
 _RUN_ENTRIES = 1 << 20
@@ -16,8 +15,9 @@ _RUN_ENTRIES = 1 << 20
 def distribute(
     source: Spool,
     target: Spool,
-    long: Side,
-    short: Side,
+    long_counts: np.ndarray,
+    long_line_of: np.ndarray,
+    short_line_of: np.ndarray,
     transposed: bool,
     bounds: np.ndarray,
     threads: int,
@@ -27,13 +27,13 @@ def distribute(
     Its records hold the row within the block and the short line. Returns where each block starts,
     and the end.
     """
-    starts = np.concatenate([[0], np.cumsum(np.add.reduceat(long.counts, bounds[:-1]))])
-    places = _places(long.line_of, bounds)
+    starts = np.concatenate([[0], np.cumsum(np.add.reduceat(long_counts, bounds[:-1]))])
+    places = _places(long_line_of, bounds)
 
     def sort_run(start: int) -> tuple[np.ndarray, np.ndarray]:
         records = source.read(start, min(start + _RUN_ENTRIES, len(source)))
         blocks, run = np.empty(len(records), np.uint32), np.empty_like(records)
-        _renumber(records, int(transposed), places, short.line_of, blocks)
+        _renumber(records, int(transposed), places, short_line_of, blocks)
         return run, sort_by(records, blocks, len(bounds) - 1, run)
 
     cursors = starts[:-1].copy()

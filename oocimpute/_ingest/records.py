@@ -7,7 +7,7 @@ the same compiled kernels move them all.
 import tempfile
 import threading
 from contextlib import suppress
-from typing import BinaryIO, NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -88,7 +88,7 @@ class Spool:
         self.form, self._record_bytes = form, 4 * form.words
         self._memory = form.new(capacity)
         self._scratch = scratch
-        self._file: BinaryIO | None = None
+        self._file: IO[bytes] | None = None
         self._length = 0
         self._guard = threading.Lock()
 
@@ -125,9 +125,50 @@ class Spool:
             with suppress(OSError):  # It would only repeat the failure of a write.
                 self._file.close()
 
-    def _spill(self) -> BinaryIO:
+    def _spill(self) -> IO[bytes]:
         self._file = tempfile.TemporaryFile(dir=self._scratch.path)  # noqa: SIM115
         if self._length:
             self._file.write(self._memory[: self._length].data)
         self._memory = self.form.new(0)
+        return self._file
+
+
+class SharedSpool(Spool):
+    """Records in a file that other processes can read, once it is published."""
+
+    def __init__(self, form: Form, file: Location, length: int = 0) -> None:
+        super().__init__(form, 0, file)
+        self._length = length
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        file, records = self._scratch, self.form.new(stop - start)
+        offset = start * self._record_bytes
+        with storage_errors("read", file):
+            if file.is_local:
+                with file.path.open("rb") as handle:
+                    handle.seek(offset)
+                    size = handle.readinto(records.data)
+            else:
+                filesystem, path = file.filesystem()
+                content = filesystem.cat_file(path, start=offset, end=offset + records.nbytes)
+                size = len(content)
+                records.data.cast("B")[:size] = content
+            if size != records.nbytes:
+                raise OSError("it is shorter than it was written")
+        return records
+
+    def publish(self) -> None:
+        assert self._file is not None
+        with storage_errors("write", self._scratch):
+            if not self._scratch.is_local:
+                filesystem, path = self._scratch.filesystem()
+                filesystem.put_file(self._file.name, path)
+            self._file.close()
+
+    def _spill(self) -> IO[bytes]:
+        if self._scratch.is_local:
+            self._scratch.path.parent.mkdir(exist_ok=True)
+            self._file = self._scratch.path.open("wb")
+        else:
+            self._file = tempfile.NamedTemporaryFile()  # noqa: SIM115
         return self._file

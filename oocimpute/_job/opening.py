@@ -191,7 +191,7 @@ def open_job(
         # First, as the data takes longer.
         tables = read_tables(options.features, options.reading, options.memory)
         kept = writer.kept_store(origin_of(data, options.reading | _ignoring(options)))
-        store = kept or _as_store(data, writer, "store", options, bare_pairs)
+        store = kept or _as_store(data, writer, "store", options, bare_pairs, scheduler=scheduler)
         memory.check_room_for_features(tables, store, options.max_rank, options.memory)
         store, features = matched(tables, store, options.keywords)
         del tables
@@ -242,6 +242,7 @@ def _as_store(
     options: Options,
     bare_pairs: bool,
     like: Axes | None = None,
+    scheduler: Scheduler | None = None,
 ) -> StoredMatrix:
     if isinstance(data, str | os.PathLike) and data != "-":
         kind = kind_of(Location.of(data))
@@ -258,6 +259,7 @@ def _as_store(
             like=like,
             bare_pairs=bare_pairs,
             memory=options.memory,
+            scheduler=None if scheduler is None or scheduler.is_local else scheduler,
             **reading,
             **_ignoring(options),
         ).__wrapped__

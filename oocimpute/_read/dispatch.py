@@ -2,9 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -70,14 +69,16 @@ def open_source(
             passed_over += others
         else:
             items.append(item.__wrapped__ if isinstance(item, Store) else item)
-    title = _title(given[0]) + (f" and {len(given) - 1} more" if len(given) > 1 else "")
+    title = title_of(given[0]) + (f" and {len(given) - 1} more" if len(given) > 1 else "")
     stores = [item for item in items if isinstance(item, StoredMatrix)]
     if len(stores) == len(items) and replace(options, dtype=None) != ReadOptions():
         warn(f"{title} is a store already, so the settings for reading have no effect")
     if stores and not options.dtype:
         options = replace(options, dtype=np.result_type(*(store.dtype for store in stores)))
-    read = partial(_read_items, items, stores[0].axes if stores else None)
-    source = Source(title, options, read, pairs=pairs, bare_pairs=bare_pairs, may_count=may_count)
+    source = Source(
+        title, options, _read_items, pairs=pairs, bare_pairs=bare_pairs, may_count=may_count
+    )
+    source.items = items
     if not pairs:
         source.extras = _extras(options, stores, len(stores) < len(items))
     source.report.pass_over(passed_over)
@@ -112,9 +113,11 @@ def _common_folders(given: list[Any]) -> dict[str, str]:
     return dict(set.intersection(*fields)) if fields else {}
 
 
-def _title(item: Any) -> str:
+def title_of(item: Any) -> str:
     if isinstance(item, str | os.PathLike):
         return File(os.fsdecode(item)).title
+    if isinstance(item, File | StoredMatrix):
+        return item.title if isinstance(item, File) else str(item.location)
     return f"the {type(item).__name__}"
 
 
@@ -129,41 +132,43 @@ def _file_or_store(file: File) -> File | StoredMatrix:
     return open_matrix(location)
 
 
-def _read_items(items: list[Any], stored: Axes | None, source: Source) -> Iterator[Part]:
-    usual_times: list[float] = []
-    for item in items:
-        source.weigh = None
-        source.in_memory = not isinstance(item, File | StoredMatrix)
-        source.folders, source.markers = {}, source.options.missing
-        if isinstance(item, StoredMatrix):
-            parts = read_store(item, source)
-        elif isinstance(item, File):
-            parts = read_file(item, source, alone=len(items) == 1)
-        else:
-            parts = read_object(item, source)
-        parts = _with_extras(parts, item, source, usual_times)
-        if stored is None or getattr(item, "axes", None) is stored:
-            yield from parts
-            continue
-        for part in parts:
-            rows, cols, values = part.batch
-            yield part._replace(
-                batch=Batch(as_stored(rows, stored.rows), as_stored(cols, stored.cols), values)
-            )
+def _read_items(source: Source) -> Iterator[Part]:
+    for item in source.items:
+        yield from read_item(item, source)
+    doubt_units(source, source.usual_times)
+    stored = _first_stored(source)
     if stored and not isinstance(source.row_ids, range | None):
         source.row_ids = as_stored(source.row_ids, stored.rows)
     if stored and not isinstance(source.col_ids, range | None):
         source.col_ids = as_stored(source.col_ids, stored.cols)
 
 
-def _with_extras(
-    parts: Iterator[Part], item: Any, source: Source, usual_times: list[float]
-) -> Iterator[Part]:
+def _first_stored(source: Source) -> Axes | None:
+    return next((item.axes for item in source.items if isinstance(item, StoredMatrix)), None)
+
+
+def read_item(item: Any, source: Source) -> Generator[Part]:
+    source.weigh, source.span_lines = None, 0
+    source.in_memory = not isinstance(item, File | StoredMatrix)
+    source.folders, source.markers = {}, source.options.missing
+    if isinstance(item, StoredMatrix):
+        parts = read_store(item, source)
+    elif isinstance(item, File):
+        parts = read_file(item, source, alone=len(source.items) == 1)
+    else:
+        parts = read_object(item, source)
+    stored = _first_stored(source) if source.stored_entries else None
+    for part in _with_extras(parts, item, source):
+        if stored is not None and getattr(item, "axes", None) is not stored:
+            rows, cols, values = part.batch
+            ids = as_stored(rows, stored.rows), as_stored(cols, stored.cols)
+            part = part._replace(batch=Batch(*ids, values))
+        yield part
+
+
+def _with_extras(parts: Iterator[Part], item: Any, source: Source) -> Iterator[Part]:
     """One source's parts, with the weights and times that all of the sources must have."""
-    is_store, is_first = isinstance(item, StoredMatrix), True
-    name = (
-        item.title if isinstance(item, File) else str(item.location) if is_store else _title(item)
-    )
+    name, is_store, is_first = title_of(item), isinstance(item, StoredMatrix), True
     for part in parts:
         part = source.weigh(part) if source.weigh else part
         values = part.batch.values
@@ -185,15 +190,16 @@ def _with_extras(
             remedy = "make it again with $time" if is_store else "name their field with $time"
             raise DataError(f"{name} has no times, and the other entries have", remedy)
         if part.times is not None and is_first:
-            usual_times.append(float(np.median(part.times)))
-            _doubt_units(usual_times[0], usual_times[-1], name, source)
+            source.usual_times.append(float(np.median(part.times)))
         is_first = False
         yield part
 
 
-def _doubt_units(first: float, time: float, name: str, source: Source) -> None:
+def doubt_units(source: Source, usual_times: list[float]) -> None:
     """Unix times in seconds, in milliseconds and so on differ by a factor of a thousand."""
-    low, high = sorted((first, time))
-    if low > _LEAST_UNIX_TIME and high > 100 * low:
-        problem = f"the times of {name} are like {time:.0f}, and the earlier ones like {first:.0f}"
+    times = sorted(time for time in usual_times if time > _LEAST_UNIX_TIME)
+    if times and times[-1] > 100 * times[0]:
+        problem = (
+            f"{source.name}: some times are like {times[0]:.0f}, and some like {times[-1]:.0f}"
+        )
         source.report.doubt("times", problem, "give them all in one unit; dates count in seconds")

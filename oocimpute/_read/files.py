@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 
-from oocimpute._base.errors import DataError, warn
+from oocimpute._base.errors import DataError
 from oocimpute._read.batches.source import Part, Source
 from oocimpute._read.formats.binary import (
     is_sparse_npz,
@@ -128,7 +128,8 @@ def _read_stream(stream: Stream, source: Source, alone: bool) -> Iterator[Part]:
     if text.is_empty:
         if alone:
             raise DataError(f"{stream.name} is empty")
-        warn(f"{stream.name} is empty")  # Spark and others leave empty parts.
+        # Spark and others leave empty parts.
+        source.report.doubt(f"empty {stream.name}", f"{stream.name} is empty", "")
         return iter(())
     for kind, (recognise, read_text) in MARKED_FORMATS.items():
         if stated == kind or (stated not in MARKED_FORMATS and recognise(text.sample)):

@@ -104,8 +104,8 @@ class StoredMatrix:
         """Row numbers, column numbers and values, a block at a time."""
         return (entries[:3] for entries in self.whole_entries())
 
-    def whole_entries(self) -> Iterator[WholeEntries]:
-        for block in range(len(self.blocks)):
+    def whole_entries(self, blocks: range | None = None) -> Iterator[WholeEntries]:
+        for block in range(len(self.blocks)) if blocks is None else blocks:
             sparse = self.blocks.by_long(block)
             long = np.repeat(self._long_numbers(block), np.diff(sparse.indptr))
             short = self.axes.short_index[sparse.indices]

@@ -1,11 +1,16 @@
 """Fits on dask.distributed worker processes, all on 127.0.0.1.
 
 gathering: bytes a pass that reach the caller's sockets, with 2 workers and with 8.
+ingest: who spends the CPU time of an ingest of CSV, and what the caller reads from files and
+sockets. The scheduler runs in the caller's process. Linux only.
 """
 
+import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from distributed import Client
@@ -14,7 +19,7 @@ import oocimpute as oi
 from tests.dask_cluster import local_cluster, receiving
 from tools._harness import Table, parser_of, run_cases, timed
 from tools.benchmarks import _jobs
-from tools.benchmarks._inputs import MEAN_STARS, Size, stored
+from tools.benchmarks._inputs import MEAN_STARS, Size, cleared, stored, text_file
 
 RANK = 100
 
@@ -43,7 +48,32 @@ def gathering(options: Namespace) -> None:
         table.row(count, blocks, done.passes, sum(received) / done.passes / 1e6)
 
 
-CASES = {"gathering": gathering}
+def bytes_read() -> int:
+    """By this process, from files. Sockets are not counted here."""
+    return int(Path("/proc/self/io").read_text().split()[1])
+
+
+def ingest(options: Namespace) -> None:
+    full, store = Size(200_000, 10_700, 30_000_000).scaled(options.scale), options.work / "shared"
+    titles = "workers", "entries", "caller, CPU s", "workers, CPU s", "caller's share", "read, MB"
+    table = Table(f"Ingest: {full}, and a third of those entries", *titles)
+    files = {size: text_file(options.work, size) for size in (full.times(1 / 3), full)}
+    small = text_file(options.work, Size(2000, 500, 50_000))
+    for count in (2, 8):
+        with local_cluster(count) as client:
+            for process in (partial(client.run, _jobs.ingest), _jobs.ingest):
+                process(small, None, {})  # Imports, and loads the kernels.
+            for size, file in files.items():
+                theirs, own = sum(client.run(time.process_time).values()), time.process_time()
+                read = bytes_read()
+                with receiving(client) as received:
+                    oi.ingest(file, cleared(store), scheduler=client, progress=False)
+                read, own = bytes_read() - read + sum(received), time.process_time() - own
+                theirs = sum(client.run(time.process_time).values()) - theirs
+                table.row(count, size.entries, own, theirs, own / (own + theirs), read / 1e6)
+
+
+CASES = {"gathering": gathering, "ingest": ingest}
 
 
 def main() -> None:

@@ -3,6 +3,7 @@
 CHUNK_BYTES = 2 << 20
 CHUNK_LINES = 250_000
 SAMPLE_BYTES = 64 << 10
+LEAST_SHARE_BYTES = 4 << 20  # of a source that several processes read
 BATCH_ENTRIES = 500_000
 BATCH_TEXT_BYTES = 32 << 20
 

@@ -25,9 +25,9 @@ class Outliers:
     """Counts the values by their binary exponent, and keeps the largest."""
 
     def __init__(self) -> None:
-        self._counts = np.zeros(2048, np.int64)
-        self._largest: Outlier | None = None
-        self._line_exponent = 0  # what is usual in the largest value's row or column
+        self.counts = np.zeros(2048, np.int64)
+        self.largest: Outlier | None = None
+        self.line_exponent = 0  # what is usual in the largest value's row or column
 
     def add(self, rows: IdArray, cols: IdArray, values: np.ndarray) -> None:
         if (at := self._count(values)) is not None:
@@ -44,6 +44,12 @@ class Outliers:
             row, col = divmod(at, cells.shape[1])
             self._keep(Outlier(top + row, left + col, cells[row, col]), [cells[row], cells[:, col]])
 
+    def absorb(self, other: "Outliers") -> None:
+        self.counts += other.counts
+        own, theirs = (abs(float(one.largest.value)) if one.largest else 0 for one in (self, other))
+        if theirs > own:
+            self.largest, self.line_exponent = other.largest, other.line_exponent
+
     def _count(self, values: np.ndarray) -> int | None:
         """Returns the position of the largest of these values, if it is the largest so far."""
         sizes, step = abs(values), len(values) // _SAMPLED + 1
@@ -51,25 +57,25 @@ class Outliers:
         # For speed, only the top hundredth is counted exactly, and the rest by a sample.
         cut = np.quantile(sample, 0.99, method="lower") if len(sample) else 0
         for part, weight in (sample[sample <= cut], step), (sizes[sizes > cut], 1):
-            self._counts += weight * np.bincount(_exponents(part), minlength=len(self._counts))
+            self.counts += weight * np.bincount(_exponents(part), minlength=len(self.counts))
         largest = np.fmax.reduce(sizes, initial=0)
-        is_record = largest > (abs(self._largest.value) if self._largest else 0)
+        is_record = largest > (abs(self.largest.value) if self.largest else 0)
         return int((sizes == largest).argmax()) if is_record else None
 
     def _keep(self, largest: Outlier, lines: list[np.ndarray]) -> None:
         observed = (_exponents(line[abs(line) > 0]) for line in lines)
         usual = (np.quantile(line, 0.4) for line in observed if len(line) >= _SHORTEST_LINE)
-        self._largest, self._line_exponent = largest, int(max(usual, default=0))
+        self.largest, self.line_exponent = largest, int(max(usual, default=0))
 
     def find(self) -> Outlier | None:
         """The largest value, if it is one of a few that lie far beyond the rest."""
-        used = np.flatnonzero(self._counts[1:]) + 1  # Zero has no size.
+        used = np.flatnonzero(self.counts[1:]) + 1  # Zero has no size.
         gaps = np.flatnonzero(np.diff(used) > _EMPTY_OCTAVES)
         for beyond in used[gaps + 1]:
-            count = int(self._counts[beyond:].sum())
-            is_rare = count <= _LARGEST_SHARE * self._counts[1:].sum()
-            if self._largest and is_rare and self._line_exponent < beyond - _EMPTY_OCTAVES:
-                return self._largest._replace(others=count - 1)
+            count = int(self.counts[beyond:].sum())
+            is_rare = count <= _LARGEST_SHARE * self.counts[1:].sum()
+            if self.largest and is_rare and self.line_exponent < beyond - _EMPTY_OCTAVES:
+                return self.largest._replace(others=count - 1)
         return None
 
 

@@ -4,6 +4,7 @@ import math
 import re
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -42,6 +43,14 @@ class Tile(NamedTuple):
     top: int
     left: int
     cells: np.ndarray
+
+
+class Span(NamedTuple):
+    """Some of a file's or store's `Source.units`. Of text: the lines that begin in these bytes."""
+
+    start: int
+    stop: int
+    line: int | None = None  # the number of the first of those lines, once it is known
 
 
 class Part(NamedTuple):
@@ -153,8 +162,14 @@ class Source:
         self.is_features = False
         self.header: list[str] | None = None  # The last one read, for a next file that has none.
         self.in_memory = False
+        self.items: list[Any] = []  # The files, stores and objects that it reads in turn.
+        self.span: Span | None = None  # If only a part of the item in hand is to be read.
+        self.units = 0  # The bytes, row groups or blocks of that item, if its reader heeds `span`.
+        self.span_lines = 0  # The lines of text in the last span.
+        self.usual_times: list[float] = []  # One for each item that has times.
         self._read = read
-        self._entries = 0
+        self.last_row = ""
+        self.entries = 0
 
     @property
     def may_lack_values(self) -> bool:
@@ -190,26 +205,67 @@ class Source:
 
     def parts(self) -> Iterator[Part]:
         """The batches, with any weights and times."""
-        last_row = ""
-        for part in self._read(self):
+        yield from self.accounted(self._read(self))
+        self.conclude()
+
+    def accounted(self, parts: Iterator[Part]) -> Iterator[Part]:
+        """Those that have entries."""
+        for part in parts:
             self.account(part)
             if len(part.batch.rows):
-                self._entries += len(part.batch.rows)
-                last_row = str(part.batch.rows[-1])
+                self.entries += len(part.batch.rows)
+                self.last_row = str(part.batch.rows[-1])
                 if part.batch.values is not None:
                     self.outliers.add(part.batch.rows, part.batch.cols, part.batch.values)
                 yield part
+
+    def conclude(self) -> None:
+        """Warn of what shows only when all is read."""
         if outlier := self.outliers.find():
             self._doubt_outlier(outlier)
-        if self.may_lose_lines and self.report.missing > self._entries:
+        if self.may_lose_lines and self.report.missing > self.entries:
             self.report.doubt(
                 "holes",
                 f"{self.report.missing:,} lines of {self.name} have no value, and were left out "
                 f"({self.report.columns})",
                 "confirm the field with $value, or set it aside with $skip_cols",
             )
-        self.report.check_last_row(self.name, last_row)
+        self.report.check_last_row(self.name, self.last_row)
         self.finish()
+
+    def fork(self) -> "Source":
+        """A copy with an empty account, in which to read some of the items."""
+        fork = copy(self)
+        fork.report, fork.outliers, fork.usual_times, fork.stores = Report(), Outliers(), [], []
+        fork.unused_marker_columns = set(self.unused_marker_columns)
+        return fork
+
+    def without_data(self) -> "Source":
+        """Its account alone, which is small to send."""
+        self.items, self.stores, self.earlier = [], [], None
+        return self
+
+    def take_findings(self, fork: "Source") -> None:
+        """What a fork has found out about the fields of all the items."""
+        self.reading, self.unused_marker_columns = fork.reading, fork.unused_marker_columns
+        self.counts_pairs, self.counts_events = fork.counts_pairs, fork.counts_events
+        self.may_lose_lines = fork.may_lose_lines
+        self.report = replace(fork.report, ignored=0, notes=self.report.notes + fork.report.notes)
+
+    def absorb(self, fork: "Source") -> None:
+        """Add the account of the next share."""
+        report, theirs = self.report, fork.report
+        report.missing += theirs.missing
+        report.ignored += theirs.ignored
+        report.skipped += theirs.skipped
+        report.bad_lines = (report.bad_lines + theirs.bad_lines)[:SHOWN_BAD_LINES]
+        report.notes = list(dict.fromkeys(report.notes + theirs.notes))
+        report.doubts |= {
+            key: one for key, one in theirs.doubts.items() if key not in report.doubts
+        }
+        self.outliers.absorb(fork.outliers)
+        self.entries += fork.entries
+        self.last_row = fork.last_row or self.last_row
 
     def _doubt_outlier(self, outlier: Outlier) -> None:
         row, col, value, others = outlier
@@ -260,7 +316,7 @@ class Source:
 
     def keep_precision(self, dtype: np.dtype) -> None:
         """Let float64 data in memory stay float64, unless the user or a first batch chose."""
-        is_open = self.in_memory and not (self._entries or self.options.dtype)
+        is_open = self.in_memory and not (self.entries or self.options.dtype)
         if is_open and dtype.kind == "f" and dtype.itemsize >= 8:
             self.dtype = np.dtype("float64")
 

@@ -60,7 +60,9 @@ def read_json_lines(text: Text, source: Source) -> Iterator[Part]:
     fields = choose_fields(names, len(names), sample, source, text.name)
     source.report.format = "JSON Lines"
     chosen = [paths[at] for at in fields.positions]
-    return in_order(partial(_parse_chunk, source, text.name, chosen, fields), text.chunks())
+    return in_order(
+        partial(_parse_chunk, source, text.name, chosen, fields), text.own_chunks(source)
+    )
 
 
 def _sample_records(text: Text) -> list[dict[Path, Any]]:

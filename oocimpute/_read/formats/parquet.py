@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -54,15 +55,22 @@ def open_parquet(
             )
             names.append(level if isinstance(level, str) else str(level["name"] or ""))
 
-        def slices(positions: Sequence[int], most: int) -> Iterator[list[pa.Array]]:
+        def rows_before(group: int) -> int:
+            return sum(file.metadata.row_group(at).num_rows for at in range(group))
+
+        def slices(
+            positions: Sequence[int], most: int, groups: range | None = None
+        ) -> Iterator[list[pa.Array]]:
             wanted = [fields[at] for at in positions]
             stored = [field for field in wanted if isinstance(field, str)]
             sizes = [value_bytes.get(name, 0) for name in stored]
             page = max(sizes, default=0) * min(height, _PAGE_VALUES)
             source.require(2 * page, f"a page of {stream.name}", "leave out its longest text")
             most = max(1, min(most, limits.BATCH_TEXT_BYTES // max(1, sum(sizes))))
-            top = 0
-            for batch in file.iter_batches(most, columns=stored or fields[:1], use_threads=False):
+            if groups == range(0):
+                return
+            top, chosen = (rows_before(groups.start), list(groups)) if groups else (0, None)
+            for batch in file.iter_batches(most, chosen, stored or fields[:1], use_threads=False):
                 batch.validate(full=True)
                 for piece in _decodable(batch):
                     span, top = slice(top, top + len(piece)), top + len(piece)
@@ -76,7 +84,11 @@ def open_parquet(
         written = file.schema.to_arrow_schema()  # without the dictionaries that `_open` asks for
         kept = [written.field(field) for field in fields if isinstance(field, str)]
         ordered = pa.schema(kept, schema.metadata)
-        yield Frame(stream.name, names, slices, len(index), ordered, _held_bytes(file.metadata))
+        frame = Frame(stream.name, names, slices, len(index), ordered, _held_bytes(file.metadata))
+        if source.span:
+            source.units, own = file.metadata.num_row_groups, range(*source.span[:2])
+            frame.top, frame.own_slices = rows_before(own.start), partial(slices, groups=own)
+        yield frame
 
 
 def _held_bytes(metadata: Any) -> int:

@@ -26,7 +26,10 @@ def read_store(store: StoredMatrix, source: Source) -> Iterator[Part]:
         pc.max(pc.binary_length(ids.data)).as_py() for ids in (axes.rows, axes.cols) if ids.is_text
     )
     step = max(1, min(limits.BATCH_ENTRIES, limits.BATCH_TEXT_BYTES // (longest or 1)))
-    for rows, cols, values, weights, times in store.whole_entries():
+    source.units = len(store.blocks)
+    for rows, cols, values, weights, times in store.whole_entries(
+        source.span and range(*source.span[:2])
+    ):
         for start in range(0, len(values), step):
             span = slice(start, start + step)
             stored = None if source.pairs else values[span].astype(source.dtype, copy=False)

@@ -46,10 +46,12 @@ def read_triples(text: Text, source: Source) -> Iterator[Part]:
     layout = find_layout(text, source)
     report, kind = source.report, "pairs" if layout.value is None else "triples"
     report.format = describe_dialect(layout.delimiter, kind, bool(layout.names), layout.decimal)
-    report.ignored += max(0, layout.first_line - 1 - bool(layout.names))
+    if not (source.span and source.span.start):
+        report.ignored += max(0, layout.first_line - 1 - bool(layout.names))
     if layout.float_ids:
         report.note("ids written like 12.0 were read as whole numbers")
-    pieces = whole_records(text.chunks(layout.first_line), layout.delimiter)
+    is_cut = source.span is not None and source.span.stop < text.size
+    pieces = whole_records(text.own_chunks(source, layout.first_line), layout.delimiter, is_cut)
     return in_order(partial(_parse_piece, layout, source, text.name), pieces)
 
 

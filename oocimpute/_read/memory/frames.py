@@ -32,6 +32,8 @@ from oocimpute._read.memory.cell_weights import weights_for
 
 _SAMPLE_CELLS = 20_000
 
+Slices = Callable[[Sequence[int], int], Iterator[list[pa.Array]]]
+
 
 @dataclass
 class Frame:
@@ -39,10 +41,12 @@ class Frame:
 
     where: str
     names: list[str]
-    slices: Callable[[Sequence[int], int], Iterator[list[pa.Array]]]
+    slices: Slices
     levels: int = 0  # The columns of a pandas index. They go last, so that positions are as shown.
     schema: Any = None  # Of a Parquet file, in this order.
     held_bytes: int = 0  # while all of its columns are being read
+    top: int = 0  # The first row of `own_slices`, which has only the rows of the source's `span`.
+    own_slices: Slices | None = None
 
     @property
     def width(self) -> int:
@@ -125,8 +129,8 @@ def _read_triples(frame: Frame, source: Source) -> Iterator[Part]:
         names = None
     sample = [[line[at] for at in fields] for line in frame.head(len(frame.names))[1]]
     chosen = choose_fields(names, len(fields), sample, source, frame.where)
-    start = 0
-    for columns in frame.slices([fields[at] for at in chosen.positions], limits.BATCH_ENTRIES):
+    start, slices = frame.top, frame.own_slices or frame.slices
+    for columns in slices([fields[at] for at in chosen.positions], limits.BATCH_ENTRIES):
         size = len(columns[0])
         columns = chosen.completed(columns, size)
         if columns[:3][-1].type == pa.float64() and not chosen.events:

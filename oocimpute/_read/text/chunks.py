@@ -30,6 +30,7 @@ _WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byt
 _STRAY_BYTES = {0xDC00 + byte: _WESTERN[byte] for byte in range(128, 256)}
 _COMMON_LETTERS = byte_set("äöüßÄÖÜéèêëÉàâçñåæøÅÆØáíóúãõ€“”‘’…–—\u00a0".encode("cp1252"))
 _BREAKS = (b"\n", b"\r\n", b"\r\r\n", b"\r")
+_CUTTABLE = r"utf-8|ascii|latin-1|iso8859-\d+|cp125\d"  # encodings that can be read from any line
 _SAMPLE_LINES = 8
 _REMARKS = re.compile(rb"(?:[#%]++(?:[ \t].*+)?\n)*+")
 _MAX_REMARK_BYTES = 1 << 20
@@ -95,6 +96,27 @@ class Text:
                 chunk = chunk.split(_skip(chunk.data, first_line - chunk.line))[1]
             if chunk.data:
                 yield chunk
+
+    @property
+    def size(self) -> int:
+        """In bytes, if the file can be cut between any two lines; else 0."""
+        is_cuttable = re.fullmatch(_CUTTABLE, self._encoding or "utf-8")
+        return (self._stream.size() or 0) if is_cuttable else 0
+
+    def own_chunks(self, source: Source, first_line: int = 1) -> Iterator[Chunk]:
+        """As `chunks`, but only those of the source's `span`, if it has one."""
+        if (span := source.span) is None:
+            yield from self.chunks(first_line)
+            return
+        source.units = self.size
+        if span.start < span.stop:
+            self._stream.limit_to(span.start, span.stop)
+            self._head.clear()
+            # Until its number is known, the span's first line is taken to follow the header.
+            self._line = line = (span.line or first_line) if span.start else 1
+            self._rest = self._cut()
+            yield from self.chunks(first_line)
+            source.span_lines = self._line - line
 
     def _cut(self) -> Iterator[Chunk]:
         pending = b""

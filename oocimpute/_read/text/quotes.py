@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oocimpute._base.arrow import byte_set
+from oocimpute._base.errors import OocImputeError
 from oocimpute._read.batches import limits
 from oocimpute._read.text.chunks import Chunk
 
@@ -31,7 +32,12 @@ class Piece(NamedTuple):
     quotes: Quotes | None = None
 
 
-def whole_records(chunks: Iterable[Chunk], delimiter: str) -> Iterator[Piece]:
+class CutInQuotes(OocImputeError):
+    """A file was cut at a line break that may lie within a field."""
+
+
+def whole_records(chunks: Iterable[Chunk], delimiter: str, is_cut: bool = False) -> Iterator[Piece]:
+    """`is_cut` says that the file goes on after these chunks."""
     held = None
     for chunk in chunks:
         if held:
@@ -48,6 +54,8 @@ def whole_records(chunks: Iterable[Chunk], delimiter: str) -> Iterator[Piece]:
                 quotes = quotes._replace(opens=quotes.opens[:kept], closes=quotes.closes[:kept])
         if chunk.data:
             yield Piece(*chunk, quotes)
+    if held and is_cut:
+        raise CutInQuotes
     if held:
         yield Piece(*held, find_quotes(held.data, delimiter, more=False))
 

@@ -4,7 +4,9 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import re
+import sys
 import tempfile
 import zipfile
 import zlib
@@ -39,6 +41,7 @@ class Stream:
         self._raw = raw
         self._packing = packing
         self._ahead = b""
+        self._left = sys.maxsize
 
     def peek(self, size: int) -> bytes:
         while len(self._ahead) < size and (more := self._pull(size - len(self._ahead))):
@@ -57,9 +60,39 @@ class Stream:
     def close(self) -> None:
         """Leave the file to whoever opened it."""
 
+    def size(self) -> int | None:
+        """In bytes, if `limit_to` can be used."""
+        if self._packing is not None:
+            return None
+        is_local = isinstance(self._raw, io.BufferedReader)
+        return (
+            os.fstat(self._raw.fileno()).st_size if is_local else getattr(self._raw, "size", None)
+        )
+
+    def limit_to(self, start: int, stop: int) -> None:
+        """From now on, give only the lines that begin within these bytes.
+
+        What was read already, the top with any header, is never cut: it all goes with byte 0.
+        """
+        top = self._raw.tell()
+        first, end = (self._line_from(at and max(at, top)) for at in (start, stop))
+        self._raw.seek(first)
+        self._ahead, self._left = b"", end - first
+
+    def _line_from(self, offset: int) -> int:
+        """Where the first line at or after this offset begins, or else the end."""
+        if offset == 0:
+            return 0
+        self._raw.seek(offset := offset - 1)
+        while (block := self._pull(1 << 16)) and b"\n" not in block:
+            offset += len(block)
+        return offset + block.find(b"\n") + 1
+
     def _pull(self, size: int) -> bytes:
         try:
-            return self._raw.read(size)
+            data = self._raw.read(min(size, self._left))
+            self._left -= len(data)
+            return data
         except OocImputeError:
             raise
         except Exception as error:
