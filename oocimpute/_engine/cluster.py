@@ -7,7 +7,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -27,6 +27,8 @@ from oocimpute._base.errors import (
 _PATIENCE = 60  # seconds to wait for a cluster to have a worker, or for its scheduler's answer
 _GLANCE = 0.5  # seconds between two looks at the signals and the workers, while waiting
 _FAN_IN = 4  # sums that one task adds; with fewer, the tree's depth costs more than it spares
+_FRESH_STARTS = 4  # of one pass, each after all of its workers were lost
+_OWN_TASKS = ("_work_on", "_merge")
 _FILTERS = threading.Lock()  # Uses of `catch_warnings` that overlap leave their filters behind.
 
 Work = Callable[[Any, Any], Any]
@@ -52,6 +54,10 @@ class _Sealed:
         return self.name
 
 
+class _Stranded(Exception):
+    """All the workers that a pass began on are gone, and those that came since are idle."""
+
+
 class Cluster:
     is_local = False
 
@@ -74,14 +80,23 @@ class Cluster:
     def map_reduce(
         self, work: Work, job: Any, shares: list[Any], merge: Work, check: Check = lambda: None
     ) -> Any:
-        seats = self._seats(check)
-        with self._own_errors():
-            root = self._submit_tree(work, job, list(zip(shares, cycle(seats))), merge)
-            try:
-                # What comes off the network may be read-only.
-                return deepcopy(_watched(root.result, partial(self._seats, check)))
-            finally:
-                root.release()
+        for _ in range(_FRESH_STARTS):
+            seats = self._seats(check)
+            with self._own_errors(), suppress(_Stranded):
+                root = self._submit_tree(work, job, list(zip(shares, cycle(seats))), merge)
+                try:
+                    # What comes off the network may be read-only.
+                    return deepcopy(_watched(root.result, partial(self._watch, seats, check)))
+                finally:
+                    root.release()
+        raise _workers_died()
+
+    def _watch(self, seats: list[str], check: Check) -> None:
+        """Dask never gives new workers the tasks that it set aside while there were none."""
+        if set(seats).isdisjoint(self._seats(check)):
+            running = _watched(self._client.processing, partial(self._seats, check)).values()
+            if not any(str(key).startswith(_OWN_TASKS) for keys in running for key in keys):
+                raise _Stranded
 
     def in_order(self, work: Work, job: Any, items: Iterable[Any]) -> Generator[Any, None, None]:
         """`work(job, item)` for each item, with few results waiting. A worker gets `job` once."""
@@ -156,10 +171,7 @@ class Cluster:
         except (OocImputeError, Stopped):
             raise
         except KilledWorker as error:
-            raise ClusterLost(
-                "one worker after another died on the same task",
-                "give them more memory, or lower $max_rank",
-            ) from error
+            raise _workers_died() from error
         except Exception as error:
             is_cut_off = isinstance(error, CancelledError | CommClosedError)
             if is_cut_off or self._client.status != "running":
@@ -189,6 +201,13 @@ def open_cluster(given: Any) -> Iterator[Cluster]:
         cluster.close()
         if client is not given:
             client.close()
+
+
+def _workers_died() -> ClusterLost:
+    return ClusterLost(
+        "one worker after another died on the same task",
+        "give them more memory, or lower $max_rank",
+    )
 
 
 def _scheduler_lost() -> ClusterLost:

@@ -157,8 +157,10 @@ def store_of(
 
 def _cluster_of(scheduler: Any) -> AbstractContextManager[Cluster | None]:
     """A fit hands on the one that it has opened."""
-    if scheduler is None or scheduler == "threads" or isinstance(scheduler, Cluster):
-        return nullcontext(scheduler if isinstance(scheduler, Cluster) else None)
+    if hasattr(scheduler, "map_reduce"):
+        return nullcontext(None if scheduler.is_local else scheduler)
+    if scheduler is None or scheduler == "threads":
+        return nullcontext()
     return open_cluster(scheduler)
 
 

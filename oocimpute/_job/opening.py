@@ -259,7 +259,7 @@ def _as_store(
             like=like,
             bare_pairs=bare_pairs,
             memory=options.memory,
-            scheduler=None if scheduler is None or scheduler.is_local else scheduler,
+            scheduler=scheduler,
             **reading,
             **_ignoring(options),
         ).__wrapped__

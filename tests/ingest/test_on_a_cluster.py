@@ -197,7 +197,7 @@ def test_a_worker_that_dies_in_any_pass_loses_nothing(tmp_path, monkeypatch):
             records.SharedSpool.publish = then_die(records.SharedSpool.publish, which)
             layout.write_block = then_die(layout.write_block, lambda *_: "write")
 
-    with local_cluster(2) as client:
+    with local_cluster(1) as client:  # For a while after each death there is no worker at all.
         setup = lambda: die_once_in_each_pass(str(tmp_path), 200)  # noqa: E731
         client.register_worker_callbacks(setup)
         store = oi.ingest(put("log", csv()), "store", scheduler=client, **NAMES).__wrapped__
