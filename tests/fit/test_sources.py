@@ -20,8 +20,8 @@ RATINGS = "user,item,rating / a,x,5 / a,y,3 / b,x,4 / b,z,1 / c,y,2"
 @pytest.fixture
 def reads(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names, batches = [], Source.batches
-    monkeypatch.setattr(Source, "batches", lambda one: names.append(one.name) or batches(one))
+    names, parts = [], Source.parts
+    monkeypatch.setattr(Source, "parts", lambda one: names.append(one.name) or parts(one))
     return names
 
 

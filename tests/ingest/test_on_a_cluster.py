@@ -2,12 +2,16 @@
 
 import gzip
 import os
+import sys
+import threading
 import warnings
 from pathlib import Path
+from subprocess import DEVNULL, Popen
 
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import Client
 
 import oocimpute as oi
 from oocimpute._ingest import tasks
@@ -30,6 +34,27 @@ LOG = pd.DataFrame(
 )
 LOG.loc[880:, "user"] = "é, late"  # Only the last share has ids that are text.
 NAMES = {"weight": "w", "time": "ts"}
+# For a worker: it dies the first time that it has written something in each pass.
+DYING = """
+import os
+from pathlib import Path
+from oocimpute._ingest.records import SharedSpool
+from oocimpute._store import layout
+
+def then_die(work, name):
+    def dying(*args):
+        work(*args)
+        if not (mark := Path(name(*args))).exists():
+            mark.touch()
+            os._exit(7)
+    return dying
+
+def which(spool):
+    return "read" if spool._scratch.path.parents[1].name == "scratch" else "sort"
+
+SharedSpool.publish = then_die(SharedSpool.publish, which)
+layout.write_block = then_die(layout.write_block, lambda *_: "write")
+"""
 
 
 @pytest.fixture(scope="module")
@@ -174,33 +199,33 @@ def test_at_a_url_and_from_the_commands(client, s3, cli, monkeypatch):  # noqa: 
 
 
 @pytest.mark.filterwarnings("ignore::oocimpute.OocImputeWarning")
-def test_a_worker_that_dies_in_any_pass_loses_nothing(tmp_path, monkeypatch):
-    def die_once_in_each_pass(folder, entries):
-        from oocimpute._ingest import records
-        from oocimpute._store import layout
+def test_the_only_worker_dies_in_each_pass_and_nothing_is_lost(tmp_path):
+    """A new one is started only once the scheduler has none, which strands Dask's own tasks."""
+    put("dying.py", DYING)
+    file, started = tmp_path / "scheduler.json", []
 
-        def then_die(work, name):
-            def dying(*args):
-                work(*args)
-                mark = Path(folder, name(*args))
-                if not mark.exists():
-                    mark.touch()
-                    os._exit(1)
+    def start(program, *flags):
+        local = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+        command = [sys.executable, "-m", f"distributed.cli.dask_{program}", *local, *flags]
+        paths = {"PYTHONPATH": str(Path(oi.__file__).parents[1])}
+        with_file = [*command, f"--scheduler-file={file}"]
+        started.append(Popen(with_file, stderr=DEVNULL, env=os.environ | paths))
+        return started[-1]
 
-            return dying
+    def replace_workers():
+        flags = "--no-nanny", "--nthreads=1", "--preload=dying.py", f"--local-directory={tmp_path}"
+        while start("worker", *flags).wait() == 7:
+            pass
 
-        def which(spool):
-            return "read" if spool._scratch.path.parents[1].name == "scratch" else "sort"
-
-        if not hasattr(layout, "is_dying"):
-            layout.is_dying, layout.MAX_BLOCK_ENTRIES = True, entries
-            records.SharedSpool.publish = then_die(records.SharedSpool.publish, which)
-            layout.write_block = then_die(layout.write_block, lambda *_: "write")
-
-    with local_cluster(1) as client:  # For a while after each death there is no worker at all.
-        setup = lambda: die_once_in_each_pass(str(tmp_path), 200)  # noqa: E731
-        client.register_worker_callbacks(setup)
-        store = oi.ingest(put("log", csv()), "store", scheduler=client, **NAMES).__wrapped__
+    try:
+        start("scheduler", "--port=0")
+        with Client(scheduler_file=str(file), set_as_default=False) as client:
+            threading.Thread(target=replace_workers, daemon=True).start()
+            store = oi.ingest(put("log", csv()), "store", scheduler=client, **NAMES).__wrapped__
+    finally:
+        for process in started:
+            process.kill()
+            process.wait()
     store.verify()
     assert store.fingerprint == oi.ingest("log", **NAMES).__wrapped__.fingerprint
     assert {"read", "sort", "write"} <= {path.name for path in tmp_path.iterdir()}
