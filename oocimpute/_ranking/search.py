@@ -39,6 +39,7 @@ LARGE, _SPARSE = 10_000_000, 0.002  # entries; a share of the cells
 SCOUTING_TOL = 1e-2
 _FLOAT32_TOL = 1e-5  # A smaller gap needs float64.
 _ROWS, _ROWS_WITH_TIMES = 4000, 8000  # that validation asks. Times bring more weights to fit.
+_SPLITS, _WORTH_STEADYING = 4, (10_000, 500_000)  # entries
 _MOST_SCORES = 5e8  # of those rows, for the whole catalogue
 
 
@@ -74,8 +75,8 @@ class Search:
                 Choice.of(checkpoints.kept(_key(one), partial(self._candidate, one)))
                 for one in alphas
             )
-            if chosen := NDCG.best(tried):
-                return checkpoints.kept(BEST, partial(self._refitted, chosen))
+            if best := NDCG.best(tried):
+                return checkpoints.kept(BEST, lambda: self._refitted(self._steadied(best)))
         chosen = earlier or Choice(alphas[0])
         return checkpoints.kept(_key(chosen.alpha), partial(self._refitted, chosen))
 
@@ -99,6 +100,22 @@ class Search:
             ndcg = weighing.ndcg(Blend(solution.signals, weights, newcomer), questions)
         report = replace(solution.report, validation_ndcg=ndcg, seconds=time.monotonic() - began)
         return replace(solution, weights=weights, newcomer=newcomer, report=report)
+
+    def _steadied(self, chosen: Choice) -> Choice:
+        """Weights from few rows vary by chance, so they are averaged over more random splits."""
+        store, questions = self.job.store, self._split[1]
+        is_random = self.job.validation.holdout and not store.blocks.has_times
+        is_cheap = _WORTH_STEADYING[0] <= store.nnz <= _WORTH_STEADYING[1]
+        if not (is_random and is_cheap and questions and questions.answers.height < _ROWS / 2):
+            return chosen
+        found, limits = [chosen.weights or {}], replace(self.limits, tol=SCOUTING_TOL)
+        for turn in range(1, _SPLITS):
+            training, questions, cut = self._splitter.split(self._history, _ROWS, turn)
+            if questions:
+                signals = self._solution(training, chosen, limits, cut).signals
+                found.append(weighing.fitted_weights(signals, questions))
+        means = {name: sum(one.get(name, 0) for one in found) / len(found) for name in found[0]}
+        return chosen._replace(weights=means)
 
     def _refitted(self, chosen: Choice) -> RankingSolution:
         """The user's own validation entries are never trained on."""
@@ -190,8 +207,11 @@ class Search:
     def _split(self) -> tuple[History, Questions | None, float]:
         rows = _ROWS_WITH_TIMES if self.job.store.blocks.has_times else _ROWS
         rows = min(rows, max(int(_MOST_SCORES / len(self._items)), 500))
-        splitter = Splitter(self.job, self.interest, self._timeline, self.repeats, self._items)
-        return splitter.split(self._history, rows)
+        return self._splitter.split(self._history, rows)
+
+    @property
+    def _splitter(self) -> Splitter:
+        return Splitter(self.job, self.interest, self._timeline, self.repeats, self._items)
 
 
 def _worth_trying(store: StoredMatrix) -> list[float]:

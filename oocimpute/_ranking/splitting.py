@@ -48,10 +48,12 @@ class Splitter:
     repeats: bool
     items: Array  # the column number of each
 
-    def split(self, history: History, most_rows: int) -> tuple[History, Questions | None, float]:
+    def split(
+        self, history: History, most_rows: int, turn: int = 0
+    ) -> tuple[History, Questions | None, float]:
         """What is trained on, what is asked, and the latest time that the training may know."""
         validation, cut = self.job.validation, np.inf
-        random = np.random.default_rng(self.job.options.seed)
+        random = np.random.default_rng((self.job.options.seed or 0) + turn)
         if validation.holdout and self.timeline:
             cut = self.timeline.before_latest(validation.holdout.fraction)
         is_asked = self._asked(history, cut, most_rows, random)

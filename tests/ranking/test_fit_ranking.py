@@ -174,3 +174,12 @@ def test_the_density_of_large_data_picks_alpha(sparse, alpha, monkeypatch):
     monkeypatch.setattr("oocimpute._ranking.search.LARGE", 100)
     monkeypatch.setattr("oocimpute._ranking.search._SPARSE", sparse)
     assert [record["alpha"] for record in oi.fit_ranking(X).summary()] == [alpha]
+
+
+def test_the_weights_of_few_rows_are_a_mean_over_splits(monkeypatch):
+    def weights(**keywords):
+        return pd.Series(oi.fit_ranking(X, alpha=0.5, **keywords).best.__wrapped__.solution.weights)
+
+    each = [weights(seed=seed) for seed in range(4)]
+    monkeypatch.setattr("oocimpute._ranking.search._WORTH_STEADYING", (0, 10**6))
+    assert_allclose(weights(), sum(each) / 4, rtol=0.02, atol=0.02)
