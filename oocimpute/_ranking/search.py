@@ -40,6 +40,7 @@ SCOUTING_TOL = 1e-2
 _FLOAT32_TOL = 1e-5  # A smaller gap needs float64.
 _ROWS, _ROWS_WITH_TIMES = 4000, 8000  # that validation asks. Times bring more weights to fit.
 _SPLITS, _WORTH_STEADYING = 4, (10_000, 500_000)  # entries
+_NEAR_TIE = 1.02
 _MOST_SCORES = 5e8  # of those rows, for the whole catalogue
 
 
@@ -50,6 +51,10 @@ class Choice(NamedTuple):
     weights: Weights | None = None  # None for the usual ones
     newcomer: Weights | None = None
     report: Report | None = None
+
+    @property
+    def ndcg(self) -> float:
+        return (self.report and self.report.validation_ndcg) or 0.0
 
     @classmethod
     def of(cls, solution: RankingSolution) -> "Choice":
@@ -71,12 +76,13 @@ class Search:
         checkpoints = self.job.checkpoints
         alphas = _worth_trying(self.job.store) if alpha is None else [alpha]
         if self.job.validation and (self.job.writer.model_keys() or self._can_judge()):
-            tried = (
-                Choice.of(checkpoints.kept(_key(one), partial(self._candidate, one)))
+            tried = {
+                one: Choice.of(checkpoints.kept(_key(one), partial(self._candidate, one)))
                 for one in alphas
-            )
-            if best := NDCG.best(tried):
-                return checkpoints.kept(BEST, lambda: self._refitted(self._steadied(best)))
+            }
+            if best := NDCG.best(tried.values()):
+                likely = tried.get(_by_density(self.job.store), best)
+                return checkpoints.kept(BEST, lambda: self._refitted(self._steadied(best, likely)))
         chosen = earlier or Choice(alphas[0])
         return checkpoints.kept(_key(chosen.alpha), partial(self._refitted, chosen))
 
@@ -101,13 +107,16 @@ class Search:
         report = replace(solution.report, validation_ndcg=ndcg, seconds=time.monotonic() - began)
         return replace(solution, weights=weights, newcomer=newcomer, report=report)
 
-    def _steadied(self, chosen: Choice) -> Choice:
-        """Weights from few rows vary by chance, so they are averaged over more random splits."""
+    def _steadied(self, chosen: Choice, likely: Choice) -> Choice:
+        """With few validation rows, chance sways the choice. So a near tie goes to the α that
+        the density suggests, and the weights are averaged over more random splits."""
         store, questions = self.job.store, self._split[1]
         is_random = self.job.validation.holdout and not store.blocks.has_times
         is_cheap = _WORTH_STEADYING[0] <= store.nnz <= _WORTH_STEADYING[1]
         if not (is_random and is_cheap and questions and questions.answers.height < _ROWS / 2):
             return chosen
+        if chosen.ndcg <= _NEAR_TIE * likely.ndcg:
+            chosen = likely
         found, limits = [chosen.weights or {}], replace(self.limits, tol=SCOUTING_TOL)
         for turn in range(1, _SPLITS):
             training, questions, cut = self._splitter.split(self._history, _ROWS, turn)
@@ -216,9 +225,11 @@ class Search:
 
 def _worth_trying(store: StoredMatrix) -> list[float]:
     """Large data is spared a second fit: its density picks α."""
-    if store.nnz <= LARGE:
-        return list(_ALPHAS)
-    return [_ALPHAS[store.nnz < _SPARSE * store.blocks.n_long * store.blocks.n_short]]
+    return list(_ALPHAS) if store.nnz <= LARGE else [_by_density(store)]
+
+
+def _by_density(store: StoredMatrix) -> float:
+    return _ALPHAS[store.nnz < _SPARSE * store.blocks.n_long * store.blocks.n_short]
 
 
 def _popularity(
