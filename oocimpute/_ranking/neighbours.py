@@ -16,7 +16,7 @@ from oocimpute._ranking import kernels
 from oocimpute._ranking.history import History, Rows
 from oocimpute._ranking.signals import Table
 
-SHARD_ENTRIES = 2_000_000
+SHARD_ENTRIES = 1 << 21  # two full blocks
 HEAP_CELLS = 2_000_000  # of a task's partners
 _MOST_PAIRS = 2e9  # The pairs number the sum of the squared lengths. Past this, rows are sampled.
 _LEAST_WINDOW = 16
