@@ -4,7 +4,7 @@ import functools
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -38,6 +38,14 @@ class AtOnce(Executor):
 
 def thread_pool(threads: int) -> Executor:
     return ThreadPoolExecutor(threads, "oocimpute") if usable_cores() > 1 else AtOnce()
+
+
+def ending(items: Iterable[Any]) -> AbstractContextManager[Any]:
+    """Closes a generator, which may have threads, even while a traceback holds on to it.
+
+    The garbage collector would join those threads at any moment, and that can deadlock.
+    """
+    return closing(items) if isinstance(items, Generator) else nullcontext()
 
 
 def in_order(

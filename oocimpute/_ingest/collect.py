@@ -8,7 +8,7 @@ import numpy as np
 
 from oocimpute._base.errors import DataError
 from oocimpute._base.jit import kernel
-from oocimpute._base.threads import thread_pool
+from oocimpute._base.threads import ending, thread_pool
 from oocimpute._ids import IdArray, Ids, as_id_array
 from oocimpute._ids.hashing import DistinctCount
 from oocimpute._ids.numbering import Numbering
@@ -132,7 +132,7 @@ class Collector:
 
     def collect(self, parts: Iterable[Part]) -> None:
         # The source is read in the caller's thread, to which a generator may be bound.
-        with thread_pool(1) as helper:
+        with thread_pool(1) as helper, ending(parts):
             pending: Future[None] | None = None
             for part in parts:
                 rows, cols, values = part.batch

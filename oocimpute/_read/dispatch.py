@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from oocimpute._base.errors import DataError, SettingError, warn
+from oocimpute._base.threads import ending
 from oocimpute._disk import Location, kind_of
 from oocimpute._disk.address import is_litter
 from oocimpute._read.batches.options import EXTRAS, Cells, ReadOptions, names_a_file
@@ -158,12 +159,13 @@ def read_item(item: Any, source: Source) -> Generator[Part]:
     else:
         parts = read_object(item, source)
     stored = _first_stored(source) if source.stored_entries else None
-    for part in _with_extras(parts, item, source):
-        if stored is not None and getattr(item, "axes", None) is not stored:
-            rows, cols, values = part.batch
-            ids = as_stored(rows, stored.rows), as_stored(cols, stored.cols)
-            part = part._replace(batch=Batch(*ids, values))
-        yield part
+    with ending(parts):
+        for part in _with_extras(parts, item, source):
+            if stored is not None and getattr(item, "axes", None) is not stored:
+                rows, cols, values = part.batch
+                ids = as_stored(rows, stored.rows), as_stored(cols, stored.cols)
+                part = part._replace(batch=Batch(*ids, values))
+            yield part
 
 
 def _with_extras(parts: Iterator[Part], item: Any, source: Source) -> Iterator[Part]:

@@ -1,6 +1,7 @@
 """Weights and times, from each reader to the blocks and out again."""
 
 import json
+import threading
 from datetime import UTC, date, datetime
 
 import dask.array as da
@@ -294,3 +295,14 @@ def test_a_weighted_matrix_has_no_dense_blocks():
     full = np.ones((2048, 16), np.float32)
     assert oi.ingest(full).__wrapped__.blocks.is_dense(0)
     assert not oi.ingest(full, weight=full).__wrapped__.blocks.is_dense(0)
+
+
+def test_a_refusal_leaves_no_thread_running(monkeypatch):
+    """Left to the garbage collector, a pool is joined at any moment, which can deadlock."""
+    monkeypatch.setattr(limits, "CHUNK_BYTES", 50)
+    lines, timed = "user,item,rating" + " / 1,2,3" * 99, oi.ingest(LOG, **NAMES)
+    before = set(threading.enumerate())
+    for source in text(f"{lines} / 1,2,x{lines[16:]}", "bad.csv"), [timed, text(lines)]:
+        with pytest.raises(DataError) as held:
+            oi.ingest(source)
+        assert set(threading.enumerate()) <= before, held

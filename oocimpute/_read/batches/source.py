@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from oocimpute._base.budget import format_bytes
 from oocimpute._base.errors import ConflictError, DataError, OocImputeWarning, warn
+from oocimpute._base.threads import ending
 from oocimpute._read.batches.cells import IdArray, ids_as_text, narrow_ids
 from oocimpute._read.batches.options import ReadOptions
 from oocimpute._read.batches.outliers import Outlier, Outliers
@@ -210,14 +211,15 @@ class Source:
 
     def accounted(self, parts: Iterator[Part]) -> Iterator[Part]:
         """Those that have entries."""
-        for part in parts:
-            self.account(part)
-            if len(part.batch.rows):
-                self.entries += len(part.batch.rows)
-                self.last_row = str(part.batch.rows[-1])
-                if part.batch.values is not None:
-                    self.outliers.add(part.batch.rows, part.batch.cols, part.batch.values)
-                yield part
+        with ending(parts):
+            for part in parts:
+                self.account(part)
+                if len(part.batch.rows):
+                    self.entries += len(part.batch.rows)
+                    self.last_row = str(part.batch.rows[-1])
+                    if part.batch.values is not None:
+                        self.outliers.add(part.batch.rows, part.batch.cols, part.batch.values)
+                    yield part
 
     def conclude(self) -> None:
         """Warn of what shows only when all is read."""
