@@ -135,6 +135,13 @@ def test_the_default_fit_gains_from_weights_whatever_their_scale():
         assert scaled == pytest.approx(weighted, abs=0.01)
 
 
+def test_unequal_weights_do_not_pass_the_low_rank_signal_off_as_offsets():
+    rng = np.random.default_rng(0)
+    x, w = rng.normal(size=(400, 200)), rng.choice([1e-3, 1], (400, 200))
+    model = oi.fit(x, weight=w, lams=[1e3], validation=0).best
+    assert np.std(model.row_offsets) < 0.02  # Taken at its weights' word, this noise gives 0.05.
+
+
 def test_validation_error_is_weighted():
     x, w, _ = unequal_noise((60, 40), 2)
     held = np.random.default_rng(1).random(x.shape) < 0.2

@@ -5,10 +5,13 @@ Both are estimated from the model with offsets alone, each sum of squares over i
 freedom (MacKay's update).
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from oocimpute._engine.blocks import Block
+from oocimpute._engine.passes import Visit
+from oocimpute._engine.shelves import Shelf
 from oocimpute._solution import Problem
 from oocimpute._solve.faster import Descent, Goal
 from oocimpute._solve.iterate import LONG_OFFSETS, SHORT_OFFSETS, Iterate
@@ -22,6 +25,23 @@ _GOAL = Goal(passes=6, reduction=1e-2)
 _SIDES = {"long_ridge": LONG_OFFSETS, "short_ridge": SHORT_OFFSETS}
 
 
+@dataclass
+class _Squares:
+    total: float = 0.0
+
+
+@dataclass(frozen=True)
+class _SumSquares(Visit[_Squares]):
+    residuals: Shelf
+
+    def zeros(self) -> _Squares:
+        return _Squares()
+
+    def add(self, block: Block, sums: _Squares) -> None:
+        residuals = self.residuals.read(block.number, block.shape)
+        sums.total += float(np.square(residuals).sum(dtype=np.float64))
+
+
 def tune_ridges(point: Iterate, problem: Problem, names: list[str]) -> Problem:
     """Set the ridges of these names in `Problem`, on a point of rank 0."""
     by_count, weight = point.counts.long_by_count, point.passes.entries.weight_unit
@@ -29,7 +49,7 @@ def tune_ridges(point: Iterate, problem: Problem, names: list[str]) -> Problem:
         LONG_OFFSETS: (np.arange(len(by_count)), by_count),
         SHORT_OFFSETS: (point.short_masses, 1),
     }
-    descent = Descent(point)
+    descent, is_weighted = Descent(point), point.passes.entries.blocks.has_weights
     for _ in range(_ROUNDS):
         objective = Objective.of(Nuclear(0), problem, point.passes.entries)
         descent.run(objective, _GOAL, row_steps=1)
@@ -38,7 +58,12 @@ def tune_ridges(point: Iterate, problem: Problem, names: list[str]) -> Problem:
             if (ridge := getattr(problem, name)) is not None:
                 counts, repeats = lines[side]
                 freedoms[name] = float(np.sum(repeats * counts / (counts + ridge / weight)))
-        noise = residual.sse / max(point.entries - sum(freedoms.values()), 1)
+        # Weights say how noisy entries are, but here the residual also holds the low-rank signal.
+        # Σ (w r)² gives the variance of a weighted mean, whichever of the two it mostly is.
+        errors = (
+            point.passes.run(_SumSquares(point.residuals)).total if is_weighted else residual.sse
+        )
+        noise = errors / max(point.entries - sum(freedoms.values()), 1)
         ridges: dict = {}
         for name in names:
             squares = residual.offset_squares[_SIDES[name]]
