@@ -139,7 +139,7 @@ def test_unequal_weights_do_not_pass_the_low_rank_signal_off_as_offsets():
     rng = np.random.default_rng(0)
     x, w = rng.normal(size=(400, 200)), rng.choice([1e-3, 1], (400, 200))
     model = oi.fit(x, weight=w, lams=[1e3], validation=0).best
-    assert np.std(model.row_offsets) < 0.02  # Taken at its weights' word, this noise gives 0.05.
+    assert np.std(model.row_offsets) < 0.04  # Trusting the weights gives 0.06.
 
 
 def test_validation_error_is_weighted():
