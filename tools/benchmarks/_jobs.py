@@ -68,7 +68,7 @@ def load_kernels(method: str, scheduler: Any = None) -> None:
     """Compile, or load from the cache, by fitting a small matrix."""
     rng = np.random.default_rng(0)
     matrix = (rng.normal(size=(400, 3)) @ rng.normal(size=(3, 250))).astype(np.float32)
-    matrix[rng.random(matrix.shape) < 0.1] = np.nan
+    matrix[rng.random(matrix.shape) < 0.8] = np.nan  # Any fuller, and its blocks would be dense.
     brief = {"max_rank": 4} if method == "fit_ranking" else {"lams": [50.0], "max_passes": 12}
     getattr(oi, method)(matrix, scheduler=scheduler, progress=False, **brief)
 

@@ -1,13 +1,13 @@
 """Fits on dask.distributed worker processes, all on 127.0.0.1.
 
 gathering: bytes a pass that reach the caller's sockets, with 2 workers and with 8.
-ingest: who spends the CPU time of an ingest of CSV, and what the caller reads from files and
-sockets. The scheduler runs in the caller's process. Linux only.
+ingest, fit: who spends the CPU time of an ingest of CSV, or of a fit, and what the caller reads
+from files and sockets. The scheduler runs in the caller's process. Linux only.
 """
 
 import time
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -21,7 +21,8 @@ from tools._harness import Table, parser_of, run_cases, timed
 from tools.benchmarks import _jobs
 from tools.benchmarks._inputs import MEAN_STARS, Size, cleared, stored, text_file
 
-RANK = 100
+RANK, THIRTY_MILLION = 100, Size(200_000, 10_700, 30_000_000)
+SHARES = "workers", "entries", "caller, CPU s", "workers, CPU s", "caller's share", "read, MB"
 
 
 @contextmanager
@@ -53,32 +54,52 @@ def bytes_read() -> int:
     return int(Path("/proc/self/io").read_text().split()[1])
 
 
+def spent(client: Client, work: Callable[[], Any]) -> tuple[float, ...]:
+    """The cells of SHARES, after the first two."""
+    theirs, own = sum(client.run(time.process_time).values()), time.process_time()
+    read = bytes_read()
+    with receiving(client) as received:
+        work()
+    read, own = bytes_read() - read + sum(received), time.process_time() - own
+    theirs = sum(client.run(time.process_time).values()) - theirs
+    return own, theirs, own / (own + theirs), read / 1e6
+
+
 def ingest(options: Namespace) -> None:
-    full, store = Size(200_000, 10_700, 30_000_000).scaled(options.scale), options.work / "shared"
-    titles = "workers", "entries", "caller, CPU s", "workers, CPU s", "caller's share", "read, MB"
-    table = Table(f"Ingest: {full}, and a third of those entries", *titles)
+    full, store = THIRTY_MILLION.scaled(options.scale), options.work / "shared"
+    table = Table(f"Ingest: {full}, and a third of those entries", *SHARES)
     files = {size: text_file(options.work, size) for size in (full.times(1 / 3), full)}
     small = text_file(options.work, Size(2000, 500, 50_000))
-    for count in (2, 8):
+    for count in options.workers:
         with local_cluster(count) as client:
             for process in (partial(client.run, _jobs.ingest), _jobs.ingest):
                 process(small, None, {})  # Imports, and loads the kernels.
             for size, file in files.items():
-                theirs, own = sum(client.run(time.process_time).values()), time.process_time()
-                read = bytes_read()
-                with receiving(client) as received:
-                    oi.ingest(file, cleared(store), scheduler=client, progress=False)
-                read, own = bytes_read() - read + sum(received), time.process_time() - own
-                theirs = sum(client.run(time.process_time).values()) - theirs
-                table.row(count, size.entries, own, theirs, own / (own + theirs), read / 1e6)
+                work = partial(oi.ingest, file, cleared(store), scheduler=client, progress=False)
+                table.row(count, size.entries, *spent(client, work))
 
 
-CASES = {"gathering": gathering, "ingest": ingest}
+def fit(options: Namespace) -> None:
+    full, run = THIRTY_MILLION.scaled(options.scale, MEAN_STARS), options.work / "run"
+    table = Table(f"Two λs of a fit: {full}, and a third of those entries", *SHARES, "passes")
+    stores = {size: stored(options.work, size) for size in (full.times(1 / 3), full)}
+    for count in options.workers:
+        with workers(count) as client:
+            for size, store in stores.items():
+                keywords = {"lams": [size.lam * 1.25, size.lam], "max_passes": options.passes}
+                keywords |= {"max_rank": RANK, "validation": 0.02, "scheduler": client}
+                cells = spent(client, partial(oi.soft_impute, store, cleared(run), **keywords))
+                passes = sum(line["passes"] for line in oi.open_run(run).summary())
+                table.row(count, size.entries, *cells, passes)
+
+
+CASES = {"gathering": gathering, "ingest": ingest, "fit": fit}
 
 
 def main() -> None:
     parser = parser_of(__doc__, CASES)
     parser.add_argument("--passes", type=int, default=20, help="at most, for each fit")
+    parser.add_argument("--workers", type=int, nargs="+", default=[2, 8], help="for ingest and fit")
     run_cases(CASES, parser.parse_args())
 
 
