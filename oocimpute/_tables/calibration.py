@@ -1,11 +1,12 @@
 """What the validation cells say: how good the fills are, and how wide an interval must be."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
+from oocimpute._tables.categories import Decoder
 from oocimpute._tables.columns import Columns
 
 Array = np.ndarray
@@ -37,6 +38,7 @@ class Calibration:
     scores: Array  # Ascending.
     cells: int
     errors: Array  # Each column's RMSE, and that of its mean. NaN where no cell was checked.
+    decoders: dict[int, Decoder] | None = None  # of the categories, by their units
 
     @classmethod
     def of(cls, checked: Checked, columns: Columns) -> "Calibration":
@@ -51,6 +53,7 @@ class Calibration:
         scores = abs(means - answers) / np.maximum(deviations, floors[cols])
         # Where most of a column is surely 0, that says nothing of how far off its amounts are.
         telling = (means != answers) | (means != columns.bounds[:, cols]).all(axis=0)
+        telling &= ~columns.is_indicator[cols]
         if np.count_nonzero(telling) >= _FEWEST_CELLS:
             cols, scores, weights = cols[telling], scores[telling], weights[telling]
         widths = np.ones(width)
@@ -58,6 +61,21 @@ class Calibration:
             widths = _widths(cols, scores, weights, width)
             scores = _quantiles(scores / widths[cols], weights)
         return cls(floors, widths, scores, len(cols), errors)
+
+    def only(self, cols: Array) -> "Calibration":
+        own = {name: getattr(self, name)[..., cols] for name in ("floors", "widths", "errors")}
+        return replace(self, **own)
+
+    def with_decoders(self, checked: Checked, columns: Columns) -> "Calibration":
+        """The indicators of a category must have been checked together."""
+        decoders = {}
+        for unit in np.unique(columns.units[checked.cols[columns.is_indicator[checked.cols]]]):
+            cols, own = np.flatnonzero(columns.units == unit), columns.units[checked.cols] == unit
+            if np.isin(cols, columns.varying).all() and checked.weights is not None:
+                parts = checked.means, checked.answers, checked.weights
+                fills, answers, weights = (part[own].reshape(-1, len(cols)) for part in parts)
+                decoders[int(unit)] = Decoder.of(fills, answers, weights[:, 0], columns.means[cols])
+        return replace(self, decoders=decoders)
 
     @property
     def is_close(self) -> Array:

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from oocimpute._base.censored import ABOVE, BELOW, limits_of, sides_of
 from oocimpute._base.threads import cached_property
 from oocimpute._model.predictor import slots_of, spans
 from oocimpute._store import StoredMatrix
@@ -16,6 +18,7 @@ _FEWEST_OF_TWO = 4  # Fewer cells have only two values by chance.
 _TIES_AT_A_LIMIT = 3  # So many cells at a column's end show that nothing lies beyond it.
 _SAMPLED_OF_A_COLUMN = 200  # cells, however rare the column's values are
 _REACH = 3  # A fill may pass an open end by this many times the column's range.
+_TRACE = 1000  # A fill below a limit is at least this fraction of it.
 _NEXT_TO_AN_END = 0.01  # of the way to the column's mean
 _CELLS_AT_ONCE = 1 << 17
 
@@ -33,15 +36,36 @@ class Columns:
     empty_rows: int = 0
     first_empty_row: int = 0
     codes: tuple[tuple[int, float], ...] = ()  # Columns with a value that seems to mark holes.
+    one_hots: tuple[Array, ...] = ()  # Sets of the user's own columns with one 1 in each row.
+    # Release 2 pickled none of these.
+    units: Any = None  # The indicators of one category have the same number.
+    is_indicator: Any = None
+    limits: Any = None  # The least that cells lie below, and the greatest above; or NaN.
 
     @classmethod
-    def of(cls, store: StoredMatrix, finds_decimals: bool = True) -> "Columns":
+    def of(
+        cls,
+        store: StoredMatrix,
+        finds_decimals: bool = True,
+        *,
+        units: Array | None = None,
+        is_indicator: Array | None = None,
+        has_limits: Array | None = None,
+    ) -> "Columns":
         """Without `finds_decimals`, which is the slow part, no fill is rounded."""
         (height, width), stats = store.shape, store.stats
         counts, sums = np.zeros(width, int), np.zeros(width)
         decimals = np.full(width, 0 if finds_decimals else _MOST_DECIMALS + 1)
         peaks, ties = np.full((2, width), -np.inf), np.zeros((2, width), int)
+        limits = np.full((2, width), np.nan)
         for _, cols, cells in dense_pieces(store):
+            if has_limits is not None and has_limits[cols].any():
+                sides = sides_of(cells, has_limits[cols])
+                for end, (side, extreme) in enumerate([(BELOW, np.fmin), (ABOVE, np.fmax)]):
+                    at, own = cols[np.nonzero(sides == side)[1]], limits_of(cells[sides == side])
+                    extreme.at(limits[end], at, own)
+                    _raise_decimals(decimals, at, own)
+                cells = np.where(sides, np.nan, cells)
             is_seen = cells == cells
             counts[cols] += np.add.reduce(is_seen, axis=0, dtype=np.int32)
             # fmax and fmin pass over NaN, and between them leave 0 in its place.
@@ -56,10 +80,44 @@ class Columns:
                 _raise_decimals(decimals, cols[np.nonzero(is_seen)[1]], cells[is_seen])
         ends = np.where(counts > 0, peaks * [[-1], [1]], [[stats.min], [stats.max]])
         means = np.where(counts > 0, sums / counts.clip(1), stats.mean).clip(*ends)
+        if (is_cut := ~np.isnan(limits)).any():
+            is_bare = is_cut.any(axis=0) & (counts == 0)
+            ends[:, is_bare] = np.fmin(*limits)[is_bare], np.fmax(*limits)[is_bare]
+            ends, ties = _widened(ends, limits), ties * ~is_cut
+            means[is_bare] = ends.mean(axis=0)[is_bare]
         decimals[counts == 0] = decimals.max()
         filled = store.axes.row_index
         first_empty = int(np.count_nonzero(filled == np.arange(len(filled))))
-        return cls(height, counts, means, ends, ties, decimals, height - len(filled), first_empty)
+        return cls(
+            *(height, counts, means, ends, ties, decimals, height - len(filled), first_empty),
+            units=np.arange(width) if units is None else units,
+            is_indicator=np.zeros(width, bool) if is_indicator is None else is_indicator,
+            limits=limits,
+        )
+
+    def only(self, cols: Array) -> "Columns":
+        """A copy with some ascending columns, among which are all that are no indicators."""
+        names = "counts", "means", "ends", "ties", "decimals", "units", "is_indicator", "limits"
+        return replace(
+            self,
+            **{name: getattr(self, name)[..., cols] for name in names},
+            codes=tuple((int(cols.searchsorted(col)), code) for col, code in self.codes),
+            one_hots=tuple(map(cols.searchsorted, self.one_hots)),
+        )
+
+    @cached_property
+    def has_limits(self) -> Array:
+        if self.limits is None:
+            return np.zeros(len(self.counts), bool)
+        return ~np.isnan(self.limits).all(axis=0)
+
+    def sides(self, rows: Array) -> Array:
+        return sides_of(rows, self.has_limits)
+
+    def holes(self, rows: Array) -> Array:
+        """A cell beyond a limit is one too."""
+        holes = np.isnan(rows)
+        return holes | (self.sides(rows) != 0) if self.has_limits.any() else holes
 
     @property
     def varying(self) -> Array:
@@ -116,10 +174,30 @@ class Columns:
         nearer = np.where(values - low > high - values, high, low)
         return _rounded(np.where(self.has_two[cols], nearer, values), self.decimals[cols])
 
+    def written_beyond(self, values: Array, cols: Array, tagged: Array) -> Array:
+        """For cells with these limits: never the limit itself, nor 0 for a trace."""
+        sides, limits = sides_of(tagged[:, None], np.ones(1, bool))[:, 0], limits_of(tagged)
+        decimals = self.decimals[cols]
+        is_trace = (sides == BELOW) & (limits > 0) & (decimals > 0) & (values >= 0)
+        decimals = decimals + (is_trace & (limits < 1.5 * 10.0**-decimals))
+        steps = 10.0**-decimals
+        values = np.where(is_trace, np.maximum(values, steps), values)
+        return _rounded(sides * np.maximum(sides * values, sides * limits + steps), decimals)
+
     def narrowed(self, lows: Array, highs: Array, cols: Array) -> tuple[Array, Array]:
         """Intervals to the column's decimals, which hold the same values of the column."""
-        decimals = self.decimals[cols]
+        decimals = self.decimals[cols] + 2 * self.has_limits[cols] * (self.decimals[cols] > 0)
         return _rounded(lows, decimals, np.ceil), _rounded(highs, decimals, np.floor)
+
+
+def _widened(ends: Array, limits: Array) -> Array:
+    """With room beyond the limits: as much again, but an amount stays above 0."""
+    low, high = np.fmin(ends[0], np.fmin(*limits)), np.fmax(ends[1], np.fmax(*limits))
+    room = np.where(high > low, high - low, abs(high) + (high == 0))
+    below = np.where(
+        low > 0, low / _TRACE, np.where(low == 0, -room * (limits[0] <= 0), low - room)
+    )
+    return np.where(np.isnan(limits), [low, high], [below, high + room])
 
 
 def _raise_decimals(decimals: Array, cols: Array, values: Array) -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from oocimpute._base.jit import helper, kernel
+from oocimpute._tables.limits import BEYOND, FARTHEST, cut_normal
 
 Array = np.ndarray
 
@@ -16,13 +17,14 @@ def condition(
     means: Array,
     precisions: Array,
     log_heights: Array,
+    tail: float,
     deviations: Array,
     shares: Array,
     weights: Array,
     scatters: Array,
     variances: Array,
 ) -> None:
-    """Condition each group on each row, whose holes are NaN.
+    """Condition each group on each row, whose holes are NaN, or limits as `limits.py` has them.
 
     `log_heights[k]` is the log of group k's size over the root of its covariance's determinant.
     `deviations[k, i]` becomes the completed row less the group's mean, `shares[k, i]` the chance
@@ -35,14 +37,15 @@ def condition(
     roots, inverse = np.empty((groups, width, width)), np.empty((width, width))
     first = 0
     for i in range(len(rows)):
-        count = 0
+        count, has_limits = 0, False
         for j in range(width):
             holes[count] = j
-            count += np.isnan(rows[i, j])
-        freedom, top, total = TAIL + width - count, -np.inf, 0.0
+            count += not abs(rows[i, j]) <= FARTHEST
+            has_limits |= abs(rows[i, j]) > FARTHEST
+        freedom, top, total = tail + width - count, -np.inf, 0.0
         for k in range(groups):
             for j in range(width):
-                deviations[k, i, j] = 0.0 if np.isnan(rows[i, j]) else rows[i, j] - means[k, j]
+                deviations[k, i, j] = rows[i, j] - means[k, j] if abs(rows[i, j]) <= FARTHEST else 0
             log_root = _complete(precisions, k, holes, count, roots, work, deviations, i)
             distance = 0.0
             for a in range(width):
@@ -50,9 +53,16 @@ def condition(
                 for j in range(width):
                     pulled += precisions[k, a, j] * deviations[k, i, j]
                 distance += pulled * deviations[k, i, a]
-            spread = TAIL + max(distance, 0.0)
+            spread = tail + max(distance, 0.0)
             weights[k, i] = freedom / spread
             shares[k, i] = log_heights[k] - log_root - freedom / 2 * np.log(spread)
+            if has_limits:  # From here on, `roots[k]` is the holes' covariance.
+                _invert(roots, k, count, inverse)
+                for a in range(count):
+                    for b in range(a + 1):
+                        roots[k, a, b] = roots[k, b, a] = _covariance(inverse, a, b, count)
+                completed, weight = deviations[k, i], weights[k, i]
+                shares[k, i] += _cut(rows[i], means[k], holes[:count], weight, roots[k], completed)
             top = max(top, shares[k, i])
         for k in range(groups):
             shares[k, i] = np.exp(shares[k, i] - top)
@@ -61,17 +71,49 @@ def condition(
             shares[k, i] /= total
             if shares[k, i] < _NEGLIGIBLE:
                 continue
-            _invert(roots, k, count, inverse)
+            if not has_limits:
+                _invert(roots, k, count, inverse)
             for a in range(count):
                 for b in range(0 if len(scatters) else a, a + 1):
-                    covariance = 0.0
-                    for c in range(np.uint64(a), np.uint64(count)):
-                        covariance += inverse[a, c] * inverse[b, c]
+                    covariance = roots[k, a, b] if has_limits else _covariance(inverse, a, b, count)
                     if len(scatters):
                         scatters[k, holes[a], holes[b]] += shares[k, i] * covariance
                     else:
                         variances[k, first + a] = covariance / weights[k, i]
         first += count
+
+
+@helper
+def _covariance(inverse: Array, a: int, b: int, count: int) -> float:
+    covariance = 0.0
+    for c in range(np.uint64(a), np.uint64(count)):
+        covariance += inverse[a, c] * inverse[b, c]
+    return covariance
+
+
+@helper
+def _cut(
+    row: Array, mean: Array, holes: Array, weight: float, covariance: Array, deviation: Array
+) -> float:
+    """Cut the holes' distribution at each limit in turn, and keep its mean and covariance.
+
+    That is exact for one limit and a normal. Returns the log of the chance of what is left.
+    """
+    log_chance = 0.0
+    for a in range(len(holes)):
+        col, variance = holes[a], covariance[a, a]
+        if np.isnan(row[col]) or variance <= 0:
+            continue
+        side, spread = np.sign(row[col]), np.sqrt(variance / weight)
+        limit = row[col] - side * BEYOND
+        own, shift, gone = cut_normal(side * (mean[col] + deviation[col] - limit) / spread)
+        log_chance += own
+        slopes = covariance[a, : len(holes)] / variance
+        for b in range(len(holes)):
+            deviation[holes[b]] += slopes[b] * side * shift * spread
+            for c in range(len(holes)):
+                covariance[b, c] -= slopes[b] * slopes[c] * variance * gone
+    return log_chance
 
 
 @helper

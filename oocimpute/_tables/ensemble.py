@@ -35,9 +35,9 @@ class Ensemble:
         found, weights = [np.empty((2, 0))], [member.weight for member in self.members]
         ranges = self.members[0].scale.highs - self.members[0].scale.lows
         for part in (rows[span] for span in spans(len(rows), len(ranges), _CELLS_AT_ONCE)):
-            tame = self.fences.tame(part)
-            asked = np.isnan(part)[np.isnan(tame)]
-            cols, scaled = np.nonzero(np.isnan(part))[1], self._scaled(tame)
+            tame, holes = self.fences.tame(part), self.members[0].scale.holes(part)
+            asked = holes[holes | np.isnan(tame)]
+            cols, scaled = np.nonzero(holes)[1], self._scaled(tame)
             guesses = [
                 scale.back(mixture.holes(scaled[id(scale)], asked), cols)
                 for _, scale, mixture in self.members

@@ -1,23 +1,31 @@
 """A fitted way to fill the rows of a table, whichever model is behind it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import pyarrow as pa
 
+from oocimpute._base.arrow import to_arrow
+from oocimpute._base.censored import limits_of, sides_of
 from oocimpute._base.threads import cached_property
 from oocimpute._model import Fitted, spans
 from oocimpute._ratings.folding import FoldIn
 from oocimpute._ratings.kind import Ratings
+from oocimpute._read.batches.meanings import Category
 from oocimpute._tables.calibration import Calibration
+from oocimpute._tables.categories import set_one_hot, with_first
 from oocimpute._tables.columns import Columns
 from oocimpute._tables.ensemble import Ensemble
+from oocimpute._tables.limits import cut_off
 
 Array = np.ndarray
+Chances = dict[int, tuple[pa.Array, Array]]
 
 _TILE_CELLS, _LEAST_TILE_ROWS = 1 << 16, 64
 _FACTOR_CELLS = 1 << 18
+_ONE_DEVIATION = 0.683  # the share of a normal that lies within it
 
 
 def folder_of(model: Fitted) -> FoldIn:
@@ -39,9 +47,10 @@ class ByEnsemble:
     ensemble: Ensemble
     columns: Columns
     leans: Array | None = None  # What each column's fills fall short by, in their deviations.
+    reads_limits = True
 
     def guess(self, rows: Array, numbers: Array | None) -> tuple[Array, Array]:
-        columns, cols = self.columns, np.nonzero(np.isnan(rows))[1]
+        columns, cols = self.columns, np.nonzero(self.columns.holes(rows))[1]
         means, deviations = columns.means[cols], np.ptp(columns.ends, axis=0)[cols] / 2
         known = np.isin(cols, columns.varying)
         means[known], deviations[known] = self.ensemble.predict(
@@ -77,6 +86,24 @@ class Fills(NamedTuple):
     cols: Array
     values: Array
     deviations: Array
+    tagged: Array | None = None  # The limit that each lies beyond, or NaN; None if none does.
+    chances: dict[int, Array] | None = None  # By category: of each value, in each of its holes.
+
+    def only(self, which: Array) -> "Fills":
+        tagged = None if self.tagged is None else self.tagged[which]
+        return Fills(
+            self.rows[which], self.cols[which], self.values[which], self.deviations[which], tagged
+        )
+
+    def within_limits(self, values: Array) -> Array:
+        if self.tagged is None:
+            return values
+        sides, limits = (
+            sides_of(self.tagged[:, None], np.ones(1, bool))[:, 0],
+            limits_of(self.tagged),
+        )
+        inside = np.nextafter(limits, np.copysign(np.inf, sides))
+        return np.where(sides * (values - inside) < 0, inside, values)
 
 
 @dataclass(frozen=True)
@@ -88,13 +115,64 @@ class Filler:
     lam: float  # These two are of the low-rank fit, even if validation preferred the ensemble.
     rank: int
     is_ordered: bool = False  # Then an empty row is filled from its neighbours.
+    sample: Array | None = None  # of the rows, if there are to be draws
+    draw_seed: int | None = None  # if it gives one draw, and not the means
+    is_idle: bool = False  # It fills nothing: the draws follow the table as it was.
+
+    @property
+    def categories(self) -> dict[int, Category]:
+        return {}
+
+    @property
+    def wanted(self) -> Array:
+        """The columns whose holes it fills."""
+        return np.arange(len(self.columns.counts))
 
     def fill(self, rows: Array, numbers: Array | None = None) -> Fills:
-        at_rows, cols = np.nonzero(np.isnan(rows))
-        values, deviations = self.guesser.guess(rows, numbers)
-        if self.keeps_range:
+        if self.is_idle:
+            return Fills(*np.empty((2, 0), int), *np.empty((2, 0)))
+        at_rows, cols = np.nonzero(holes := self.columns.holes(rows))
+        tagged = rows[holes] if self.columns.has_limits.any() else None
+        if tagged is None or getattr(self.guesser, "reads_limits", False):
+            values, deviations = self.guesser.guess(rows, numbers)
+        else:
+            values, deviations = self.guesser.guess(np.where(holes, np.nan, rows), numbers)
+            spreads = self.calibration.margins(deviations, cols, _ONE_DEVIATION)
+            cut = spreads.copy()
+            values = values.astype(float)
+            cut_off(values, cut, limits_of(tagged), self.columns.sides(rows)[holes])
+            deviations = deviations * np.divide(
+                cut, spreads, out=np.ones(len(cut)), where=spreads > 0
+            )
+        if self.keeps_range and self.draw_seed is None:
             values = self.columns.kept_in(values.clip(*self._reach[:, cols]), cols)
-        return Fills(at_rows, cols, values, deviations)
+        fills = Fills(at_rows, cols, values, deviations, tagged)
+        return fills._replace(values=fills.within_limits(values))
+
+    def written(self, rows: Array, fills: Fills) -> Array:
+        """The fills as a person would write them among the cells of their columns."""
+        columns = self.columns
+        if not self.keeps_range:
+            return fills.values
+        values = columns.written(fills.values, fills.cols)
+        if fills.tagged is not None:
+            at = ~np.isnan(fills.tagged)
+            values[at] = columns.written_beyond(fills.values[at], fills.cols[at], fills.tagged[at])
+        if not columns.one_hots:
+            return values
+        cells, guesses = rows.copy(), np.full(rows.shape, np.nan)
+        cells[fills.rows, fills.cols], guesses[fills.rows, fills.cols] = values, fills.values
+        for cols in columns.one_hots:
+            set_one_hot(cells, guesses, cols)
+        return cells[fills.rows, fills.cols]
+
+    def chances(self, fills: Fills) -> Chances:
+        """For categories and columns of 0 and 1: the values, and their chances in each hole."""
+        columns, found = self.columns, {}
+        for col in np.flatnonzero(columns.has_two & (columns.ends.T == [0, 1]).all(axis=1)):
+            ones = fills.values[fills.cols == col].clip(0, 1)
+            found[int(col)] = to_arrow(np.arange(2)), with_first(ones[:, None])
+        return found
 
     @cached_property
     def _reach(self) -> Array:
@@ -103,7 +181,8 @@ class Filler:
     @property
     def has_tiles(self) -> bool:
         """Whether any part of the fitted table can be filled without the rest of its rows."""
-        return isinstance(self.guesser, ByLowRank) and isinstance(self.guesser.model, Fitted)
+        is_fitted = isinstance(self.guesser, ByLowRank) and isinstance(self.guesser.model, Fitted)
+        return is_fitted and not (self.is_idle or self.columns.has_limits.any())
 
     def tiles(self, rows: slice, cols: slice) -> Iterator[tuple[tuple[slice, slice], Array]]:
         """A fill for every cell of a region, in tiles that fit the cache, placed within it."""
@@ -127,7 +206,16 @@ class Filler:
         margins = self.calibration.margins(fills.deviations, fills.cols, level)
         limits = self.columns.bounds[:, fills.cols]
         lows, highs = (fills.values - margins).clip(*limits), (fills.values + margins).clip(*limits)
+        if self.columns.has_two.any():  # Either value is in doubt, however small the deviation.
+            ends = self.columns.ends[:, fills.cols]
+            doubt = abs(ends - fills.values).min(axis=0) > 2 * (1 - level) * np.ptp(ends, axis=0)
+            lows, highs = np.where(self.columns.has_two[fills.cols] & doubt, ends, [lows, highs])
+        lows, highs = fills.within_limits(lows), fills.within_limits(highs)
         return np.minimum(lows, fills.values), np.maximum(highs, fills.values)
+
+    def changed(self, change: Callable[["Filler"], "Filler"]) -> "Filler":
+        """With this done to the filler of the model's own columns."""
+        return change(self)
 
     def for_new_rows(self) -> "Filler":
         """A copy that needs no file."""

@@ -19,12 +19,15 @@ from oocimpute._solution import Problem, Report
 from oocimpute._store import Store, StoredMatrix
 from oocimpute._tables import memory
 from oocimpute._tables.calibration import Calibration, Checked
-from oocimpute._tables.columns import Columns
+from oocimpute._tables.columns import Columns, sample_rows
+from oocimpute._tables.contents import Contents
+from oocimpute._tables.draws import rows_for_draws, too_wide
 from oocimpute._tables.ensemble import Ensemble, SumMoments
 from oocimpute._tables.filler import ByEnsemble, ByLowRank, Filler, folder_of
 from oocimpute._tables.folds import Folds
 from oocimpute._tables.kind import Table, TableSolution
 from oocimpute._tables.low_rank import by_low_rank, quiet_fit
+from oocimpute._tables.recoding import Recoding
 from oocimpute._tables.selection import Selection, row_work
 from oocimpute._tables.series.filling import check_order, in_time
 from oocimpute._tables.settings import Settings
@@ -41,7 +44,11 @@ _RIVAL_LAMS, _RIVAL_TOL, _RIVAL_PASSES = (0.5, 0.2, 0.08, 0.03), 3e-2, 30
 
 
 def fit_table(
-    data: Any, settings: Settings, work: Workspace | None = None, finds_decimals: bool = False
+    data: Any,
+    settings: Settings,
+    work: Workspace | None = None,
+    finds_decimals: bool = False,
+    contents: Contents | None = None,
 ) -> Filler:
     """`data` has ids that count from 0. Only with `finds_decimals` can the filler round.
 
@@ -52,13 +59,26 @@ def fit_table(
         store = ingest(data, work.fresh("store"), memory=settings.memory, **settings.of_store)
         matrix, method = store.__wrapped__, getattr(settings.solve, "__name__", None)
         check_order(matrix, settings)
+        recoding = Recoding(contents or Contents(), matrix.shape[1])
+        if recoding.changes_cells:
+            store = ingest(recoding.source(matrix), work.fresh("recoded"), memory=settings.memory)
+            matrix = store.__wrapped__
         work.identity = [matrix.fingerprint, method, settings.of_low_rank, settings.seed]
+        work.identity += [recoding.contents.wanted, list(recoding.slots)]
         release_freed_memory()
-        columns = Columns.of(matrix, finds_decimals and settings.keeps_range)
+        columns = Columns.of(
+            matrix, finds_decimals and settings.keeps_range, **recoding.described()
+        )
+        drawn_rows = rows_for_draws(columns) if settings.may_draw else 0
+        if settings.must_draw and not drawn_rows:
+            raise too_wide()
         tries_ensemble = not settings.asks_for_low_rank and _is_narrow(matrix, columns)
         filler = _by_ensemble(store, columns, settings, work) if tries_ensemble else None
         filler = filler or by_low_rank(store, columns, settings, work)
-        return in_time(filler, matrix, settings, work) if fills_own_rows else filler
+        if drawn_rows:
+            filler = replace(filler, sample=sample_rows(matrix, columns, drawn_rows, settings.seed))
+        is_in_time = fills_own_rows and not settings.must_draw
+        return recoding.filler(in_time(filler, matrix, settings, work) if is_in_time else filler)
 
 
 def _is_narrow(store: StoredMatrix, columns: Columns) -> bool:
@@ -95,7 +115,7 @@ def _by_ensemble(
                 solution = kept(f"pass-{number}", partial(_refined, solution, passes, slots, folds))
                 fitting.advance()
     guesser, checked = _checked(solution, folds)
-    calibration = Calibration.of(checked, folds.columns)
+    calibration = Calibration.of(checked, folds.columns).with_decoders(checked, folds.columns)
     return Filler(folds.columns, guesser, calibration, True, solution.lam, len(solution.d))
 
 
@@ -115,17 +135,20 @@ def _chosen(job: Job, folds: Folds) -> TableSolution:
         release_freed_memory()
         rival, is_better = _rival(folds, guesses, seed)
     release_freed_memory()
-    is_beaten = is_better and not folds.has_wild_cells  # They would spoil it in the whole table.
     report = Report.of_formula(job.store.nnz)
-    return TableSolution(ensemble, guesses, rival.lam, rival.solution.d, is_beaten, report)
+    return TableSolution(ensemble, guesses, rival.lam, rival.solution.d, is_better, report)
 
 
 def _rival(folds: Folds, to_beat: Array, seed: int) -> tuple[Fitted, bool]:
     """The low-rank fit of the first fold, and whether it clearly beats the ensemble there."""
     fold = folds.each[0]
-    lams = np.sqrt(fold.training.shape).sum() * np.array(_RIVAL_LAMS)
+    # In the whole table, it would be misled by wild cells, limits and a category's indicators.
+    is_unfit = folds.has_wild_cells or (folds.columns.has_limits | folds.columns.is_indicator).any()
+    lams = np.sqrt(fold.training.shape).sum() * np.array(_RIVAL_LAMS[: 1 if is_unfit else None])
     run = quiet_fit(fold.training, lams=lams, tol=_RIVAL_TOL, max_passes=_RIVAL_PASSES, seed=seed)
     model = run.best.__wrapped__
+    if is_unfit:
+        return model, False
     guesser = ByLowRank(folder_of(model), folds.plain_scale.spreads)
     guesses = guesser.guess(fold.questions, None)[0][fold.asked]
     ours, its = folds.weighted(folds.errors(np.array([to_beat[: len(guesses)], guesses]))) ** 2

@@ -1,12 +1,15 @@
 """The validation of the table model: folds of a sample of rows, with some of their cells hidden."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from oocimpute._base.censored import ABOVE, BELOW, tagged
 from oocimpute._job.validation import Validation
 from oocimpute._store import StoredMatrix
+from oocimpute._tables.categories import one_hot_sets
 from oocimpute._tables.columns import Columns, sample_rows
 from oocimpute._tables.hiding import Patterns, relevance, run_length
 from oocimpute._tables.scales import Fences, Scale
@@ -37,16 +40,24 @@ class Folds(Validation):
         self.fences = Fences.of(self.sample)
         self.has_wild_cells = bool(self.fences.are_wild(self.sample).any())
         self.tame = self.fences.tame(self.sample)
-        self.columns = columns = columns.without_codes(self.fences.codes, self.tame)
+        columns = columns.without_codes(self.fences.codes, self.tame)
+        is_flag = columns.has_two & ~columns.is_indicator & (columns.ends.T == [0, 1]).all(axis=1)
+        flags = np.flatnonzero(is_flag[varying])
+        sets = tuple(varying[flags[at]] for at in one_hot_sets(self.tame[:, flags]))
+        self.columns = columns = replace(columns, one_hots=sets)
+        self.plain_scale = Scale.of(self.tame, columns, straightens=False)
         # The sample has no empty rows, but their holes are filled too.
         empty = len(self.sample) * columns.empty_rows // (columns.height - columns.empty_rows)
         holes = np.pad(np.isnan(self.sample), ((0, min(empty, rows)), (0, 0)), constant_values=True)
-        self.each = list(_folds(self.tame, Patterns(holes), np.random.default_rng(seed)))
+        patterns, random = Patterns(holes, columns.units[varying]), np.random.default_rng(seed)
+        self.each = list(_folds(self.tame, self.plain_scale, patterns, random))
         self.cols = np.concatenate([fold.cols for fold in self.each])
         self.answers = np.concatenate([fold.answers for fold in self.each])
         self.weights = np.concatenate([fold.weights for fold in self.each])
-        ends, reach = columns.ends[:, varying], columns.reach[:, varying]
-        self.plain_scale = Scale.of(self.tame, ends, reach, straightens=False)
+        # A category counts as one column, and within it each value by its variance.
+        means, units = columns.means[varying], columns.units[varying]
+        variances = np.where(columns.is_indicator[varying], means * (1 - means), 1)
+        self._counts = self.weights * (variances / np.bincount(units, variances)[units])[self.cols]
 
     def errors(self, guesses: Array) -> Array:
         """In standard deviations. The guesses are those of the first folds, or of all."""
@@ -55,14 +66,16 @@ class Folds(Validation):
 
     def weighted(self, errors: Array) -> Array:
         """So that their squares count as much as the holes that they stand for."""
-        return errors * np.sqrt(self.weights[: errors.shape[-1]])
+        return errors * np.sqrt(self._counts[: errors.shape[-1]])
 
 
 def sampled_rows(width: int) -> int:
     return max(_SAMPLED_ROWS, _SAMPLED_CELLS // width)
 
 
-def _folds(sample: Array, patterns: Patterns, random: np.random.Generator) -> Iterator[Fold]:
+def _folds(
+    sample: Array, scale: Scale, patterns: Patterns, random: np.random.Generator
+) -> Iterator[Fold]:
     sample = sample[~np.isnan(sample).all(axis=1)]
     # Where holes come in runs, so do the held-out rows: their neighbours would give them away.
     run = max(min(run_length(np.isnan(sample)), len(sample) // _FOLDS), 1)
@@ -70,16 +83,20 @@ def _folds(sample: Array, patterns: Patterns, random: np.random.Generator) -> It
     order = np.argsort(places, kind="stable")
     sample, turns = sample[order], places[order] % _FOLDS
     (weights, at_edge), cells = relevance(sample), 0
+    # A value that was seen in a column with a limit is known to lie within it, and so is its guess.
+    within = tagged(np.nan_to_num([scale.below, scale.above]), np.array([[ABOVE], [BELOW]]))
+    blank = np.select(~np.isnan([scale.below, scale.above]), within, np.nan)
+    known = ~scale.holes(sample)
     for turn in range(min(_FOLDS, len(sample))):
         held = np.flatnonzero(turns == turn)
-        origins, hidden, asked = patterns.questions(~np.isnan(sample[held]), random)
+        origins, hidden, asked = patterns.questions(known[held], random)
         rows = sample[held[origins]]
-        questions = np.where(hidden, np.nan, rows)
+        questions = np.where(hidden, blank, rows)
         told = np.nonzero(asked)[1], rows[asked], weights[held[origins]][asked]
-        yield Fold(sample[turns != turn], questions, asked[np.isnan(questions)], *told)
+        yield Fold(sample[turns != turn], questions, asked[scale.holes(questions)], *told)
         if (cells := cells + int(hidden.sum())) >= _ENOUGH_CELLS:
             break
-    if (edge := at_edge > 0).any():
-        training, held = np.where(edge, np.nan, sample), np.flatnonzero(edge.any(axis=1))
+    if (edge := (at_edge > 0) & known).any():
+        training, held = np.where(edge, blank, sample), np.flatnonzero(edge.any(axis=1))
         told = np.nonzero(edge)[1], sample[edge], at_edge[edge]
-        yield Fold(training, training[held], edge[held][np.isnan(training[held])], *told)
+        yield Fold(training, training[held], edge[held][scale.holes(training[held])], *told)

@@ -1,7 +1,7 @@
 """The one loop that completes a table of any form: fit, read it again, fill and write."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -9,9 +9,8 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from oocimpute._base.arrow import text_array, to_arrow
+from oocimpute._base.arrow import to_arrow
 from oocimpute._base.blas import ONE_BLAS_THREAD
 from oocimpute._base.budget import limited_to, release_freed_memory
 from oocimpute._base.errors import SettingError
@@ -19,10 +18,10 @@ from oocimpute._base.progress import task
 from oocimpute._base.threads import in_order
 from oocimpute._disk import Location
 from oocimpute._engine.cluster import open_cluster
-from oocimpute._read.batches.cells import ids_as_text
-from oocimpute._read.batches.sieve import select
+from oocimpute._tables.draws import Drawer
 from oocimpute._tables.filler import Filler
 from oocimpute._tables.forms import Form, Piece
+from oocimpute._tables.listings import LISTINGS, Listing
 from oocimpute._tables.report import report
 from oocimpute._write.arrays import Draft, is_array, is_npy, open_draft
 from oocimpute._write.guard import Destination, is_stream, refuse_own_source
@@ -32,16 +31,15 @@ from oocimpute._write.workspace import Workspace
 Fit = Callable[[Form], Filler]
 Threads = Callable[[], int | None]  # how many may fill, or None for all
 
-_LEVEL = 0.9
-_INTERVAL_NAMES = "row", "col", "fill", "low", "high"
+Lists = dict[str, str | os.PathLike[str]]  # the paths of listings, by their keywords
+Listings = Sequence[tuple[Listing, Write]]
 
 
-def completed_in_memory(form: Form, fit: Fit, threads: Threads = lambda: None) -> Any:
-    filler = fit(form)
-    with _filling(form, filler, threads) as pieces:
-        whole = form.gathered(filler, pieces)
-    form.warn_of_losses(None)
-    return whole
+def completed_in_memory(form: Form, filler: Filler, threads: Threads, lists: Lists) -> Any:
+    with ExitStack() as stack:
+        listings = _opened(lists, stack)
+        with _filling(form, filler, threads, listings) as pieces:
+            return form.gathered(filler, pieces)
 
 
 def write_completed(
@@ -49,32 +47,60 @@ def write_completed(
     fit: Fit,
     out: Destination,
     work: Workspace,
-    intervals: str | os.PathLike[str] | None = None,
-    threads: Threads = lambda: None,
+    lists: Lists,
+    threads: Threads,
     scheduler: Any = None,
-) -> int:
-    """Return the number of holes. `out` is replaced only when the table is complete."""
+) -> Filler:
+    """`out` is replaced only when the table is complete."""
     with ExitStack() as stack:
         # The outputs are opened first, so that a bad path is known before the fit.
         write = None if is_array(out) else stack.enter_context(form.open_output(out))
-        listing = None if intervals is None else stack.enter_context(open_sheet(intervals))
+        listings = _opened(lists, stack)
         filler = fit(form)
         if write:
-            with _filling(form, filler, threads, listing) as pieces:
+            with _filling(form, filler, threads, listings) as pieces:
                 for piece in pieces:
                     write(filler, piece)
         else:
             is_portable = work.lasts and not is_npy(out) and form.is_portable(filler)
-            _write_array(form, filler, out, work, threads, listing, is_portable and scheduler)
-        form.warn_of_losses(out)
-    return form.count_holes(filler.columns)
+            _write_array(form, filler, out, work, threads, listings, is_portable and scheduler)
+        report(form, filler, out)
+    return filler
 
 
-def check_intervals(intervals: str | os.PathLike[str], out: Destination, form: Form) -> None:
-    both_shown = intervals == "-" and out in (None, "-")
-    if both_shown or not (is_stream(out) or Location.of(intervals) != Location.of(str(out))):
-        raise SettingError(f"the table itself is in {intervals}", "give $intervals another name")
-    refuse_own_source(intervals, [form.path] if form.path else [])
+def write_draws(
+    form: Form, fit: Fit, out: Destination, draws: int, seed: int, threads: Threads
+) -> Filler:
+    """In the long form of R's mice: the table with its holes, as draw 0, and then each draw."""
+    with open_sheet(out) as write:
+        drawer = Drawer(filler := fit(form), seed)
+        for number in range(draws + 1):
+            own = (
+                drawer.filler(number) if number else filler.changed(partial(replace, is_idle=True))
+            )
+            with _filling(form, own, threads) as pieces:
+                for piece in pieces:
+                    names, columns = form.columns_for(out, own, piece)
+                    names = names or [str(at) for at in range(len(columns))]
+                    ids = np.full(len(piece.numbers), number), piece.numbers + 1
+                    write([".imp", ".id", *names], [*map(to_arrow, ids), *columns])
+        report(form, filler, out, is_drawn=True)
+    return filler
+
+
+def check_lists(lists: Lists, out: Destination, form: Form) -> None:
+    taken = {"the table itself": out} if out else {}
+    for keyword, path in lists.items():
+        for what, other in taken.items():
+            is_same = not is_stream(other) and Location.of(path) == Location.of(str(other))
+            if is_same or path == other == "-":
+                raise SettingError(f"{what} is in {path}", f"give ${keyword} another name")
+        refuse_own_source(path, [form.path] if form.path else [])
+        taken[f"the list of {keyword}"] = path
+
+
+def _opened(lists: Lists, stack: ExitStack) -> Listings:
+    return [(LISTINGS[name], stack.enter_context(open_sheet(path))) for name, path in lists.items()]
 
 
 def _write_array(
@@ -83,15 +109,15 @@ def _write_array(
     out: Destination,
     work: Workspace,
     threads: Threads,
-    listing: Write | None,
+    listings: Listings,
     scheduler: Any,
 ) -> None:
     layout = form.array_layout(filler)
     # A list of the fills is written anew each time, and so then is the array.
-    resumes = listing is None and form.has_fixed_parts
+    resumes = not listings and form.has_fixed_parts
     identity = work.identity, vars(layout), filler.lam, filler.rank, filler.has_tiles
     draft = open_draft(out, work.kept("array", identity if resumes else os.urandom(8)), layout)
-    with _filling(form, filler, threads, listing, draft, scheduler) as pieces:
+    with _filling(form, filler, threads, listings, draft, scheduler) as pieces:
         for _ in pieces:
             draft.count_region()
     draft.publish()
@@ -102,7 +128,7 @@ def _filling(
     form: Form,
     filler: Filler,
     threads: Threads,
-    listing: Write | None = None,
+    listings: Listings = (),
     draft: Draft | None = None,
     scheduler: Any = None,
 ) -> Iterator[Iterator[Piece]]:
@@ -112,8 +138,8 @@ def _filling(
         width, last = len(filler.columns.counts), 0
         with task("Filling", filler.columns.height * width) as filling:
             for piece in pieces:
-                if listing:
-                    listing(_INTERVAL_NAMES, _intervals(piece, form, filler))
+                for listing, add in listings:
+                    add(*listing(piece, form, filler))
                 if len(piece.numbers):
                     reached = int(piece.numbers[0]) * width + len(piece.numbers) * piece.cols.stop
                     filling.advance(reached - last)
@@ -132,7 +158,6 @@ def _filling(
             filled = in_order(partial(_fill, job), parts)
         with closing(filled), closing(told(filled)) as pieces:  # type: ignore[type-var]
             yield pieces
-    report(form, filler)
 
 
 def _fill(job: tuple[Form, Filler, Draft | None], part: Any) -> Piece:
@@ -147,16 +172,3 @@ def _fill(job: tuple[Form, Filler, Draft | None], part: Any) -> Piece:
     piece = replace(piece, cells=piece.cells[:0].copy())  # It may wait for slower ones.
     release_freed_memory()
     return piece
-
-
-def _intervals(piece: Piece, form: Form, filler: Filler) -> list[pa.Array]:
-    fills, values = piece.fills, piece.written
-    assert fills is not None and values is not None
-    bounds = filler.interval(fills, _LEVEL)
-    if filler.keeps_range:
-        bounds = filler.columns.narrowed(*bounds, fills.cols)
-    lows, highs = (bound.astype(values.dtype) + 0.0 for bound in bounds)
-    labels = piece.numbers if piece.labels is None else piece.labels
-    names = text_array(form.names) if form.names else np.arange(len(filler.columns.counts))
-    ids = ids_as_text(select(labels, fills.rows)), ids_as_text(select(names, fills.cols))
-    return [*ids, *map(to_arrow, (values, np.minimum(lows, values), np.maximum(highs, values)))]

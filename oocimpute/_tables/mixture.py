@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from oocimpute._model import spans
-from oocimpute._tables.conditioning import condition
+from oocimpute._tables.conditioning import TAIL, condition
+from oocimpute._tables.limits import are_holes
 
 Array = np.ndarray
 
@@ -25,6 +26,7 @@ class Recipe(NamedTuple):
     ridge: float  # The covariance is shrunk to the identity, with the weight of this many rows.
     groups: int = 1
     rank: int | None = None  # The covariance is then W Wᵀ + Ψ, with this many columns in W.
+    tail: float = TAIL  # Student's degrees of freedom
 
 
 @dataclass
@@ -97,7 +99,7 @@ class Mixture:
     def clustered(self, recipe: Recipe, rows: Array, random: np.random.Generator) -> "Mixture":
         """A start for several groups: k-means of the rows as this single group completes them."""
         points = rows.copy()
-        points[np.isnan(rows)] = self.holes(rows).means[0]
+        points[are_holes(rows)] = self.holes(rows).means[0]
         means = points[random.choice(len(rows), recipe.groups, replace=False)]
         for _ in range(_CLUSTERING_ROUNDS):
             nearest = ((means**2).sum(axis=1) - 2 * points @ means.T).argmin(axis=1)
@@ -157,7 +159,7 @@ class Mixture:
 
     def updated(self, moments: Moments) -> "Mixture":
         """The M step."""
-        ridge, groups, rank = self.recipe
+        ridge, groups, rank, _ = self.recipe
         shifts = moments.sums / np.maximum(moments.weights, np.finfo(float).eps)[:, None]
         scatters = np.tril(moments.scatters) + np.tril(moments.scatters, -1).mT
         scatters -= shifts[:, :, None] * moments.sums[:, None]
@@ -173,7 +175,7 @@ class Mixture:
 
     def holes(self, rows: Array, asked: Array | slice = slice(None)) -> Holes:
         """`asked` picks among the holes."""
-        at_rows, at_cols = np.nonzero(np.isnan(rows))
+        at_rows, at_cols = np.nonzero(are_holes(rows))
         variances = np.zeros((len(self.means), len(at_rows)))
         deviations, shares, _ = self._condition(rows, np.empty((0, 0, 0)), variances)
         at_rows, at_cols = at_rows[asked], at_cols[asked]
@@ -184,7 +186,7 @@ class Mixture:
         shape = len(self.means), len(rows)
         found = np.empty((*shape, rows.shape[1])), np.empty(shape), np.empty(shape)
         model = np.ascontiguousarray(rows), self.means, self._precisions, self._log_heights
-        condition(*model, *found, scatters, variances)
+        condition(*model, self.recipe.tail, *found, scatters, variances)
         return found
 
 

@@ -4,21 +4,24 @@ import numpy as np
 
 from oocimpute._base.errors import warn
 from oocimpute._base.progress import say
-from oocimpute._tables.calibration import Calibration
+from oocimpute._tables.categories import Decoder
 from oocimpute._tables.filler import Filler
 from oocimpute._tables.forms import Form
+from oocimpute._write.guard import Destination
 
 _MOST_LINES = 60  # Of more columns, those that are filled worst are shown.
 _NO_BETTER = 0.95  # of the mean's error
 
 
-def report(form: Form, filler: Filler) -> None:
+def report(form: Form, filler: Filler, out: Destination, is_drawn: bool = False) -> None:
     """Once the table has been filled."""
-    _tell_errors(form, filler.calibration)
+    if not is_drawn:
+        _tell_errors(form, filler)
     columns = filler.columns
     for col, code in columns.codes[:1]:
         warn_of_code(form.place_of_col(col) + _more(len(columns.codes)), code, "use $missing")
-    if len(empty := np.flatnonzero(columns.counts == 0)):
+    is_empty = (columns.counts == 0) & ~columns.has_limits
+    if len(empty := np.intersect1d(np.flatnonzero(is_empty), filler.wanted)):
         warn(
             f"{form.place_of_col(empty[0])}{_more(len(empty))} has no values at all, so its fills "
             "are only guesses from the other columns",
@@ -30,6 +33,7 @@ def report(form: Form, filler: Filler) -> None:
             "what is typical of each column",
             "delete such rows if they should not count as data",
         )
+    form.warn_of_losses(out)
 
 
 def warn_of_code(place: str, code: float, remedy: str) -> None:
@@ -41,24 +45,28 @@ def warn_of_code(place: str, code: float, remedy: str) -> None:
     )
 
 
-def _tell_errors(form: Form, calibration: Calibration) -> None:
-    ours, of_mean = calibration.errors
-    cols = np.flatnonzero(of_mean > 0)
+def _tell_errors(form: Form, filler: Filler) -> None:
+    calibration = filler.calibration
+    ours, of_mean = errors = calibration.errors.copy()
+    for col in filler.categories:
+        errors[:, col] = (calibration.decoders or {}).get(col, Decoder()).errors
+    cols = np.intersect1d(np.flatnonzero(of_mean > 0), filler.wanted)
     if not len(cols):
         return
     shares = ours[cols] / of_mean[cols]
     shown = np.sort(np.argsort(-shares, kind="stable")[:_MOST_LINES])
-    lines = [("column", "RMSE", "of its mean", "ratio", "")]
+    lines: list[tuple[str, ...]] = [("column", "RMSE", "of its mean", "ratio", "")]
     for col, share in zip(cols[shown], shares[shown], strict=True):
         name = (form.names and form.names[col]) or form.place_of_col(col).split()[-1]
         name = " ".join(name.split())[:40]  # A heading may have line breaks.
-        remark = "no better than its mean" if share > _NO_BETTER else ""
-        lines.append((name, f"{ours[col]:.4g}", f"{of_mean[col]:.4g}", f"{share:.2f}", remark))
+        usual, shape = ("mode", "{:.1%} wrong") if col in filler.categories else ("mean", "{:.4g}")
+        remark = f"no better than its {usual}" if share > _NO_BETTER else ""
+        lines.append((name, *map(shape.format, errors[:, col]), f"{share:.2f}", remark))
     width = max(len(line[0]) for line in lines)
     which = f", in the worst {len(shown)} of {len(cols):,} columns" * (len(shown) < len(cols))
     say(f"Error on {calibration.cells:,} validation cells{which}:")
     for name, error, baseline, ratio, remark in lines:
-        say(f"  {name:{width}}  {error:>10}  {baseline:>11}  {ratio:>5}  {remark}".rstrip())
+        say(f"  {name:{width}}  {error:>11}  {baseline:>11}  {ratio:>5}  {remark}".rstrip())
 
 
 def _more(count: int) -> str:

@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from oocimpute._base.censored import sides_of
+from oocimpute._tables.columns import Columns
+from oocimpute._tables.limits import BEYOND, FARTHEST
 from oocimpute._tables.mixture import Holes
 
 Array = np.ndarray
@@ -20,7 +23,6 @@ _GAP_OF_A_CODE = 2  # times the range of the other values
 _SHIFTS = 0.1, 0.3, 1.0  # of log(x − min + shift), in units of mean − min
 _PLAIN_BONUS, _UNSHIFTED_BONUS = 2.0, 1.0  # log likelihood by which a simpler scale is preferred
 _SURE = 1.5  # standard deviations
-_FARTHEST = 1e6  # standard deviations; keeps the squares of new rows finite
 # Three-point Gauss-Hermite quadrature, which takes a normal back to the column's own scale.
 _NODES, _NODE_WEIGHTS = (-(3**0.5), 0.0, 3**0.5), (1 / 6, 2 / 3, 1 / 6)
 
@@ -86,6 +88,8 @@ class Scale:
     highs: Array
     least: Any = None  # What no guess passes. Release 2 pickled none, and kept to the range.
     most: Any = None
+    below: Any = np.nan  # the limits that some cells lie beyond, as in `Columns`
+    above: Any = np.nan
 
     @property
     def ends(self) -> Array:
@@ -96,22 +100,42 @@ class Scale:
         return self.ends if self.least is None else np.array([self.least, self.most])
 
     @classmethod
-    def of(cls, sample: Array, ends: Array, reach: Array, straightens: bool) -> "Scale":
-        """`straightens`: whether skewed columns are put on a log or root scale."""
+    def of(cls, sample: Array, columns: Columns, straightens: bool) -> "Scale":
+        """Of the varying columns. `straightens`: whether skewed ones get a log or root scale."""
+        ends, reach = columns.ends[:, columns.varying], columns.reach[:, columns.varying]
         shapes = [
             _likeliest_shape(column[~np.isnan(column)], low) if straightens else (1.0, 0.0)
             for column, low in zip(sample.T, ends[0], strict=True)
         ]
-        powers, shifts = np.array(shapes).T
-        bare = cls(powers, shifts, np.zeros(len(powers)), np.ones(len(powers)), *ends, *reach)
-        bent = bare._bent(sample)
-        spans = np.ptp(bare._bent(ends), axis=0)
+        limits = columns.limits[:, columns.varying]
+        # Validation cannot see below a limit. Amounts there are far likelier lognormal than normal.
+        powers, shifts = np.where(~np.isnan(limits[0]) & (ends[0] > 0), 0.0, np.array(shapes).T)
+        bare = cls(powers, shifts, np.zeros(0), np.zeros(0), *ends, *reach, *limits)
+        return bare.standardised(sample)
+
+    def standardised(self, sample: Array) -> "Scale":
+        bent = self._bent(sample)
+        spans = np.ptp(self._bent(self.ends), axis=0)
         spreads = spans * np.nanstd(bent / spans, axis=0)  # Squares of the values might overflow.
         spreads = np.where(np.nanmax(bent, axis=0) > np.nanmin(bent, axis=0), spreads, spans)
-        return replace(bare, centres=np.nanmean(bent, axis=0), spreads=spreads)
+        return replace(self, centres=np.nanmean(bent, axis=0), spreads=spreads)
+
+    def sides(self, rows: Array) -> Array:
+        has_limits = np.broadcast_to(~np.isnan(np.fmin(self.below, self.above)), len(self.lows))
+        return sides_of(rows, has_limits)
+
+    def holes(self, rows: Array) -> Array:
+        return np.isnan(rows) | (self.sides(rows) != 0)
 
     def forth(self, rows: Array) -> Array:
-        return ((self._bent(rows) - self.centres) / self.spreads).clip(-_FARTHEST, _FARTHEST)
+        scaled = ((self._bent(rows) - self.centres) / self.spreads).clip(-FARTHEST, FARTHEST)
+        return scaled + BEYOND * self.sides(rows)
+
+    def unscaled(self, scaled: Array) -> Array:
+        bent = (self.centres + self.spreads * scaled).clip(*self._bent(self.reach))
+        bent[:, self.powers == 0] = np.exp(bent[:, self.powers == 0])
+        bent[:, self.powers == 0.5] **= 2
+        return bent - self.shifts
 
     def back(self, holes: Holes, cols: Array) -> tuple[Array, Array]:
         """Each hole's mean on its column's own scale, and its variance in squared ranges."""
@@ -124,7 +148,7 @@ class Scale:
         # The range gives way, by as much as the model is sure that a value lies beyond it.
         beyond = middles - middles.clip(lows, highs)
         if beyond.any():
-            give = beyond * (beyond / (_SURE * steps + _FARTHEST**-2 * spreads)) ** 2
+            give = beyond * (beyond / (_SURE * steps + FARTHEST**-2 * spreads)) ** 2
             least, most = self._bent(self.reach)[:, cols]
             lows, highs = (lows + give).clip(least, lows), (highs + give).clip(highs, most)
         points = np.array([(middles + node * steps).clip(lows, highs) for node in _NODES])

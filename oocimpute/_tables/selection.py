@@ -31,6 +31,7 @@ _SEVERAL = (
 # The first recipes are always tried. The rest are tried if those lower the error by this share,
 # or if the table is so small that trying costs little.
 _ALWAYS_TRIED, _WORTH_MORE_GROUPS = 2, 0.01
+_WITH_CATEGORIES = 2  # The rest make no fewer of those wrong, and indicators make them costly.
 _LEAST_ROWS_A_GROUP = 3
 _SLIGHT_WORK = 3e6  # operations in one step of EM for one group, below which a table is small
 _MOST_WORK = 7e8  # operations in one step of EM for the groups of all the recipes together
@@ -60,7 +61,7 @@ class Selection:
 
     def __init__(self, folds: Folds, seed: int) -> None:
         self._folds, self._seed, plain = folds, seed, folds.plain_scale
-        straight = Scale.of(folds.tame, plain.ends, plain.reach, straightens=True)
+        straight = Scale.of(folds.tame, folds.columns, straightens=True)
         self._scales = plain, plain if (straight.powers == 1).all() else straight
         rows = sum(len(fold.training) for fold in folds.each)
         self._work = rows * row_work(len(plain.lows), np.isnan(folds.tame).sum(axis=1))
@@ -112,7 +113,7 @@ class Selection:
             ):
                 groups -= recipe.groups
                 chosen.append((straightens, recipe))
-        return chosen
+        return chosen[: _WITH_CATEGORIES if self._folds.columns.is_indicator.any() else None]
 
     def _several_groups(self, singles: list[_Candidate], wanted: tuple[bool, Recipe]) -> _Candidate:
         scale, recipe = self._scales[wanted[0]], wanted[1]

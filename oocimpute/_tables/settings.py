@@ -31,6 +31,8 @@ class Settings:
     held_bytes: int = 0  # of the budget, by the caller, for as long as the fit runs
     ordered: bool = False
     period: int | None = None
+    may_draw: bool = False  # Then the filler keeps a sample of the rows.
+    must_draw: bool = False
 
     @classmethod
     def of(cls, solve: Callable[..., Run] | None = None, **keywords: Any) -> "Settings":

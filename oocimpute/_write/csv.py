@@ -27,7 +27,7 @@ from oocimpute._disk import Location, storage_errors
 from oocimpute._disk.durable import rename, sync
 from oocimpute._disk.locks import lock_file
 from oocimpute._read.batches.formula import escape_formulas
-from oocimpute._read.batches.typed import as_column
+from oocimpute._read.batches.typed import as_column, as_strings
 from oocimpute._write.guard import Destination, is_stream, refuse_our_files
 
 # Beyond what CSV demands: whatever a reader might take for a delimiter, padding or a comment.
@@ -74,7 +74,7 @@ def _format_column(column: Any) -> pa.Array:
     if isinstance(column, np.ndarray) and column.dtype.kind in "OU":
         column = text_array(map(str, column))
     array = as_column(column)
-    text = array.cast(pa.string())
+    text = as_strings(array)
     if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
         return text
     text = escape_formulas(text)

@@ -11,7 +11,8 @@ from oocimpute._read.batches import limits
 from oocimpute._tables.api import impute_to
 from oocimpute._tables.calibration import Calibration, Checked
 from oocimpute._tables.columns import Columns
-from oocimpute._tables.filler import Fills
+from oocimpute._tables.contents import Contents
+from oocimpute._tables.filler import Filler, Fills
 from oocimpute._tables.forms import open_form
 from oocimpute._tables.impute import write_completed
 from oocimpute._write.workspace import open_workspace
@@ -68,23 +69,24 @@ def test_repeated_labels_draw_a_warning(read):
 
 
 def impute_table(table, out, options, fit):
-    with open_workspace(out) as work, open_form(table, options, work.fresh("x"), True) as form:
-        return write_completed(form, lambda form: fit(form.source), out, work)
+    with (
+        open_workspace(out) as work,
+        open_form(table, options, Contents(doubts_labels=False), work.fresh("x"), True) as form,
+    ):
+        return write_completed(form, lambda form: fit(form.source), out, work, {}, lambda: None)
 
 
-class Positions:
+class Positions(Filler):
     """A filler whose fill tells which cell was asked for."""
 
-    keeps_range = False
-
     def __init__(self, source):
-        self.store = oi.ingest(source)
-        self.columns = Columns.of(self.store.__wrapped__)
-        self.calibration = Calibration.of(Checked(*np.empty((4, 0), int)), self.columns)
+        columns = Columns.of(oi.ingest(source).__wrapped__)
+        calibration = Calibration.of(Checked(*np.empty((4, 0), int)), columns)
+        super().__init__(columns, None, calibration, False, 0, 0)
 
     def fill(self, cells, numbers):
         rows, cols = np.nonzero(np.isnan(cells))
-        assert (numbers < self.store.shape[0]).all() and (cols < self.store.shape[1]).all()
+        assert (numbers < self.columns.height).all() and (cols < len(self.columns.counts)).all()
         return Fills(rows, cols, 10 * numbers[rows] + cols + 0.5, None)
 
 

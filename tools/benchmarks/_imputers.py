@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import nnls
 from scipy.stats import skew
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
 from sklearn.linear_model import Ridge
@@ -84,6 +84,36 @@ def _filled(holed: np.ndarray, peer: str, unskew: bool = False, **settings: Any)
     if len(skewed):
         table[:, skewed] = scale.inverse_transform(table[:, skewed])
     return table * spread + centre
+
+
+def miss_forest(holed: np.ndarray, is_category: np.ndarray, trees: int) -> np.ndarray:
+    """Stekhoven and Bühlmann's method, for four rounds. A category is given by its codes."""
+    holes, table = np.isnan(holed), holed.copy()
+    for col, values in enumerate(holed.T):
+        seen = values[~holes[:, col]]
+        table[holes[:, col], col] = (
+            np.bincount(seen.astype(int)).argmax() if is_category[col] else seen.mean()
+        )
+    for col in np.tile(np.argsort(holes.sum(axis=0)), 4):
+        others = [
+            values[:, None] == np.unique(values) if is_category[at] else values
+            for at, values in enumerate(table.T)
+            if at != col
+        ]
+        inputs, lacking = np.column_stack(others), holes[:, col]
+        kind = RandomForestClassifier if is_category[col] else RandomForestRegressor
+        forest = kind(trees, max_features="sqrt", random_state=0)
+        table[lacking, col] = forest.fit(inputs[~lacking], table[~lacking, col]).predict(
+            inputs[lacking]
+        )
+    return table
+
+
+def posterior_draws(holed: np.ndarray, count: int) -> list[np.ndarray]:
+    imputers = (
+        IterativeImputer(sample_posterior=True, max_iter=5, random_state=at) for at in range(count)
+    )
+    return [imputer.fit_transform(holed) for imputer in imputers]
 
 
 def _spread(holed: np.ndarray) -> np.ndarray:

@@ -1,14 +1,17 @@
 """The layout of a wide table in text: its titles, header, labels and columns of values."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from oocimpute._base.arrow import text_array
 from oocimpute._base.errors import DataError
 from oocimpute._base.threads import cached_property
 from oocimpute._read.batches.cells import is_number, show
 from oocimpute._read.batches.formula import unescape_formulas
+from oocimpute._read.batches.meanings import Category, Meanings
 from oocimpute._read.batches.source import Source
 from oocimpute._read.detect.dialect import describe_dialect, find_decimal, sample_lines
+from oocimpute._read.detect.kinds import Sample
 from oocimpute._read.detect.table_columns import Columns, choose_columns
 from oocimpute._read.detect.table_end import RowPattern
 from oocimpute._read.detect.table_head import find_head
@@ -28,6 +31,11 @@ class WideLayout:
     columns: Columns
     row_pattern: RowPattern
     partitions: dict[str, str]  # Columns in the names of folders, which come after `width`.
+    # For a table that is to be filled: its first rows, and its fields of words, each as a
+    # category, or as None while that is being found out.
+    sample: Sample = ()
+    worded: Mapping[int, Category | None] = field(default_factory=dict)
+    meanings: Meanings | None = None
 
     @cached_property
     def value_fields(self) -> frozenset[int]:
@@ -102,6 +110,7 @@ def find_wide_layout(text: Text, source: Source) -> WideLayout:
         columns,
         RowPattern(width, columns.data, row_pattern.markers, [row[0] for row in rows if row[0]]),
         partitions,
+        rows,
     )
 
 

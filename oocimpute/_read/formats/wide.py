@@ -14,6 +14,7 @@ from oocimpute._base.threads import in_order
 from oocimpute._read.batches.cells import IdArray, decimal_mark, not_a_number, parse_numbers
 from oocimpute._read.batches.formula import unescape_formulas
 from oocimpute._read.batches.grid import Grid
+from oocimpute._read.batches.meanings import are_blank
 from oocimpute._read.batches.sieve import Sieve, not_finite, to_stored
 from oocimpute._read.batches.source import Part, Source
 from oocimpute._read.batches.typed import joined_ids
@@ -66,7 +67,9 @@ def _parse_piece(layout: WideLayout, source: Source, name: str, ended: tuple[Pie
     only_cells = len(data) == layout.width > 1
     sieve.ignore((records.used == 0) & (misshapen | (not only_cells)))
     marked = records.marked()[0]
-    if marked.any() and data[0] == 0:  # A spreadsheet's #N/A or #DIV/0! is a cell.
+    if (
+        marked.any() and data[0] == 0 and 0 not in layout.worded
+    ):  # A spreadsheet's #N/A or #DIV/0! is a cell.
         sieve.ignore(marked & ~matches(records.column(0), r"^#[A-Z/0]+[!?]?$"))
     sieve.ignore(marked & misshapen)
     sieve.reject(misshapen, lambda at: records.wrong_length(at, layout.width))
@@ -77,7 +80,9 @@ def _parse_piece(layout: WideLayout, source: Source, name: str, ended: tuple[Pie
     values, stored, unparsed = _parse_cells(text, layout, source, decimal or ".")
     if marked.any():
         has_numbers = np.zeros(len(records), bool)
-        has_numbers[whole_rows] = (~np.isnan(values)).sum(axis=1) > unparsed.sum(axis=1)
+        is_plain = ~np.isin(data, list(layout.worded))
+        found, faults = ((one & is_plain).sum(axis=1) for one in (~np.isnan(values), unparsed))
+        has_numbers[whole_rows] = found > faults
         numbered = are_whole(layout.row_pattern.labels)
         sieve.ignore(find_comments(records, has_numbers, numbered, source, name))
     bad = unparsed | np.isinf(stored)
@@ -129,13 +134,31 @@ def _parse_cells(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Three matrices: the values in float64, in the store's dtype, and a mask of bad cells."""
     _, data, own_markers = layout.columns
-    markers = source.options.missing
-    values, unparsed = (one.reshape(-1, len(data)) for one in parse_numbers(text, markers, decimal))
-    for column in np.flatnonzero(np.isin(data, list(own_markers))):
+    markers, height = source.options.missing, len(text) // len(data)
+    values, unparsed = np.empty((height, len(data))), np.zeros((height, len(data)), bool)
+    is_apart = np.isin(data, [*own_markers, *layout.worded])
+    usual = ~is_apart if is_apart.any() else slice(None)
+    if not is_apart.all():
+        plain = text.filter(to_arrow(np.tile(~is_apart, height))) if is_apart.any() else text
+        shape = height, np.count_nonzero(~is_apart)
+        numbers, faults = (one.reshape(shape) for one in parse_numbers(plain, markers, decimal))
+        values[:, usual], unparsed[:, usual] = to_stored(numbers, numbers.dtype, markers), faults
+    for column in np.flatnonzero(is_apart):
         cells = text.take(to_arrow(np.arange(column, len(text), len(data))))
-        numbers, unparsed[:, column] = parse_numbers(cells, own_markers[data[column]], decimal)
-        values[:, column] = to_stored(numbers, numbers.dtype, own_markers[data[column]])
-    return values, to_stored(values, source.dtype, markers), unparsed
+        own = own_markers.get(data[column], markers)
+        if data[column] in layout.worded:
+            category = layout.worded[data[column]]
+            values[:, column] = category.codes(cells) if category else np.nan
+            unparsed[:, column] = bool(category) & np.isnan(values[:, column])
+            unparsed[:, column] &= ~are_blank(cells, own)
+        else:
+            numbers, unparsed[:, column] = parse_numbers(cells, own, decimal)
+            values[:, column] = to_stored(numbers, numbers.dtype, own)
+    if layout.meanings and source.dtype == np.float64 and unparsed.any():
+        at = np.flatnonzero(unparsed & ~np.isin(data, list(layout.worded)))
+        values.flat[at] = layout.meanings.limits(text.take(to_arrow(at)), at % len(data), decimal)
+        unparsed.flat[at] = np.isnan(values.flat[at])
+    return values, to_stored(values, source.dtype, ()), unparsed
 
 
 def _sift_headers(records: Records, sieve: Sieve, layout: WideLayout, worded: np.ndarray) -> None:

@@ -18,6 +18,7 @@ from oocimpute._read.formats.binary import open_npy, open_zarr
 from oocimpute._read.memory.frames import Frame
 from oocimpute._read.memory.objects import as_frame
 from oocimpute._read.paths import list_files
+from oocimpute._tables.contents import Contents
 from oocimpute._tables.forms.arrays import ArrayForm
 from oocimpute._tables.forms.form import Form, Piece, opened
 from oocimpute._tables.forms.frames import FrameForm
@@ -30,38 +31,46 @@ _USE_FIT = "fit a model to it with fit, and predict the cells that you need"
 
 
 @contextmanager
-def open_form(data: Any, options: ReadOptions, scratch: Location, to_file: bool) -> Iterator[Form]:
+def open_form(
+    data: Any, options: ReadOptions, contents: Contents, scratch: Location, to_file: bool
+) -> Iterator[Form]:
     """`to_file`: whether the completed table is written, or handed back in memory."""
     if not isinstance(data, str | os.PathLike):
-        yield _of_object(data, options, scratch, to_file)
+        yield _of_object(data, options, contents, scratch, to_file)
         return
     with ExitStack() as stack:
-        form = _of_path(os.fsdecode(data), options, scratch, stack)
+        form = _of_path(os.fsdecode(data), options, contents, scratch, stack)
         form.path = os.fsdecode(data)
         yield form
 
 
-def _of_path(name: str, options: ReadOptions, scratch: Location, stack: ExitStack) -> Form:
+def _of_path(
+    name: str, options: ReadOptions, contents: Contents, scratch: Location, stack: ExitStack
+) -> Form:
     files = list_files(name)[0]
     if len(files) == 1 and files[0].is_zarr:
         if kind := kind_of(Location.of(files[0].name)):
             raise SettingError(f"{name} is a {kind}, not a table or an array", _USE_FIT)
-        return ArrayForm(open_zarr(files[0].name), name, options, scratch)
+        return ArrayForm(open_zarr(files[0].name), name, options, contents, scratch)
     if len(files) == 1:
-        table = stack.enter_context(open_table(name, options))
+        table = stack.enter_context(open_table(name, options, contents))
         files = [table.file]
     stream = stack.enter_context(opened(files[0]))
     if has_magic(stream, "parquet"):
         frame, schema = joined_parquet(files, name, options)
-        return FrameForm(frame, stream.name if len(files) == 1 else name, options, schema)
+        return FrameForm(frame, stream.name if len(files) == 1 else name, options, contents, schema)
     if len(files) > 1:
         raise DataError(f"{name} must be one table, or the Parquet files of one")
     if has_magic(stream, "npy"):
-        return ArrayForm(stack.enter_context(open_npy(stream)), stream.name, options, scratch)
-    return TextForm(table)
+        return ArrayForm(
+            stack.enter_context(open_npy(stream)), stream.name, options, contents, scratch
+        )
+    return TextForm(table, contents)
 
 
-def _of_object(data: Any, options: ReadOptions, scratch: Location, to_file: bool) -> Form:
+def _of_object(
+    data: Any, options: ReadOptions, contents: Contents, scratch: Location, to_file: bool
+) -> Form:
     title = f"the {type(data).__name__}"
     if hasattr(data, "tocoo") or hasattr(data, "to_scipy"):
         raise SettingError(f"{title} is sparse, and would be dense once completed", _USE_FIT)
@@ -70,13 +79,15 @@ def _of_object(data: Any, options: ReadOptions, scratch: Location, to_file: bool
     if isinstance(data, list | tuple) or getattr(data, "dtype", None) == np.dtype(object):
         data = _as_numbers(data, title, options)
     if hasattr(data, "shape") and (hasattr(data, "dtype") and not _is_frame(data)):
-        return ArrayForm(data, title, options, scratch)
+        return ArrayForm(data, title, options, contents, scratch)
     if not (frame := as_frame(data, title)):
         raise SettingError(f"cannot complete {title}", "give an array, a data frame or a path")
     if not (to_file or isinstance(data, pa.Table | pa.RecordBatch)):
-        return FrameForm(lambda _: frame, title, options, None, data)
+        return FrameForm(lambda _: frame, title, options, contents, None, data)
     table = _as_arrow(data, title)
-    return FrameForm(lambda _: _frame_of_arrow(table, title), title, options, table.schema, data)
+    return FrameForm(
+        lambda _: _frame_of_arrow(table, title), title, options, contents, table.schema, data
+    )
 
 
 def _is_frame(data: Any) -> bool:

@@ -19,8 +19,16 @@ from oocimpute._read.formats.binary import refusing_damage
 from oocimpute._read.memory.arrays import read_dense
 from oocimpute._read.memory.packing import Packing, find_packing
 from oocimpute._read.memory.pieces import release_pages
+from oocimpute._tables.contents import Contents
 from oocimpute._tables.filler import Filler, Fills
-from oocimpute._tables.forms.form import PIECE_CELLS, Form, Piece, as_integers, refuse_options
+from oocimpute._tables.forms.form import (
+    PIECE_CELLS,
+    Form,
+    Piece,
+    as_integers,
+    or_null,
+    refuse_options,
+)
 from oocimpute._write.arrays import ArrayLayout, NpyFile, Region, is_npy
 from oocimpute._write.guard import Destination, refuse_own_source
 
@@ -71,7 +79,9 @@ class ArrayForm(Form):
     rounds_fills = False  # The array's type says what a value may be.
     has_fixed_parts = True
 
-    def __init__(self, array: Any, title: str, options: ReadOptions, scratch: Location) -> None:
+    def __init__(
+        self, array: Any, title: str, options: ReadOptions, contents: Contents, scratch: Location
+    ) -> None:
         if len(array.shape) != 2:
             raise DataError(
                 f"{title} has shape {tuple(array.shape)}, but a matrix has two dimensions",
@@ -85,7 +95,12 @@ class ArrayForm(Form):
         refuse_options(options, (), title)
         if options.column_markers:
             raise SettingError(f"{title} has no named columns", "give $missing values for all")
-        self.title, self._array, self._scratch = title, array, scratch
+        if contents.fill_cols is not None:
+            raise SettingError(
+                f"{title} is an array, which is filled whole", "leave out $fill_cols"
+            )
+        contents.place(None, array.shape[1], range(array.shape[1]), title)
+        self.title, self.contents, self._array, self._scratch = title, contents, array, scratch
         dtype = np.dtype(array.dtype)
         self.source = Source(title, replace(options, format="wide"), self._read_entries)
         self._coding = Coding(array, self.source)
@@ -111,7 +126,7 @@ class ArrayForm(Form):
     def filled(self, filler: Filler, part: tuple[Any, Region]) -> Piece:
         array, (rows, cols) = part
         raw, numbers = _read(array, (rows, cols)), np.arange(rows.start, rows.stop)
-        piece = Piece(numbers, cols, np.ma.getdata(raw))
+        piece = Piece(numbers, cols, np.ma.getdata(raw), original=raw if filler.is_idle else None)
         if self._by_rows(filler):
             self._fill_rows(filler, raw, piece)
             return piece
@@ -126,14 +141,20 @@ class ArrayForm(Form):
             fills = filler.fill(self._coding.values(raw[span]), piece.numbers[span])
             numbers = piece.cells[span][fills.rows, fills.cols] = self._coding.raw(fills.values)
             if self.lists_fills:
-                found.append((span.start + fills.rows, *fills[1:], self._coding.values(numbers)))
+                tagged = np.full(len(numbers), np.nan) if fills.tagged is None else fills.tagged
+                written = self._coding.values(numbers)
+                found.append((span.start + fills.rows, *fills[1:4], tagged, written))
         if found:
             *fields, piece.written = map(np.concatenate, zip(*found, strict=True))
-            piece.fills = Fills(*fields)
+            piece.fills = Fills._make([*fields, None])
 
     def columns(self, filler: Filler, piece: Piece) -> tuple[Sequence[str], list[pa.Array]]:
+        names = [str(at) for at in range(piece.cells.shape[1])]
+        if filler.sample is not None:  # The draws, and the table before them, have one type.
+            cells = self._coding.values(piece.original if filler.is_idle else piece.cells)
+            return names, [or_null(one, cells.dtype) for one in cells.T]
         cells = piece.cells if self._coding.is_plain else self._coding.values(piece.cells)
-        return [str(at) for at in range(cells.shape[1])], [to_arrow(one) for one in cells.T]
+        return names, [to_arrow(one) for one in cells.T]
 
     def array_layout(self, filler: Filler) -> ArrayLayout:
         array, by_rows = self._array, self._by_rows(filler)

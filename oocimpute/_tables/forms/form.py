@@ -8,13 +8,17 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from oocimpute._base.arrow import to_arrow
 from oocimpute._base.errors import SettingError, warn
+from oocimpute._base.progress import say
 from oocimpute._read import ReadOptions
 from oocimpute._read.batches.cells import IdArray
 from oocimpute._read.paths import File
 from oocimpute._read.text.streams import Stream, decompressed
 from oocimpute._tables.columns import Columns
+from oocimpute._tables.contents import Contents
 from oocimpute._tables.filler import Filler, Fills
 from oocimpute._write.arrays import ArrayLayout
 from oocimpute._write.guard import Destination, refuse_own_source
@@ -22,6 +26,7 @@ from oocimpute._write.sheets import open_sheet
 
 PIECE_CELLS = 100_000  # Filling takes some hundred bytes for each hole.
 _CHUNK_CELLS = 1 << 20
+_MOST_NAMED = 10
 
 
 @dataclass
@@ -48,6 +53,7 @@ class Form(ABC):
     path: str | None = None  # if it was named by one
     source: Any  # what `ingest` reads; its ids are positions from 0
     names: Sequence[str] | None = None  # of the columns of values, once `source` is read
+    contents: Contents  # likewise complete by then
     rounds_fills = True  # to their column's decimals
     has_fixed_parts = False  # so that a resume can pass over those that are written
     # Set before the second reading, for an output that is written by rows or lists the fills.
@@ -65,11 +71,17 @@ class Form(ABC):
     def columns(self, filler: Filler, piece: Piece) -> tuple[Sequence[str] | None, list[pa.Array]]:
         """The names and the cells of all the columns, labels and annotations too."""
 
+    def columns_for(
+        self, out: Destination, filler: Filler, piece: Piece
+    ) -> tuple[Sequence[str] | None, list[pa.Array]]:
+        """The same, as a new sheet of the output's format can hold them."""
+        return self.columns(filler, piece)
+
     @contextmanager
     def open_output(self, out: Destination) -> Iterator[Callable[[Filler, Piece], None]]:
         """For text, Parquet or Excel."""
         with open_sheet(out) as write:
-            yield lambda filler, piece: write(*self.columns(filler, piece))
+            yield lambda filler, piece: write(*self.columns_for(out, filler, piece))
 
     def array_layout(self, filler: Filler) -> ArrayLayout:
         height, width = filler.columns.height, len(filler.columns.counts)
@@ -105,8 +117,8 @@ class Form(ABC):
         count = columns.empty_rows
         return (f"row {columns.first_empty_row:,}", count) if count else None
 
-    def count_holes(self, columns: Columns) -> int:
-        return columns.height * len(columns.counts) - int(columns.counts.sum())
+    def count_holes(self, filler: Filler) -> int:
+        return int((filler.columns.height - filler.columns.counts[filler.wanted]).sum())
 
     def place_of_col(self, number: int) -> str:
         return f"column {self.names[number]!r}" if self.names else f"column {number:,}"
@@ -124,11 +136,27 @@ def opened(file: File) -> Iterator[Stream]:
 def filled_piece(filler: Filler, cells: np.ndarray, numbers: np.ndarray) -> Piece:
     """For whole rows of a table with named columns, whose fills look like their other cells."""
     fills = filler.fill(cells, numbers)
-    values = fills.values
-    written = filler.columns.written(values, fills.cols) if filler.keeps_range else values
-    written, completed = written.astype(cells.dtype) + 0.0, cells.copy()  # + 0.0 turns -0 into 0
+    written = filler.written(cells, fills).astype(cells.dtype) + 0.0  # That turns -0 into 0.
+    completed = np.where(filler.columns.holes(cells), np.nan, cells)
     completed[fills.rows, fills.cols] = written
     return Piece(numbers, slice(0, cells.shape[1]), completed, fills, written)
+
+
+def tell_of_text(title: str, fields: Sequence[str]) -> None:
+    if fields:
+        shown = ", ".join(fields[:_MOST_NAMED]) + ", ..." * (len(fields) > _MOST_NAMED)
+        say(f"{title}: passed through as free text or dates: {shown}")
+
+
+def or_null(values: np.ndarray, dtype: Any = float) -> pa.Array:
+    """With null for NaN."""
+    array = to_arrow(np.nan_to_num(values).astype(dtype))
+    holes = np.isnan(values)
+    return (
+        pc.if_else(to_arrow(holes), pa.nulls(len(array), array.type), array)
+        if holes.any()
+        else array
+    )
 
 
 def warn_of_values_alone(out: Destination, others: int) -> None:

@@ -1,6 +1,6 @@
 """Tables whose columns have types: pandas, Polars, Arrow and Parquet."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -13,12 +13,14 @@ from oocimpute._base.arrow import to_arrow, to_floats
 from oocimpute._base.errors import DataError, warn
 from oocimpute._read import ReadOptions, Source
 from oocimpute._read.batches.grid import Grid
+from oocimpute._read.batches.meanings import Category
 from oocimpute._read.batches.sieve import Sieve, numbered
 from oocimpute._read.batches.source import Part
 from oocimpute._read.batches.typed import as_column, as_strings, is_numeric, is_text, typed_values
 from oocimpute._read.detect.names import field_name, own_markers
 from oocimpute._read.detect.table_columns import FrameTypes, choose_columns
 from oocimpute._read.memory.frames import Frame
+from oocimpute._tables.contents import Contents
 from oocimpute._tables.filler import Filler
 from oocimpute._tables.forms.form import (
     PIECE_CELLS,
@@ -26,8 +28,18 @@ from oocimpute._tables.forms.form import (
     Piece,
     as_integers,
     filled_piece,
+    or_null,
     refuse_options,
+    tell_of_text,
     warn_of_values_alone,
+)
+from oocimpute._tables.forms.typed import (
+    Survey,
+    codes_of,
+    declared_categories,
+    put_back,
+    spelt_values,
+    with_fills,
 )
 from oocimpute._write.arrays import is_array
 from oocimpute._write.guard import Destination
@@ -38,7 +50,7 @@ _BYTES_OF_A_COLUMN, _BYTES_OF_A_CELL = 4000, 100
 
 
 class FrameForm(Form):
-    """Columns of numbers are filled, each in its own type. The rest are passed through.
+    """Numbers and categories are filled, each in its own type. The rest are passed through.
 
     `schema` has the fields that a Parquet output gets. `whole` is the caller's own object.
     """
@@ -48,6 +60,7 @@ class FrameForm(Form):
         frame: Callable[[Source], Frame],
         title: str,
         options: ReadOptions,
+        contents: Contents,
         schema: pa.Schema | None,
         whole: Any = None,
     ) -> None:
@@ -56,7 +69,7 @@ class FrameForm(Form):
         self.title, self._schema, self._whole = title, schema, whole
         self.source = Source(title, options, self._read_entries)
         self._frame = frame(self.source)
-        self._categories: dict[int, np.ndarray] = {}  # ascending, by column of values
+        self.contents = contents
 
     def _choose_columns(self) -> None:
         frame, source = self._frame, self.source
@@ -67,33 +80,49 @@ class FrameForm(Form):
         kinds = [as_column(column).type for column in head]
         typed = FrameTypes([at for at, kind in enumerate(kinds) if is_text(kind)], frame.levels > 0)
         chosen = choose_columns(names, frame.width, sample, source, self.title, typed=typed)
+        is_open = source.options.row is None and not source.options.keep_cols
         # Ids are not floats, whatever a column's name or its first rows suggest.
-        measured = [at for at in chosen.labels if pa.types.is_floating(kinds[at])]
-        measured *= source.options.row is None and not source.options.keep_cols
+        measured = [at for at in chosen.labels if pa.types.is_floating(kinds[at]) and is_open]
         self._labelled = [at for at in chosen.labels if at not in measured] or frame.index
-        self._data = sorted(at for at in {*chosen.data, *measured} if is_numeric(kinds[at]))
-        self._markers = own_markers(source, names, frame.width, self._data)
+        doubted = [at for at in chosen.labels if is_open and self.contents.doubts_labels]
+        self._markers = own_markers(source, names, frame.width, [*chosen.data, *chosen.labels])
+        categories, self._spelt = self._surveyed(kinds, chosen.data, doubted)
+        numbers = [at for at in (*chosen.data, *measured) if is_numeric(kinds[at])]
+        self._data = sorted({*numbers, *categories, *self._spelt})
+        self.contents.categories = {self._data.index(at): one for at, one in categories.items()}
+        self.contents.place(names, frame.width, self._data, self.title)
         self.names = [names[at] for at in self._data]
-        others = [at for at in chosen.data if at not in self._data]
         source.report.format = "wide table"
         source.report.columns = chosen._replace(labels=self._labelled, data=self._data).describe(
             [name or "index" for name in frame.names]
         )
-        self._unfilled = [at for at in others if head[at].null_count]
-        for at in others:
-            source.report.note(f"{field_name(names, at)} holds no numbers, and is kept as it is")
+        self._others = [at for at in chosen.data if at not in self._data]
+        self._unfilled = [at for at in self._others if head[at].null_count]
+
+    def _surveyed(
+        self, kinds: list[pa.DataType], data: list[int], labels: list[int]
+    ) -> tuple[dict[int, Category], list[int]]:
+        """The categories, and the columns of text that are numbers with limits among them."""
+        declared = declared_categories(self._schema or self._whole, kinds)
+        asked = [at for at in sorted({*data, *labels}) if is_text(kinds[at]) or at in declared]
+        slices = (columns for _, columns in self._slices(asked))
+        survey = Survey.of(slices, {at: self._markers_of(at) for at in asked}, declared)
+        categories = {
+            at: category
+            for at, category in survey.categories.items()
+            if (self.contents.reads_categories or not is_text(kinds[at]))
+            and (at in data or self.contents.may_be_category(category))
+        }
+        return categories, [at for at in survey.limited if at in data]
+
+    def _markers_of(self, at: int) -> tuple[str, ...]:
+        return self._markers.get(at, self.source.options.missing)
 
     def _read_entries(self, source: Source) -> Iterator[Part]:
         self._choose_columns()  # Not sooner: it reads, and the budget is checked first.
         grid = Grid(source, self.title, self._frame.names, self._data, by_position=True)
-        dtypes = self._whole.dtypes if hasattr(self._whole, "iloc") else ()
-        categorical = {at for at, dtype in enumerate(dtypes) if dtype == "category"}
         for top, columns in self._slices(self._data):
             sieve, cells = self._cells(top, columns)
-            for col, column in enumerate(columns):
-                if pa.types.is_dictionary(column.type) or self._data[col] in categorical:
-                    known = np.append(self._categories.get(col, ()), cells[:, col])
-                    self._categories[col] = np.unique(known[~np.isnan(known)])
             yield grid.part(sieve, None, cells[sieve.alive])
         grid.finish()
 
@@ -114,8 +143,14 @@ class FrameForm(Form):
         cells = np.empty((height, len(self._data)), source.dtype, order="F")
         for col, at in enumerate(self._data):
             field = field_name(self._frame.names, at)
-            markers = self._markers.get(at, source.options.missing)
-            values = typed_values(as_column(columns[col]), markers, sieve, field, self.title)
+            column, markers = as_column(columns[col]), self._markers_of(at)
+            if category := self.contents.categories.get(col):
+                cells[:, col] = codes_of(column, category)
+                continue
+            if at in self._spelt and source.dtype == np.float64:
+                values = spelt_values(column, markers, self.contents, col, sieve, field)
+            else:
+                values = typed_values(column, markers, sieve, field, self.title)
             cells[:, col] = sieve.check_values(values, field, markers)
         return sieve, cells
 
@@ -134,42 +169,61 @@ class FrameForm(Form):
         cells = self._cells(top, values)[1]
         piece = filled_piece(filler, cells, np.arange(top, top + len(cells)))
         assert piece.fills is not None
+        holes = np.zeros(cells.shape, bool)
+        holes[piece.fills.rows, piece.fills.cols] = True
         for col, column in enumerate(values):
-            piece.cells[:, col] = self._allowed(col, column.type, piece.cells[:, col])
-        piece.written = piece.cells[piece.fills.rows, piece.fills.cols]
+            self._make_allowed(col, column.type, piece.cells[:, col], holes[:, col])
+        piece.written = piece.cells[holes]
         if self._schema and self._labelled:
             piece.labels = self._frame.labels([as_column(columns[at]) for at in self._labelled])
-        piece.original = columns, np.isnan(cells)
+        piece.original = columns, holes
         return piece
 
-    def _allowed(self, col: int, kind: pa.DataType, values: np.ndarray) -> np.ndarray:
-        """The nearest values that the column can hold."""
-        if len(allowed := self._categories.get(col, np.empty(0))):
-            return nearest(allowed, values)
-        if pa.types.is_integer(kind) or pa.types.is_boolean(kind):
-            return as_integers(values, np.dtype(kind.to_pandas_dtype()))
-        return values
+    def _make_allowed(
+        self, col: int, kind: pa.DataType, cells: np.ndarray, holes: np.ndarray
+    ) -> None:
+        """The nearest values that the column can hold. Only a category of text stays in codes."""
+        if category := self.contents.categories.get(col):
+            if not is_text(category.values.type):
+                cells[:] = np.where(np.isnan(cells), np.nan, to_floats(category.named(cells)))
+        elif pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+            cells[holes] = as_integers(cells[holes], np.dtype(kind.to_pandas_dtype()))
+
+    def _fills(self, col: int, holes: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, pa.Array]:
+        category, cells = (
+            self.contents.categories.get(col),
+            np.where(holes[:, col], cells[:, col], 0),
+        )
+        is_words = category and is_text(category.values.type)
+        return holes[:, col], category.named(cells) if category and is_words else to_arrow(cells)
 
     def columns(self, filler: Filler, piece: Piece) -> tuple[Sequence[str], list[pa.Array]]:
         columns, holes = list(piece.original[0]), piece.original[1]
         for col, at in enumerate(self._data):
-            columns[at] = _with_fills(as_column(columns[at]), holes[:, col], piece.cells[:, col])
+            filled = with_fills(as_column(columns[at]), *self._fills(col, holes, piece.cells))
+            columns[at] = _coded_like(columns[at], filled)
         return self._frame.names, columns
+
+    def columns_for(
+        self, out: Destination, filler: Filler, piece: Piece
+    ) -> tuple[Sequence[str], list[pa.Array]]:
+        names, columns = self.columns(filler, piece)
+        shown = [*self._frame.index, *range(self._frame.width)]
+        for col, at in enumerate(self._data) if filler.is_idle else ():
+            kept = np.where(np.isnan(piece.cells[:, col]), np.nan, np.arange(len(piece.cells)))
+            columns[at] = as_column(columns[at]).take(or_null(kept, np.int64))
+        if is_typed(out) and not is_excel(out):
+            return [names[at] for at in shown], [as_column(columns[at]) for at in shown]
+        return [names[at] for at in shown], [self._plain(at, columns[at]) for at in shown]
 
     @contextmanager
     def open_output(self, out: Destination) -> Iterator[Callable[[Filler, Piece], None]]:
-        schema = self._output_schema() if is_typed(out) and not is_excel(out) else None
-
-        def write_piece(filler: Filler, piece: Piece) -> None:
-            names, columns = self.columns(filler, piece)
-            if schema:
-                write(names, _typed(columns, schema))
-                return
-            shown = [*self._frame.index, *range(self._frame.width)]
-            write([names[at] for at in shown], [self._plain(at, columns[at]) for at in shown])
-
-        with open_sheet(out, schema) as write:
-            yield write_piece
+        if not is_typed(out) or is_excel(out):
+            with super().open_output(out) as write_piece:
+                yield write_piece
+            return
+        with open_sheet(out, schema := self._output_schema()) as write:
+            yield lambda *given: write(self._frame.names, _typed(self.columns(*given)[1], schema))
 
     def _plain(self, at: int, column: pa.Array) -> pa.Array:
         """As text or a workbook can hold it."""
@@ -203,7 +257,7 @@ class FrameForm(Form):
         pairs = ((piece.cells, piece.original[1]) for piece in pieces)
         cells, holes = map(np.concatenate, zip(*pairs, strict=True))
         holed = np.flatnonzero(holes.any(axis=0)).tolist()
-        return _put_back(self._whole, {self._data[c]: (holes[:, c], cells[:, c]) for c in holed})
+        return put_back(self._whole, {self._data[c]: self._fills(c, holes, cells) for c in holed})
 
     def needs(self) -> tuple[int, int]:
         width = len(self._frame.names)
@@ -213,13 +267,20 @@ class FrameForm(Form):
     def warn_of_losses(self, out: Destination) -> None:
         if is_array(out) and (others := len(self._frame.names) - len(self._data)):
             warn_of_values_alone(out, others)
-        if self._unfilled:
+        tell_of_text(self.title, [field_name(self._frame.names, at) for at in self._others])
+        if self._unfilled and self.contents.wanted is None:
             field = field_name(self._frame.names, min(self._unfilled))
-            warn(f"{self.title}: {field} holds no numbers, so its holes are not filled")
+            warn(
+                f"{self.title}: {field} holds no numbers or categories, so its holes are not filled"
+            )
 
 
-def nearest(ascending: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return ascending[((ascending[1:] + ascending[:-1]) / 2).searchsorted(values)]
+def _coded_like(original: pa.Array, filled: pa.Array) -> pa.Array:
+    """A dictionary keeps its order, and the values that no cell has."""
+    if not pa.types.is_dictionary(original.type):
+        return filled
+    values = pc.unique(pa.concat_arrays([original.dictionary, filled.drop_null()]))
+    return pa.DictionaryArray.from_arrays(pc.index_in(filled, values), values)
 
 
 def _typed(columns: Sequence[pa.Array], schema: pa.Schema) -> list[pa.Array]:
@@ -231,49 +292,3 @@ def _typed(columns: Sequence[pa.Array], schema: pa.Schema) -> list[pa.Array]:
         return column.cast(kind)
 
     return [cast(column, kind) for column, kind in zip(columns, schema.types, strict=False)]
-
-
-def _with_fills(column: pa.Array, holes: np.ndarray, cells: np.ndarray) -> pa.Array:
-    if pa.types.is_null(column.type):
-        return to_arrow(cells)
-    if not holes.any():
-        return column
-    fills = to_arrow(np.where(holes, cells, 0)).cast(column.type, safe=False)
-    return pc.if_else(to_arrow(holes), fills, column)
-
-
-def _put_back(table: Any, fills: dict[int, tuple[np.ndarray, np.ndarray]]) -> Any:
-    """A copy of the caller's frame. `fills` has a column's holes and cells, by its position."""
-    if hasattr(table, "iloc"):
-        return _put_into_pandas(table, fills)
-    if isinstance(table, Mapping):
-        return {
-            name: np.array(to_floats(_with_fills(as_column(column), *fills[at])))
-            if at in fills
-            else column
-            for at, (name, column) in enumerate(table.items())
-        }
-    columns = table.get_columns()  # Polars
-    return table.with_columns(
-        type(columns[at])(columns[at].name, _with_fills(as_column(columns[at]), *own))
-        for at, own in fills.items()
-    )
-
-
-def _put_into_pandas(table: Any, fills: dict[int, tuple[np.ndarray, np.ndarray]]) -> Any:
-    import pandas as pd
-
-    columns = {at: column.reset_index(drop=True) for at, (_, column) in enumerate(table.items())}
-    for at, (holes, cells) in fills.items():
-        dtype = columns[at].dtype
-        is_sparse = isinstance(dtype, pd.SparseDtype)
-        array = np.array(columns[at]) if is_sparse else columns[at].array.copy()
-        kind = as_column(columns[at]).type
-        values = to_arrow(cells[holes])
-        array[holes] = (
-            values if pa.types.is_null(kind) else values.cast(kind, safe=False)
-        ).tolist()
-        columns[at] = pd.Series(array, dtype=dtype, copy=False)
-    filled = pd.DataFrame(columns, copy=True)
-    filled.index, filled.columns = table.index, table.columns
-    return filled.__finalize__(table)  # its `attrs` and flags

@@ -14,16 +14,19 @@ import pyarrow.compute as pc
 
 from oocimpute._base.arrow import text_array, to_arrow
 from oocimpute._base.errors import DataError, SettingError, warn
+from oocimpute._base.missing import is_missing
 from oocimpute._read import Rows, Table, parse_rows
 from oocimpute._read.batches import limits
 from oocimpute._read.batches.formula import unescape_formulas
 from oocimpute._read.batches.sieve import select
 from oocimpute._read.detect.names import field_name
 from oocimpute._read.detect.wide_layout import WideLayout
+from oocimpute._read.detect.words import are_text
 from oocimpute._read.formats.excel import is_workbook
 from oocimpute._read.text.chunks import as_written
 from oocimpute._read.text.records import Records
 from oocimpute._tables.columns import Columns
+from oocimpute._tables.contents import Contents
 from oocimpute._tables.filler import Filler
 from oocimpute._tables.forms.form import (
     PIECE_CELLS,
@@ -31,6 +34,8 @@ from oocimpute._tables.forms.form import (
     Piece,
     filled_piece,
     opened,
+    or_null,
+    tell_of_text,
     warn_of_values_alone,
 )
 from oocimpute._write.arrays import is_array
@@ -48,7 +53,8 @@ _OTHER_PARTS = re.compile(r"xl/(drawings|media|comments|tables|pivot|externalLin
 
 
 class TextForm(Form):
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, contents: Contents) -> None:
+        self.contents = contents
         self._table, self.source, self.title = table, table.source, table.file.title
         self._first_empty_line = self._other_lines = self._bad_lines = 0
 
@@ -139,6 +145,7 @@ class TextForm(Form):
         with self._table.open() as (_, layout):
             labels, data, _ = layout.columns
             is_all_read = len(labels) + len(data) >= layout.width
+            is_all_read &= not any(are_text(_cells_of(layout, at)) for at in data)
         return "" if is_all_read else "the types of the columns that are passed over"
 
     def needs(self) -> tuple[int, int]:
@@ -156,13 +163,16 @@ class TextForm(Form):
         count = columns.empty_rows - self._bad_lines
         return (f"the row on line {self._first_empty_line:,}", count) if count else None
 
-    def count_holes(self, columns: Columns) -> int:
-        return super().count_holes(columns) - self._bad_lines * len(columns.counts)
+    def count_holes(self, filler: Filler) -> int:
+        return super().count_holes(filler) - self._bad_lines * len(filler.wanted)
 
     def place_of_col(self, number: int) -> str:
         return field_name(self._layout.names, self._layout.columns.data[number])
 
     def warn_of_losses(self, out: Destination) -> None:
+        if not is_array(out):
+            fields = [field_name(self._layout.names, at) for at in self._table.passed_over]
+            tell_of_text(self.title, fields)
         if is_array(out) and (others := self._layout.width - len(self._layout.columns.data)):
             warn_of_values_alone(out, others)
         if self._other_lines and (is_array(out) or (is_typed(out) and not is_excel(out))):
@@ -171,6 +181,10 @@ class TextForm(Form):
                 "are not rows of the table, and are left out",
                 "to keep them, give the output a name such as out.csv or out.xlsx",
             )
+
+
+def _cells_of(layout: WideLayout, field: int) -> list[str]:
+    return [row[field] for row in layout.sample if not is_missing(row[field])]
 
 
 def _beyond_one_sheet(book: zipfile.ZipFile) -> str:
@@ -195,6 +209,11 @@ def _spelt(values: np.ndarray) -> pa.Array:
     return pc.if_else(to_arrow(is_whole), wholes, to_arrow(values).cast("string"))
 
 
+def _quoted(word: str, delimiter: str) -> str:
+    needs_quotes = word != word.strip() or any(mark in word for mark in (delimiter, *'"\r\n'))
+    return '"' + word.replace('"', '""') + '"' if needs_quotes else word
+
+
 def _as_text(piece: Piece, layout: WideLayout, decimal: str) -> bytes:
     """The piece as it was written, with its fills spliced in."""
     records, (quote, nothing) = piece.original.records, text_array(['"', ""])
@@ -204,6 +223,14 @@ def _as_text(piece: Piece, layout: WideLayout, decimal: str) -> bytes:
     fills = pc.replace_substring(_spelt(piece.written), ".", decimal)
     if decimal in layout.delimiter:
         fills = pc.binary_join_element_wise(quote, fills, quote, nothing)
+    for col, field in enumerate(layout.columns.data):
+        if (category := layout.worded.get(field)) and (own := piece.fills.cols == col).any():
+            words = text_array(
+                _quoted(one, layout.delimiter) for one in category.values.to_pylist()
+            )
+            fills = pc.if_else(
+                to_arrow(own), select(words, (piece.written * own).astype(int)), fills
+            )
     resumes = np.concatenate([[0], records.ends[fields]])
     between = records.slices(resumes[:-1], records.starts[fields])
     spliced = joined(pc.binary_join_element_wise(between, fills, nothing))
@@ -212,19 +239,25 @@ def _as_text(piece: Piece, layout: WideLayout, decimal: str) -> bytes:
 
 def _as_columns(piece: Piece, layout: WideLayout, filler: Filler) -> list[pa.Array]:
     """Labels and annotations stay text, as do whole numbers that a float would round."""
-    rows, holes = piece.original, np.isnan(piece.original.cells)
-    cells, found = piece.cells, {}
+    rows, cells, found = piece.original, piece.cells, {}
+    holes = filler.columns.holes(rows.cells) & ~np.isnan(cells)  # those that were filled
 
     def text(field: int) -> pa.Array:
         return unescape_formulas(select(rows.records.column(field), rows.sieve.alive))
 
     sizes, are_whole = abs(filler.columns.ends).max(axis=0), filler.columns.decimals == 0
     for col, field in enumerate(layout.columns.data):
-        if are_whole[col] and _EXACT <= sizes[col] < 2.0**64:
-            found[field] = pc.if_else(to_arrow(holes[:, col]), _spelt(cells[:, col]), text(field))
+        if category := layout.worded.get(field):
+            words = unescape_formulas(category.values)
+            found[field] = words.take(or_null(cells[:, col], np.int64))
+        elif filler.columns.has_limits[col] and col not in filler.wanted:
+            continue
+        elif are_whole[col] and _EXACT <= sizes[col] < 2.0**64:
+            fills = _spelt(np.nan_to_num(cells[:, col]))
+            found[field] = pc.if_else(to_arrow(holes[:, col]), fills, text(field))
         else:
             is_integer = are_whole[col] and sizes[col] < _EXACT and filler.keeps_range
-            found[field] = to_arrow(cells[:, col].astype(np.int64 if is_integer else float))
+            found[field] = or_null(cells[:, col], np.int64 if is_integer else float)
     return [found[field] if field in found else text(field) for field in range(layout.width)]
 
 

@@ -1,0 +1,119 @@
+"""A data frame with categories, text or limits as an imputer's array of numbers, and back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from oocimpute._base.arrow import to_arrow, to_floats
+from oocimpute._base.errors import DataError, warn
+from oocimpute._read import ReadOptions, Source
+from oocimpute._read.batches.meanings import Meanings
+from oocimpute._read.batches.sieve import Sieve, numbered
+from oocimpute._read.batches.source import Batch
+from oocimpute._read.batches.typed import as_column, is_numeric, is_text
+from oocimpute._read.detect.names import field_name
+from oocimpute._read.memory.objects import as_frame
+from oocimpute._tables.contents import Contents
+from oocimpute._tables.forms.typed import (
+    Survey,
+    codes_of,
+    declared_categories,
+    holes_of,
+    put_back,
+    spelt_values,
+    with_fills,
+)
+
+
+@dataclass(frozen=True)
+class Coder:
+    names: list[str]
+    data: list[int]  # the positions of the columns that are modelled
+    contents: Contents
+
+    @classmethod
+    def of(cls, table: Any, contents: Contents, reads_declared: bool) -> "Coder | None":
+        """None for plain numbers. Without `reads_declared`, a Categorical of them is such too."""
+        if not (hasattr(type(table), "columns") and len(table) and (frame := as_frame(table, "X"))):
+            return None
+        if all(getattr(dtype, "kind", "O") in "iuf" for dtype in getattr(table, "dtypes", [None])):
+            return None
+        columns, names = _columns(table), frame.names[: frame.width]
+        kinds = [column.type for column in columns]
+        declared = declared_categories(table, kinds)
+        declared = {at for at in declared if reads_declared or is_text(kinds[at])}
+        asked = [at for at, kind in enumerate(kinds) if is_text(kind) or at in declared]
+        survey = Survey.of([[columns[at] for at in asked]], dict.fromkeys(asked, ()), declared)
+        categories = {at: one for at, one in survey.categories.items() if at not in survey.spelt}
+        numbers = [at for at, kind in enumerate(kinds) if is_numeric(kind)]
+        if len(numbers) == len(kinds) and not categories:
+            return None
+        if not (data := sorted({*numbers, *survey.spelt, *categories})):
+            raise DataError("X has no column of numbers or categories")
+        for at in [at for at in range(len(kinds)) if at not in data and columns[at].null_count][:1]:
+            field = field_name(names, at)
+            warn(f"X: {field} holds no numbers or categories, so its holes are not filled")
+        contents.categories = {data.index(at): one for at, one in categories.items()}
+        contents.limited = {data.index(at) for at in survey.limited}
+        return cls(names, data, contents)
+
+    def encoded(self, table: Any) -> np.ndarray:
+        """A value that a category did not have in the fit steers nothing, like a hole."""
+        columns = _columns(table)
+        source = Source("X", ReadOptions(dtype="float64"), lambda _: iter(()))
+        cells, found = np.empty((len(columns[0]), len(self.data))), Meanings()
+        sieve = Sieve(source, len(cells), numbered("X, row", 0))
+        for col, at in enumerate(self.data):
+            column, field = columns[at], field_name(self.names, at)
+            if category := self.contents.categories.get(col):
+                cells[:, col] = codes_of(column, category)
+            elif is_numeric(column.type):
+                cells[:, col] = sieve.check_values(to_floats(column), field)
+            else:
+                values = spelt_values(column, (), found, col, sieve, field)
+                cells[:, col] = sieve.check_values(values, field)
+        for fault in sieve.account(Batch(cells[:0, 0], cells[:0, 0], None), 0).bad_lines:
+            raise DataError(fault.problem)
+        for col in sorted(found.limited - self.contents.limited):
+            field = field_name(self.names, self.data[col])
+            raise DataError(
+                f"X: {field} has limits such as <0.5, but had none in fit", "fit it again"
+            )
+        return cells
+
+    def decoded(self, table: Any, cells: np.ndarray, as_frame: bool) -> Any:
+        """`table` with the fills in `cells`. Its columns of numbers become floats."""
+        columns, fills = _columns(table), {}
+        numbers: dict[int, np.ndarray] = {}
+        for col, at in enumerate(self.data):
+            if category := self.contents.categories.get(col):
+                fills[at] = holes_of(columns[at], ()), category.named(cells[:, col])
+                columns[at] = with_fills(columns[at], *fills[at])
+            else:
+                columns[at] = to_arrow(numbers.setdefault(at, cells[:, col]))
+        if as_frame and hasattr(table, "iloc"):
+            table = put_back(table, {at: own for at, own in fills.items() if own[0].any()})
+            for at, values in numbers.items():
+                table.isetitem(at, values)
+            return table
+        if all(is_numeric(column.type) for column in columns):
+            return np.column_stack([to_floats(column) for column in columns])
+        if as_frame and hasattr(table, "get_columns"):
+            return type(table)(pa.table(columns, self.names))
+        objects = np.empty((len(cells), len(columns)), object)
+        for at, column in enumerate(columns):
+            is_kept = at not in self.data and hasattr(table, "iloc")
+            objects[:, at] = table.iloc[:, at].astype(object) if is_kept else column.to_pylist()
+        return objects
+
+
+def _columns(table: Any) -> list[pa.Array]:
+    if hasattr(table, "iloc"):
+        return [as_column(column) for _, column in table.items()]
+    if hasattr(table, "get_columns"):
+        return list(map(as_column, table.get_columns()))
+    if isinstance(table, pa.Table | pa.RecordBatch):
+        return list(map(as_column, table.columns))
+    return [as_column(column) for column in np.asarray(table, object).T]
