@@ -136,8 +136,9 @@ def studies(options: Namespace) -> None:
             "no holes": [as_numbers(whole)],
             "one fill": [as_numbers(imputer.transform(holed))],
             "our draws": list(map(as_numbers, imputer.sample(holed, DRAWS, seed))),
-            "IterativeImputer": _imputers.posterior_draws(as_numbers(holed), DRAWS),
         }
+        if seed < options.peer_studies:
+            methods["IterativeImputer"] = _imputers.posterior_draws(as_numbers(holed), DRAWS)
         for name, tables in methods.items():
             found.setdefault(name, []).append(pooled(tables))
     title = f"{count} studies of {STUDY_ROWS} rows: bias ± its standard error, and 95% coverage"
@@ -145,8 +146,12 @@ def studies(options: Namespace) -> None:
     for name, results in found.items():
         slopes, margins = np.swapaxes(results, 0, 1)
         errors, covered = slopes / truth - 1, (abs(slopes - truth) <= margins).mean(axis=0)
-        figures = zip(errors.mean(axis=0), errors.std(axis=0) / count**0.5, covered, strict=True)
-        table.row(name, *("{:+.1%} ± {:.1%}, {:.1%}".format(*one) for one in figures))
+        figures = zip(
+            errors.mean(axis=0), errors.std(axis=0) / len(errors) ** 0.5, covered, strict=True
+        )
+        table.row(
+            f"{name} ({len(errors)})", *("{:+.1%} ± {:.1%}, {:.1%}".format(*one) for one in figures)
+        )
 
 
 def limits(options: Namespace) -> None:
