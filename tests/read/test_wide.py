@@ -73,7 +73,8 @@ def impute_table(table, out, options, fit):
         open_workspace(out) as work,
         open_form(table, options, Contents(doubts_labels=False), work.fresh("x"), True) as form,
     ):
-        return write_completed(form, lambda form: fit(form.source), out, work, {}, lambda: None)
+        filler = write_completed(form, lambda form: fit(form.source), out, work, {}, lambda: None)
+    return int((filler.columns.height - filler.columns.counts).sum())
 
 
 class Positions(Filler):
