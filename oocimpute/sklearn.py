@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from oocimpute._base.budget import limited_to
-from oocimpute._base.errors import ConflictError, DataError, import_extra
+from oocimpute._base.errors import ConflictError, DataError, SettingError, import_extra
 from oocimpute._base.missing import with_nan
 from oocimpute._base.progress import showing
 from oocimpute._base.threads import in_order
@@ -184,8 +184,8 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Draw completed tables at random, for multiple imputation.
 
         Analyse each, and pool the results by Rubin's rules. A row's holes are drawn together, from
-        a model that is fitted anew for each table, to a bootstrap of the rows that `fit` saw. The
-        order of the rows is not used.
+        a model that is fitted anew for each table, to a bootstrap of the rows that `fit` saw. It is
+        refused with `ordered`.
 
         Parameters
         ----------
@@ -204,6 +204,8 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         if "sample" not in vars(getattr(self, "_filler", self)):
             raise ConflictError("this imputer was fitted before there were draws", "fit it again")
+        if self.ordered or self.period:
+            raise SettingError("draws take no notice of time", "fit without $ordered and $period")
         whole("n", n, least=1)
         cells = self._validated(X, reset=False)
         seed = whole("random_state", _seed(random_state), least=0)

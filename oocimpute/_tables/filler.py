@@ -176,7 +176,8 @@ class Filler:
 
     @cached_property
     def _reach(self) -> Array:
-        return np.where(self.calibration.is_close, self.columns.reach, self.columns.ends)
+        is_free = self.calibration.is_close | getattr(self.guesser, "follows_trends", False)
+        return np.where(is_free, self.columns.reach, self.columns.ends)
 
     @property
     def has_tiles(self) -> bool:

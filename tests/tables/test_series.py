@@ -4,6 +4,7 @@ import pickle
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 from hypothesis import given, settings
@@ -226,3 +227,20 @@ def test_validation_knows_nothing_of_the_cells_that_it_hides(monkeypatch):
         series = model.Series(lambda *at, x=table: x[np.ix_(*at)], cells.shape, np.arange(2))
         series.validated((), 0)
     np.testing.assert_array_equal(seen[0], seen[-1])
+
+
+def test_categories_and_limits_are_filled_beside_a_series_and_draws_are_refused():
+    truth = waves(480, 2, 12)
+    holed, kinds = outages(truth), np.array(["low", "high"])[1 * (truth[:, 0] > 0)]
+    lead = np.where(truth[:, 1] < -1, np.nan, truth[:, 1])
+    frame = pd.DataFrame({"lead": lead, "a": holed[:, 0], "kind": kinds})
+    frame.loc[::7, "kind"] = None
+    imputer = SoftImputer(ordered=True, below={"lead": -1}).set_output(transform="pandas")
+    imputer.fit(frame)
+    for rows in (slice(None), slice(120, None)):
+        filled = imputer.transform(frame[rows])
+        assert rmse(filled["a"].to_numpy(), truth[rows, 0], holed[rows, 0]) < 1.3 * NOISE
+        assert (filled["lead"][np.isnan(lead[rows])] < -1).all()
+        assert (filled["kind"] == kinds[rows])[frame["kind"][rows].isna()].mean() > 0.8
+    with pytest.raises(oi.SettingError, match="no notice of time"):
+        imputer.sample(frame)

@@ -38,6 +38,7 @@ class BySeries:
     found: Any  # means and deviations of all the cells, each on disk or in memory; NaN if unknown
     table: Filler
     calibration: Calibration
+    follows_trends = True  # beyond a column's observed range
 
     def guess(self, rows: Array, numbers: Array | None) -> tuple[Array, Array]:
         assert numbers is not None
@@ -91,7 +92,9 @@ class Order:
         found = blank("means"), blank("deviations")
         for region, guesses in series.guesses(periods, blend):
             found[0][region], found[1][region] = guesses
-        calibration = Calibration.of(checked, table.columns)
+        calibration, plain = Calibration.of(checked, table.columns), table.calibration
+        errors = np.where(np.isnan(calibration.errors), plain.errors, calibration.errors)
+        calibration = replace(calibration, errors=errors, decoders=plain.decoders)
         guesser = BySeries(found, table, calibration)
         return replace(
             table, guesser=guesser, calibration=calibration, is_ordered=periods is not None
@@ -115,7 +118,7 @@ class FittedOrder:
         if _digest(cells) != self.digest:
             if self.order.periods is None:  # New rows are not those of the panel.
                 return table
-            series = replace(series, adviser=table.guesser)
+            series = replace(series, adviser=table)
         if not np.isnan(cells).any():
             return table
         return self.order.filler(table, series, lambda _: np.empty(cells.shape))
@@ -165,7 +168,9 @@ def in_time(table: Filler, store: StoredMatrix, settings: Settings, work: Worksp
 
 
 def _series(read: Callable[[Array, Array], Array], height: int, columns: Columns) -> Series:
-    return Series(read, (height, len(columns.counts)), columns.varying, columns.first_empty_row)
+    """Categories are left to the table model."""
+    cols = columns.varying[~columns.is_indicator[columns.varying]]
+    return Series(read, (height, len(columns.counts)), cols, columns.first_empty_row)
 
 
 def _probe(series: Series, width: int) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from oocimpute._base.progress import task
 from oocimpute._base.threads import in_order
 from oocimpute._tables.calibration import Checked
-from oocimpute._tables.filler import Guesser
+from oocimpute._tables.filler import Filler
 from oocimpute._tables.scales import Fences
 from oocimpute._tables.series.blend import Blend, Evidence
 from oocimpute._tables.series.gaps import cells_to_hide
@@ -61,7 +61,7 @@ class Series:
     shape: tuple[int, int]
     cols: Array  # those to model
     first_empty_row: int = 0
-    adviser: Guesser | None = None  # one more candidate, which was fitted to other rows
+    adviser: Filler | None = None  # one more candidate, which was fitted to other rows
 
     @property
     def height(self) -> int:
@@ -151,8 +151,9 @@ class Series:
         numbers = np.arange(window.rows.start, window.rows.stop)
         rows, is_asked = self.read(numbers, np.arange(self.shape[1])), (at_rows, window.cols[cols])
         rows[is_asked] = np.nan
-        places = np.isnan(rows).cumsum().reshape(rows.shape)[is_asked] - 1
-        means, deviations = (one[places] for one in self.adviser.guess(rows, None))
+        places = self.adviser.columns.holes(rows).cumsum().reshape(rows.shape)[is_asked] - 1
+        fills = self.adviser.fill(rows)
+        means, deviations = fills.values[places], fills.deviations[places]
         units = np.where(spreads > 0, spreads, np.inf)[cols]
         return evidence.with_candidate((means - centres[cols]) / units, deviations / units)
 
