@@ -24,6 +24,7 @@ from oocimpute._tables.forms.typed import (
     put_back,
     spelt_values,
     with_fills,
+    with_plain_categories,
 )
 
 
@@ -93,25 +94,25 @@ class Coder:
                 columns[at] = with_fills(columns[at], *fills[at])
             else:
                 columns[at] = to_arrow(numbers.setdefault(at, cells[:, col]))
-        if as_frame and hasattr(table, "iloc"):
+        are_numbers = all(is_numeric(column.type) for column in columns)
+        if hasattr(table, "iloc") and (as_frame or not are_numbers):
             table = put_back(table, {at: own for at, own in fills.items() if own[0].any()})
             for at, values in numbers.items():
                 table.isetitem(at, values)
-            return table
-        if all(is_numeric(column.type) for column in columns):
+            return table if as_frame else table.to_numpy(object)
+        if are_numbers:
             return np.column_stack([to_floats(column) for column in columns])
         if as_frame and hasattr(table, "get_columns"):
             return type(table)(pa.table(columns, self.names))
         objects = np.empty((len(cells), len(columns)), object)
         for at, column in enumerate(columns):
-            is_kept = at not in self.data and hasattr(table, "iloc")
-            objects[:, at] = table.iloc[:, at].astype(object) if is_kept else column.to_pylist()
+            objects[:, at] = column.to_pylist()
         return objects
 
 
 def _columns(table: Any) -> list[pa.Array]:
     if hasattr(table, "iloc"):
-        return [as_column(column) for _, column in table.items()]
+        return [as_column(column) for _, column in with_plain_categories(table).items()]
     if hasattr(table, "get_columns"):
         return list(map(as_column, table.get_columns()))
     if isinstance(table, pa.Table | pa.RecordBatch):

@@ -130,6 +130,16 @@ def test_the_imputer_takes_text_booleans_and_categoricals():
     ).all()
     new = holed[1:2].assign(species="Emperor")
     assert imputer.transform(new)["species"].item() == "Emperor"
+    for bare in np.nan, pd.Categorical([None], ["Emperor"]):
+        assert imputer.transform(new.assign(species=bare))["species"].item() == whole["species"][1]
+
+
+def test_bands_of_a_number_are_a_category():
+    whole = pd.DataFrame({"age": np.arange(60.0) * 7 % 60, "other": np.arange(60.0) % 11})
+    whole["band"] = pd.cut(whole["age"], [-1, 29, 60])
+    holed = whole.assign(band=whole["band"].mask(whole["age"].isin([3, 55])))
+    for filled in oi.complete(holed), SoftImputer().fit(holed).sample(holed, n=1)[0]:
+        pd.testing.assert_frame_equal(filled, whole)
 
 
 def test_the_low_rank_model_fills_categories_too():

@@ -24,6 +24,7 @@ from oocimpute._tables.forms.form import Form, Piece, opened
 from oocimpute._tables.forms.frames import FrameForm
 from oocimpute._tables.forms.parquet import joined_parquet
 from oocimpute._tables.forms.text import TextForm
+from oocimpute._tables.forms.typed import with_plain_categories
 
 __all__ = ["ArrayForm", "Form", "Piece", "open_form"]
 
@@ -80,7 +81,7 @@ def _of_object(
         data = _as_numbers(data, title, options)
     if hasattr(data, "shape") and (hasattr(data, "dtype") and not _is_frame(data)):
         return ArrayForm(data, title, options, contents, scratch)
-    if not (frame := as_frame(data, title)):
+    if not (frame := as_frame(with_plain_categories(data), title)):
         raise SettingError(f"cannot complete {title}", "give an array, a data frame or a path")
     if not (to_file or isinstance(data, pa.Table | pa.RecordBatch)):
         return FrameForm(lambda _: frame, title, options, contents, None, data)

@@ -68,6 +68,17 @@ def declared_categories(table: Any, kinds: Sequence[pa.DataType]) -> set[int]:
     }
 
 
+def with_plain_categories(table: Any) -> Any:
+    """A pandas frame whose Categoricals of other things, such as intervals, are of their names."""
+    if not (hasattr(table, "iloc") and getattr(table, "ndim", 0) == 2):
+        return table
+    for at, dtype in enumerate(table.dtypes):
+        if dtype == "category" and dtype.categories.inferred_type in ("interval", "period"):
+            table = table.copy(deep=False)
+            table.isetitem(at, table.iloc[:, at].cat.rename_categories(str))
+    return table
+
+
 def holes_of(column: pa.Array, markers: Markers) -> np.ndarray:
     """A frame has its own nulls, so a word such as NA is a value unless it is named."""
     if is_text(column.type):
@@ -96,7 +107,7 @@ def spelt_values(
 
 def with_fills(column: pa.Array, holes: np.ndarray, fills: pa.Array) -> pa.Array:
     """`fills` has a value for each row, of which only those at the holes count."""
-    if pa.types.is_null(column.type):
+    if pa.types.is_null(column.type) or (is_text(fills.type) and not is_text(column.type)):
         return pc.if_else(to_arrow(holes), fills, pa.nulls(len(column), fills.type))
     if not holes.any():
         return column
@@ -142,13 +153,26 @@ def _put_into_pandas(table: Any, fills: dict[int, tuple[np.ndarray, pa.Array]]) 
 
     columns = {at: column.reset_index(drop=True) for at, (_, column) in enumerate(table.items())}
     for at, (holes, values) in fills.items():
-        dtype = columns[at].dtype
-        is_sparse = isinstance(dtype, pd.SparseDtype)
-        array = np.array(columns[at]) if is_sparse else columns[at].array.copy()
-        kind, values = as_column(columns[at]).type, values.filter(to_arrow(holes))
-        takes_any = pa.types.is_null(kind) or (is_text(kind) and dtype == np.dtype(object))
-        array[holes] = (values if takes_any else values.cast(kind, safe=False)).tolist()
-        columns[at] = pd.Series(array, dtype=dtype, copy=False)
+        columns[at] = _filled_series(columns[at], holes, values.filter(to_arrow(holes)))
     filled = pd.DataFrame(columns, copy=True)
     filled.index, filled.columns = table.index, table.columns
     return filled.__finalize__(table)  # its `attrs` and flags
+
+
+def _filled_series(column: Any, holes: np.ndarray, values: pa.Array) -> Any:
+    import pandas as pd
+
+    if column.dtype == "category":
+        named = {str(one): one for one in column.dtype.categories if is_text(values.type)}
+        fills = [named.get(one, one) for one in values.to_pylist()]
+        if new := sorted(set(fills) - set(column.dtype.categories)):  # New rows may lack some.
+            column = column.cat.add_categories(new)
+    else:
+        kind = as_column(column).type
+        if is_text(values.type) and not is_text(kind):  # With only holes, it had no type.
+            column, kind = column.astype(object), pa.null()
+        takes_any = pa.types.is_null(kind) or (is_text(kind) and column.dtype == np.dtype(object))
+        fills = (values if takes_any else values.cast(kind, safe=False)).to_pylist()
+    array = np.array(column) if isinstance(column.dtype, pd.SparseDtype) else column.array.copy()
+    array[holes] = fills
+    return pd.Series(array, dtype=column.dtype, copy=False)
