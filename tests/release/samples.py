@@ -113,10 +113,63 @@ def write_samples_of_format_2(folder):
     (folder / "expected-2.json").write_text(json.dumps(expected))
 
 
+def full_array():
+    """Large and full enough for a dense block."""
+    random = np.random.default_rng(2)
+    table = random.normal(size=(400, 2)) @ random.normal(size=(2, 90))
+    table = (table + 0.3 * random.normal(size=table.shape)).round(1).astype("f4")
+    return np.where(random.random(table.shape) < 0.3, table, np.nan)
+
+
+def weighted_log(folder):
+    log = pd.read_csv(folder / "ratings.csv")
+    return log.assign(w=1 + log.index % 3, ts=1.6e9 + 7919 * log.index % 1000)
+
+
+def mixed_table():
+    a, b = short_lines()[:10, :2].T.repeat(3, axis=1)
+    return pd.DataFrame({"a": a, "b": b, "kind": ["x", None, "y"] * 10})
+
+
+def answers_of_format_3(folder):
+    runs = {name: oi.open_run(folder / f"{name}.zarr").best for name in ("dense", "weighted")}
+    served = oi.load_model(folder / "served.zarr")
+    found = {
+        "dense": completed(runs["dense"])[:3],
+        "weighted": completed(runs["weighted"]),
+        "weighted, folded": runs["weighted"].fold_in([1, 4], [5, 2], weight=[3, 1]),
+        "served": completed(served),
+        "similar": served.similar(4, 3)[1],
+        "visitor": served.recommend_for([1, 4], 3)[1],
+    }
+    mixed, ordered, lists = pickle.loads((folder / "objects-3.pickle").read_bytes())
+    table = mixed.transform(mixed_table())
+    return found | {
+        "mixed": np.column_stack([table[:, :2].astype(float), table[:, 2] == "x"]),
+        "ordered": ordered.transform(full_array()[:60, :2]),
+        "pickled lists": completed(lists),
+    }
+
+
+def write_samples_of_format_3(folder):
+    oi.fit(full_array(), folder / "dense.zarr", reweight=True)
+    store = oi.ingest(weighted_log(folder), folder / "log.zarr", weight="w", time="ts")
+    oi.fit(store, folder / "weighted.zarr", lams=[4], validation=0)
+    lists = oi.fit_ranking(store, folder / "lists.zarr", col_features=FEATURED["col_features"])
+    lists.best.save(folder / "served.zarr", history=True)
+    imputers = SoftImputer().fit(mixed_table()), SoftImputer(period=6).fit(full_array()[:60, :2])
+    pickled = oi.fit_ranking(weighted_log(folder), time="ts").best
+    (folder / "objects-3.pickle").write_bytes(pickle.dumps((*imputers, pickled)))
+    answers = answers_of_format_3(folder)
+    expected = {name: found.round(5).tolist() for name, found in answers.items()}
+    (folder / "expected-3.json").write_text(json.dumps(expected))
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     write_samples(folder)
     write_samples_of_format_2(folder)
+    write_samples_of_format_3(folder)
     with zipfile.ZipFile(sys.argv[2], "x", zipfile.ZIP_DEFLATED) as archive:
         for file in sorted(filter(Path.is_file, folder.rglob("*"))):
             archive.write(file, file.relative_to(folder))

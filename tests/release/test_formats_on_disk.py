@@ -16,7 +16,7 @@ from oocimpute._cli import main
 from tests.release.samples import AUTO, SOFT, completed, write_samples
 
 
-@pytest.fixture(scope="module", params=["today", "format-1.zip", "format-2.zip"])
+@pytest.fixture(scope="module", params=["today", "format-1.zip", "format-2.zip", "format-3.zip"])
 def originals(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("samples")
     if request.param == "today":

@@ -16,7 +16,7 @@ def released(number, tmp_path):
     return folder, json.loads((folder / "printed.json").read_text())
 
 
-@pytest.mark.parametrize("release", [1, 2])
+@pytest.mark.parametrize("release", [1, 2, 3])
 def test_a_released_program_gets_the_same_answers_and_defaults_no_worse(release, tmp_path):
     program = [sys.executable, Path(__file__).with_name(f"program_{release}.py")]
     done = subprocess.run(program, cwd=tmp_path, capture_output=True, text=True)
