@@ -31,6 +31,7 @@ from oocimpute._tables.fitting import fit_table  # noqa: E402
 from oocimpute._tables.recoding import Recoded  # noqa: E402
 from oocimpute._tables.report import warn_of_code  # noqa: E402
 from oocimpute._tables.series.filling import FittedOrder  # noqa: E402
+from oocimpute._tables.series.labels import check_time_axis  # noqa: E402
 from oocimpute._tables.settings import Settings  # noqa: E402
 
 __all__ = ["SoftImputer"]
@@ -82,10 +83,6 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """
 
     # For those that earlier releases pickled.
-    ordered: bool = False
-    period: int | None = None
-    below: Mapping[Any, float] | None = None
-    above: Mapping[Any, float] | None = None
     _order: FittedOrder | None = None
     _coder: Coder | None = None
     _categories: dict[int, np.ndarray]
@@ -130,6 +127,8 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """
         for name in ("_filler", "_folder", "lam_", "rank_"):  # A failed fit leaves no earlier one.
             self.__dict__.pop(name, None)
+        if self.ordered or self.period:
+            check_time_axis(X)
         contents = Contents(below=self.below, above=self.above)
         self._coder = Coder.of(X, contents, reads_declared=self.lam is None)
         X = self._validated(X, reset=True)
@@ -259,8 +258,13 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if self._coder:
             own = getattr(self, "_sklearn_output_config", {}).get("transform")
             as_frame |= (own or get_config()["transform_output"]) != "default"
-            return self._coder.decoded(X, cells, as_frame)
-        return type(X)(cells, index=X.index, columns=X.columns) if as_frame else cells
+            shown = self._coder.decoded(X, cells, as_frame)
+        else:
+            shown = type(X)(cells, index=X.index, columns=X.columns) if as_frame else cells
+        for at, dtype in enumerate(X.dtypes if hasattr(shown, "iloc") else ()):
+            if dtype.kind in "iu" and not X.iloc[:, at].hasnans:  # A float would round large ids.
+                shown.isetitem(at, X.iloc[:, at].array.copy())
+        return shown
 
     def _fills(self, filler: Filler, X: np.ndarray) -> Iterator[tuple[slice, Fills]]:
         def fill(span: slice) -> tuple[slice, Fills]:
@@ -276,6 +280,12 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             here = fills.cols == col
             values[here] = allowed[((allowed[1:] + allowed[:-1]) / 2).searchsorted(values[here])]
         return values
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases had fewer parameters."""
+        super().__setstate__(
+            dict.fromkeys(["period", "below", "above"]) | {"ordered": False} | state
+        )
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "lam_")

@@ -30,6 +30,7 @@ from oocimpute._tables.impute import (
 )
 from oocimpute._tables.listings import LISTINGS
 from oocimpute._tables.report import report
+from oocimpute._tables.series.labels import check_time_axis
 from oocimpute._tables.settings import Settings
 from oocimpute._write.arrays import already_exists, check_array_path, is_array, open_array
 from oocimpute._write.guard import is_stream, refuse_own_source
@@ -205,6 +206,8 @@ def _opened(
             "table of text, Parquet or Excel",
             "with $draws, leave out $ordered, $intervals, $probabilities and the low-rank settings",
         )
+    if settings.ordered:
+        check_time_axis(data)
     with limited_to(settings.threads), open_workspace(out) as work:
         # Text is parsed in full precision where its decimals count, or its numbers are written.
         is_exact = settings.keeps_range or out is None or is_typed(out) or is_array(out)

@@ -139,3 +139,10 @@ def test_fills_below_a_limit_beat_the_usual_substitute():
 def test_a_wrong_limit_is_refused(below):
     with pytest.raises(oi.OocImputeError, match="below="):
         SoftImputer(below=below).fit(pd.DataFrame({"lead": [1, np.nan, 2], "zinc": [1, 2, 3]}))
+
+
+@pytest.mark.parametrize("text", [{}, {"kind": ["x", "y"] * 15}])
+def test_a_drawn_frame_keeps_large_whole_numbers(text):
+    frame = pd.DataFrame({"id": 10**17 + np.arange(30), "a": [np.nan, *range(29)]} | text)
+    [drawn] = SoftImputer().fit(frame).sample(frame, n=1)
+    pd.testing.assert_series_equal(drawn["id"], frame["id"])

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from click.testing import CliRunner
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -244,3 +245,19 @@ def test_categories_and_limits_are_filled_beside_a_series_and_draws_are_refused(
         assert (filled["kind"] == kinds[rows])[frame["kind"][rows].isna()].mean() > 0.8
     with pytest.raises(oi.SettingError, match="no notice of time"):
         imputer.sample(frame)
+
+
+def test_a_time_index_is_checked():
+    times = pd.date_range("2026-01-01", periods=60, freq="h")
+    frame = pd.DataFrame(waves(60, 2, 12), times)
+    for wrong, message in (
+        (frame.T, "along the columns"),
+        (frame.iloc[[1, 0, 2, 3]], "out of order"),
+    ):
+        for table in (wrong, xarray.DataArray(wrong)):
+            with pytest.raises(oi.DataError, match=message):
+                oi.complete(table, ordered=True)
+        with pytest.raises(oi.DataError, match=message):
+            SoftImputer(period=12).fit(wrong)
+    with pytest.warns(oi.OocImputeWarning, match="skip a step in 1 place"):
+        oi.complete(frame.drop(times[7]), ordered=True)

@@ -118,7 +118,8 @@ def remark(known: Evidence, roles: Roles, report: Report) -> None:
             report.doubt(
                 "events",
                 f"{title} was passed over, so every line counts alike",
-                "say what each event is worth with $value $events; if they are alike, $skip_cols",
+                "say what each event is worth with $value $events, changing each 1; if they are "
+                "alike, $skip_cols",
                 value=key,
                 events=",".join(f"{name}=1" for name in list(dict.fromkeys(one.cells))[:5]),
                 skip_cols=key,

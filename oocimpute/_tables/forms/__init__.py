@@ -76,7 +76,7 @@ def _of_object(
     if hasattr(data, "tocoo") or hasattr(data, "to_scipy"):
         raise SettingError(f"{title} is sparse, and would be dense once completed", _USE_FIT)
     if hasattr(data, "data_vars"):
-        raise SettingError(f"{title} holds several arrays", "complete one variable at a time")
+        raise SettingError(f"{title} is a collection of arrays", "complete one variable at a time")
     if isinstance(data, list | tuple) or getattr(data, "dtype", None) == np.dtype(object):
         data = _as_numbers(data, title, options)
     if hasattr(data, "shape") and (hasattr(data, "dtype") and not _is_frame(data)):
