@@ -143,6 +143,15 @@ class Columns:
             found.append((int(col), float(codes[at])))
         return replace(self, ends=ends, ties=ties, means=means, codes=tuple(found))
 
+    def opened(self, cols: Array) -> "Columns":
+        """For columns whose holes lie beyond all their values: the range again at each open end."""
+        ends, (low, high) = self.ends.copy(), self.ends[:, cols]
+        wider = np.array([low - (high - low), high + (high - low)])
+        bounds = self.bounds[:, cols]
+        # An amount stays clear of 0, where it would have no logarithm.
+        ends[:, cols] = wider.clip(*np.where(bounds == 0, self.ends[:, cols] / 2, bounds))
+        return replace(self, ends=ends, ties=self.ties * (ends == self.ends))
+
     @cached_property
     def has_two(self) -> Array:
         return (self.ties.sum(axis=0) == self.counts) & (self.counts >= _FEWEST_OF_TWO)

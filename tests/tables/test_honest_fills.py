@@ -68,10 +68,11 @@ def test_a_fill_may_pass_an_open_end(impute):  # noqa: F811
     assert float(fill) == pytest.approx(231.5, abs=1)
 
 
-def test_intervals_hold_where_holes_depend_on_another_column():
+@pytest.mark.parametrize("noise", [5, 20])
+def test_intervals_hold_where_holes_depend_on_another_column(noise):
     random = np.random.default_rng(0)
     x = random.uniform(0, 100, 500)
-    whole = np.column_stack([x, 2 * x + random.normal(0, 5, 500)])
+    whole = np.column_stack([x, 2 * x + random.normal(0, noise, 500)])
     holes = np.column_stack([x < 0, x > 60])
     assert held(whole, holes)[holes].mean() > 0.82
 
