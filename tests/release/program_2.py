@@ -1,7 +1,7 @@
 """A user's program, written for release 2 and never changed. It prints what it finds as JSON.
 
 program-2.zip holds what it printed under that release, and two default fits of its ratings which
-that release was stopped in after two models: one of `fit`, and one of `fit_ranking`.
+that release was stopped in: `fit` after its first model with the pattern, `fit_ranking` after two.
 """
 
 import json

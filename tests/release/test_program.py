@@ -33,7 +33,7 @@ def test_a_released_program_gets_the_same_answers_and_defaults_no_worse(release,
     ("release", "fit", "name", "kept", "result"),
     [
         (1, oi.fit, "begun.zarr", 3, "default"),
-        (2, oi.fit, "begun.zarr", 0, "default"),  # The path with the pattern replaces them.
+        (2, oi.fit, "begun.zarr", 1, "default"),  # Its path with the pattern replaces the rest.
         (2, oi.fit_ranking, "begun-lists.zarr", 2, "ranking"),
     ],
 )
