@@ -19,7 +19,7 @@ from tools.benchmarks._solvers import RSoftImpute
 from tools.benchmarks._triples import Triples, read_factors
 
 _ASKED = 200_000
-_PEER_LIMIT = 240
+_PEER_LIMIT = 90
 
 
 class Planted(NamedTuple):
@@ -128,19 +128,19 @@ def weights(options: Namespace) -> None:
         table.row(name, *(f"{_rmse(one, truth):.4f}" for one in guesses))
 
 
-def _ours(problem: Planted, threads: int) -> tuple[float, float]:
-    x, holes, truth = problem.make()
+def _ours(threads: int) -> tuple[float, float]:
+    x, holes, truth = WITH_A_GAP["tall"].make()
     oi.fit(x[:400])
     seconds, run = timed(oi.fit, x, threads=threads)
     return seconds, _rmse(run.best.predict(*holes), truth)
 
 
-def _iterative(problem: Planted, rounds: int) -> tuple[float, float]:
+def _iterative(rounds: int) -> tuple[float, float]:
     from sklearn.experimental import enable_iterative_imputer  # noqa: F401
     from sklearn.impute import IterativeImputer
     from sklearn.linear_model import Ridge
 
-    x, holes, truth = problem.make()
+    x, holes, truth = WITH_A_GAP["tall"].make()
     imputer = IterativeImputer(Ridge(len(x) / 4), max_iter=rounds)
     seconds, filled = timed(imputer.fit_transform, x)
     return seconds, _rmse(filled[holes], truth)
@@ -150,7 +150,7 @@ def peers(options: Namespace) -> None:
     problem, table = WITH_A_GAP["tall"], Table("Dense 10,000 x 500", "fit", "seconds", "error")
     table.row(
         "`fit`, from the array",
-        *measure(_ours, problem, options.threads, threads=options.threads).result,
+        *measure(_ours, options.threads, threads=options.threads).result,
     )
     if (r := RSoftImpute(options.threads)).is_installed():
         x, (rows, cols), truth = problem.make()
@@ -164,7 +164,7 @@ def peers(options: Namespace) -> None:
     try:
         table.row(
             name,
-            *measure(_iterative, problem, 2, threads=options.threads, limit=_PEER_LIMIT).result,
+            *measure(_iterative, 2, threads=options.threads, limit=_PEER_LIMIT).result,
         )
     except OverLimitError:
         table.row(name, f"over {_PEER_LIMIT}", "")
