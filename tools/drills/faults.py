@@ -149,12 +149,19 @@ class Drill:
     def _after_fit(self, finished: list[float], name: str) -> str:
         kept = {}
         with suppress(FileNotFoundError):
-            kept = {model.lam: self._identity(model) for model in oi.open_run(self.target)}
-        require(set(finished) <= set(kept), f"of the finished λs {finished}, only {[*kept]} remain")
+            kept = {self._key(one): self._identity(one) for one in oi.open_run(self.target)}
+        lams = {lam for lam, _ in kept}
+        require(set(finished) <= lams, f"of the finished λs {finished}, only {lams} remain")
         for model in self._resume(name):
-            untouched = model.lam not in kept or same(self._identity(model), kept[model.lam])
+            key = self._key(model)
+            untouched = key not in kept or same(self._identity(model), kept[key])
             require(untouched, f"the finished λ = {model.lam} was solved again")
         return "resumed, with finished λs kept" if kept else "resumed from before the first λ"
+
+    @staticmethod
+    def _key(model: "oi.Model") -> tuple[float, str]:
+        """One λ may have both a plain and a reweighted model, so the checkpoint's name counts."""
+        return model.lam, model.__wrapped__.source.group.attrs["key"]
 
     @staticmethod
     def _identity(model: "oi.Model") -> list[Any]:
