@@ -92,14 +92,14 @@ class Cluster:
         raise _workers_died()
 
     def _watch(self, seats: list[str], check: Check) -> None:
-        """Dask never gives new workers the tasks that it set aside while there were none."""
+        """Dask never gives new workers a task that named one, and waited while there were none."""
         if set(seats).isdisjoint(self._seats(check)):
             running = _watched(self._client.processing, partial(self._seats, check)).values()
             if not any(str(key).startswith(_OWN_TASKS) for keys in running for key in keys):
                 raise _Stranded
 
     def in_order(self, work: Work, job: Any, items: Iterable[Any]) -> Generator[Any, None, None]:
-        """`work(job, item)` for each item, with few results waiting. A worker gets `job` once."""
+        """A worker gets `job` once. These tasks name no worker, so none can be stranded."""
         watch, pending = partial(self._seats, lambda: None), deque[Any]()
         with self._own_errors():
             shared, ahead = self._shared(job), 2 * len(watch())

@@ -1,6 +1,6 @@
 """What runs a pass's graph: this process's threads, or a `dask.distributed` cluster."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing, contextmanager
 from functools import partial, reduce
@@ -8,8 +8,8 @@ from itertools import chain, repeat
 from typing import Any, Protocol
 
 from oocimpute._base.blas import ONE_BLAS_THREAD
-from oocimpute._base.threads import AtOnce
-from oocimpute._engine.cluster import Check, Work, open_cluster
+from oocimpute._base.threads import MOST_THREADS, AtOnce, in_order
+from oocimpute._engine.cluster import Check, Cluster, Work, open_cluster
 from oocimpute._engine.spreading import spreading_over
 
 
@@ -28,6 +28,9 @@ class Scheduler(Protocol):
         self, work: Work, job: Any, shares: list[Any], merge: Work, check: Check = ...
     ) -> Any:
         """`work(job, share)` for each share, merged in a fixed order so that results repeat."""
+
+    def in_order(self, work: Work, job: Any, items: Iterable[Any]) -> Generator[Any, None, None]:
+        """`work(job, item)` for each item, with few results waiting."""
 
 
 class Threads:
@@ -71,14 +74,23 @@ class Threads:
         )
         return reduce(merge, results)
 
+    def in_order(self, work: Work, job: Any, items: Iterable[Any]) -> Generator[Any, None, None]:
+        return in_order(partial(work, job), items, min(self._count, MOST_THREADS))
+
+
+def means_threads(given: Any) -> bool:
+    return given is None or given == "threads"
+
 
 @contextmanager
-def open_scheduler(cluster: Any, threads: int) -> Iterator[Scheduler]:
-    """`cluster` is None, an address or a `Client`."""
+def open_scheduler(given: Any, threads: int) -> Iterator[Scheduler]:
+    """`given` is None, an address, a `Client`, or a scheduler that is open already and stays so."""
     with ONE_BLAS_THREAD:
-        if cluster is None or cluster == "threads":
+        if isinstance(given, Threads | Cluster):
+            yield given
+        elif means_threads(given):
             with closing(Threads(threads)) as own, own.spreading():
                 yield own
         else:
-            with open_cluster(cluster) as remote:
+            with open_cluster(given) as remote:
                 yield remote

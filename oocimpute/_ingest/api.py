@@ -3,14 +3,13 @@
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from oocimpute._base.budget import parse_memory
 from oocimpute._base.errors import SettingError, warn
 from oocimpute._base.progress import say, showing
 from oocimpute._disk import Location, commit, reserve, temporary_location
-from oocimpute._engine.cluster import Cluster, open_cluster
+from oocimpute._engine.schedulers import open_scheduler
 from oocimpute._ingest.block import POLICIES
 from oocimpute._ingest.build import Repeats, build
 from oocimpute._ingest.cluster import build_on_cluster
@@ -138,7 +137,8 @@ def store_of(
     # The system's temporary folder may be small or in memory; the store's disk has to be large.
     scratch = location if location.is_local else Location.of(tempfile.gettempdir())
 
-    with showing(progress), _cluster_of(scheduler) as cluster:
+    with showing(progress), open_scheduler(scheduler, 1) as workers:
+        cluster = None if workers.is_local else workers
         opened = open_source(source, options, like=like, bare_pairs=bare_pairs, may_count=may_count)
         opened.ignores_values |= ignores_values
         with reserve(location, "store", bool(overwrite)) as held:
@@ -153,15 +153,6 @@ def store_of(
             store = open_store(location)
         _tell(opened, store, repeats, duplicates is not None)
     return store
-
-
-def _cluster_of(scheduler: Any) -> AbstractContextManager[Cluster | None]:
-    """A fit hands on the one that it has opened."""
-    if hasattr(scheduler, "map_reduce"):
-        return nullcontext(None if scheduler.is_local else scheduler)
-    if scheduler is None or scheduler == "threads":
-        return nullcontext()
-    return open_cluster(scheduler)
 
 
 def _tell(source: Source, store: Store, repeats: Repeats, is_told: bool) -> None:

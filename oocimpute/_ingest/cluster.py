@@ -18,7 +18,7 @@ from oocimpute._base.budget import limited_to
 from oocimpute._base.errors import OocImputeError
 from oocimpute._base.progress import say, showing, task
 from oocimpute._disk import Draft
-from oocimpute._engine.cluster import Cluster
+from oocimpute._engine.schedulers import Scheduler
 from oocimpute._ingest import tasks
 from oocimpute._ingest.build import Outline, Repeats, nothing_to_store
 from oocimpute._ingest.plan import Budget
@@ -32,7 +32,7 @@ _SHARES_A_SLOT = 2  # A slow or lost worker then holds the others up for less.
 
 
 def build_on_cluster(
-    cluster: Cluster,
+    cluster: Scheduler,
     source: Source,
     draft: Draft,
     budget: Budget,
@@ -81,7 +81,7 @@ def build_on_cluster(
     return outline.record(draft, [one for summaries, _ in written for one in summaries])
 
 
-def _read(cluster: Cluster, job: Reading, extents: list[shares.Extent], most: int) -> list[Read]:
+def _read(cluster: Scheduler, job: Reading, extents: list[shares.Extent], most: int) -> list[Read]:
     """Every share, in order. A fault is raised as one process would have met and named it."""
     for attempt in count():
         job, portions = replace(job, attempt=2 * attempt), shares.cut(extents, most)
@@ -114,7 +114,9 @@ def _read(cluster: Cluster, job: Reading, extents: list[shares.Extent], most: in
     return reads
 
 
-def _run(cluster: Cluster, work: Callable[[Any, Any], Any], job: Any, each: list[Any]) -> list[Any]:
+def _run(
+    cluster: Scheduler, work: Callable[[Any, Any], Any], job: Any, each: list[Any]
+) -> list[Any]:
     """The results in order. It raises only when all have ended, so that none writes afterwards."""
     # Boxed, as Dask would look into lists and tuples, and take some for tasks.
     boxes = [SimpleNamespace(content=one) for one in each]

@@ -11,6 +11,8 @@ import numpy as np
 from oocimpute._base.errors import NotFoundError, SettingError, UnknownIdError, warn
 from oocimpute._base.threads import cached_property
 from oocimpute._disk import Location, commit, reserve
+from oocimpute._engine.cluster import open_cluster
+from oocimpute._engine.schedulers import means_threads
 from oocimpute._ids import as_id_array
 from oocimpute._model.kind import Kind, Learned
 from oocimpute._model.link import StoreLink
@@ -68,7 +70,7 @@ class Fitted:
             numbers = self.axes.rows.lookup(row_ids)
             warn_of_unknown(row_ids, numbers, "rows", "they are ranked as rows with no entries")
         listing = _Listing(self, n, include_observed, self._allowed(n, among, exclude))
-        if scheduler is None or scheduler == "threads":
+        if means_threads(scheduler):  # Each kind spreads its own lists over the threads.
             return listing.of(numbers)
         return listing.on_cluster(numbers, scheduler)
 
@@ -201,8 +203,6 @@ class _Listing:
         return self.model.predictor.top(rows, self.n, observed, self.allowed)
 
     def on_cluster(self, rows: np.ndarray, scheduler: Any) -> Iterator[TopColumns]:
-        from oocimpute._engine.cluster import open_cluster
-
         with open_cluster(scheduler) as cluster:
             cells = min(_LISTED_A_TASK, self.n * -(-len(rows) // cluster.slots()))
             shares = ((span.start, rows[span]) for span in spans(len(rows), self.n, cells))

@@ -1,7 +1,7 @@
 """The one loop that completes a table of any form: fit, read it again, fill and write."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -11,13 +11,11 @@ from typing import Any
 import numpy as np
 
 from oocimpute._base.arrow import to_arrow
-from oocimpute._base.blas import ONE_BLAS_THREAD
-from oocimpute._base.budget import limited_to, release_freed_memory
+from oocimpute._base.budget import limited_to, release_freed_memory, usable_cores
 from oocimpute._base.errors import SettingError
 from oocimpute._base.progress import task
-from oocimpute._base.threads import in_order
 from oocimpute._disk import Location
-from oocimpute._engine.cluster import open_cluster
+from oocimpute._engine.schedulers import open_scheduler
 from oocimpute._tables.draws import Drawer
 from oocimpute._tables.filler import Filler
 from oocimpute._tables.forms import Form, Piece
@@ -63,7 +61,8 @@ def write_completed(
                     write(filler, piece)
         else:
             is_portable = work.lasts and not is_npy(out) and form.is_portable(filler)
-            _write_array(form, filler, out, work, threads, listings, is_portable and scheduler)
+            scheduler = scheduler if is_portable else None
+            _write_array(form, filler, out, work, threads, listings, scheduler)
         report(form, filler, out)
     return filler
 
@@ -134,7 +133,7 @@ def _filling(
 ) -> Iterator[Iterator[Piece]]:
     """The completed pieces that the draft lacks. The thread that fills one also writes it."""
 
-    def told(pieces: Iterator[Piece]) -> Iterator[Piece]:
+    def told(pieces: Iterator[Piece]) -> Generator[Piece, None, None]:
         width, last = len(filler.columns.counts), 0
         with task("Filling", filler.columns.height * width) as filling:
             for piece in pieces:
@@ -147,17 +146,14 @@ def _filling(
                 yield piece
 
     release_freed_memory()
-    job, parts = (
-        (form, filler, draft),
-        islice(form.parts(filler), draft.regions_done if draft else 0, None),
-    )
-    with ONE_BLAS_THREAD, limited_to(threads()), ExitStack() as stack:
-        if scheduler and scheduler != "threads":
-            filled = stack.enter_context(open_cluster(scheduler)).in_order(_fill, job, parts)
-        else:
-            filled = in_order(partial(_fill, job), parts)
-        with closing(filled), closing(told(filled)) as pieces:  # type: ignore[type-var]
-            yield pieces
+    parts = islice(form.parts(filler), draft.regions_done if draft else 0, None)
+    with (
+        limited_to(threads()),
+        open_scheduler(scheduler, usable_cores()) as workers,
+        closing(workers.in_order(_fill, (form, filler, draft), parts)) as filled,
+        closing(told(filled)) as pieces,
+    ):
+        yield pieces
 
 
 def _fill(job: tuple[Form, Filler, Draft | None], part: Any) -> Piece:

@@ -103,13 +103,17 @@ def bare(tmp_path):
         started.append(Popen([*command, f"--scheduler-file={file}"], stderr=DEVNULL))
         return started[-1]
 
+    def start_worker():
+        return start("worker", "--no-nanny", "--nthreads=1", f"--local-directory={tmp_path}")
+
     try:
-        scheduler = start("scheduler", "--port=0")
-        worker = start("worker", "--no-nanny", "--nthreads=1", f"--local-directory={tmp_path}")
+        scheduler, worker = start("scheduler", "--port=0"), start_worker()
         with Client(scheduler_file=str(file), set_as_default=False) as client:
             client.wait_for_workers(1, timeout=120)
             address = json.loads(file.read_text())["address"]
-            yield SimpleNamespace(scheduler=scheduler, worker=worker, address=address)
+            yield SimpleNamespace(
+                scheduler=scheduler, worker=worker, address=address, start_worker=start_worker
+            )
     finally:
         for process in started:
             process.kill()
@@ -156,6 +160,18 @@ def test_the_worker_freezes_and_is_killed_and_then_the_scheduler(bare, tmp_path,
     whole = oi.soft_impute(X, lams=[20]).best
     assert fit(None).best.objective == pytest.approx(whole.objective, rel=2e-4)
     assert not (tmp_path / "run" / "scratch").exists()
+
+
+def test_work_in_order_goes_on_when_every_worker_is_replaced(bare):
+    def items():
+        for item in range(8):
+            if item == 3:
+                bare.worker.send_signal(signal.SIGSTOP)  # So that tasks are sure to be waiting.
+                soon(lambda: (bare.worker.kill(), bare.start_worker()))
+            yield item
+
+    with open_scheduler(bare.address, 1) as scheduler:
+        assert list(scheduler.in_order(pow, 2, items())) == [2**item for item in range(8)]
 
 
 def test_a_client_that_is_closed_in_mid_fit_or_before(tmp_path, monkeypatch):
