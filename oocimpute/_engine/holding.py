@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from oocimpute._base.jit import helper, kernel
+from oocimpute._engine.simd import LANES, load, pointer, store
 from oocimpute._solution import Holdout
 from oocimpute._store import Sparse
 
@@ -12,6 +13,7 @@ Array = np.ndarray
 
 _LONG_KEY, _SHORT_KEY = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xC2B2AE3D27D4EB4F)
 _MIXER = np.uint64(0xD6E8FEB86659FD93)
+_STEP = 2 * LANES
 
 
 class Places(NamedTuple):
@@ -96,13 +98,23 @@ def _shortened(indptr: Array, lines: Array) -> Array:
 
 @kernel
 def _cut_out(column: Array, places: Array) -> Array:
-    kept, start = np.empty(len(column) - len(places), column.dtype), np.uint64(0)
-    for lost in range(np.uint64(len(places) + 1)):
-        stop = np.uint64(places[lost]) if lost < len(places) else np.uint64(len(column))
-        for at in range(start, stop):
-            kept[at - lost] = column[at]
-        start = stop + np.uint64(1)
-    return kept
+    """Each run between two places is copied in whole vectors, and the next overwrites the excess.
+
+    Most runs then take one step, where a loop of random length would be mispredicted.
+    """
+    kept, start = np.empty(len(column) - len(places) + _STEP, column.dtype), 0
+    source, target = pointer(column, 0), pointer(kept, 0)
+    for lost in range(len(places) + 1):
+        stop = np.intp(places[lost]) if lost < len(places) else len(column)
+        if stop + _STEP > len(column):  # A vector would read past the end.
+            for at in range(start, stop):
+                target[at - lost] = source[at]
+        else:
+            for at in range(start, stop + 1, _STEP):
+                store(target, at - lost, load(source, at))
+                store(target, at - lost + LANES, load(source, at + LANES))
+        start = stop + 1
+    return kept[:-_STEP]
 
 
 @kernel

@@ -30,7 +30,7 @@ from oocimpute._engine.simd import LANES, load, optional, pointer, rounded, spla
 Array = np.ndarray
 
 WORK_ROWS = 6
-_LINES_AHEAD = 8  # about as many cache misses as a core keeps in flight
+_ENTRIES_AHEAD = 16  # about as many cache misses as a core keeps in flight
 _TINY = 1e-20  # keeps a component with neither data nor ridge from dividing by zero
 
 
@@ -82,12 +82,23 @@ def solve_rows(
     is_measured, stride = len(by_column) > 1, width if len(priors) > 1 else 0
     sse, cost, residual_sum, ready = 0.0, 0.0, 0.0, -1.0
     order, every = _by_length(indptr, light), pointer(indices, 0)
+    asked, waiting, most_asked = 0, 0, _ENTRIES_AHEAD if len(product) else light
     for place in range(len(order)):
         line = np.intp(order[place])
         start, count, weight = indptr[line], indptr[line + 1] - indptr[line], weights[line]
         where, left = pointer(indices, start), pointer(residuals, start)
         data = where, count, pointer(values, start), mean, optional(entry_weights, start)
         prior, row = pointer(priors, line * stride), own
+        # Ask for the first rows that the coming lines need. A long line asks for the rest itself.
+        waiting -= min(count, _ENTRIES_AHEAD)
+        while waiting < _ENTRIES_AHEAD and asked < len(order):
+            coming = np.intp(order[asked])
+            first, end = indptr[coming], indptr[coming + 1]
+            for entry in range(first, min(end, first + most_asked)):
+                fetch_row(row_of(other, every, entry, width), width)
+                if len(product):
+                    fetch_row(row_of(out, every, entry, width), width)
+            asked, waiting = asked + 1, waiting + min(end - first, _ENTRIES_AHEAD)
         if count > light:
             row = pointer(stored, place * width)
             _start_descent(data, other, width, terms, weight, prior, row, left, squares, spare)
@@ -96,10 +107,6 @@ def solve_rows(
             _descend(data, other, width, terms, weight, steps, row, left, spare, changes)
             cost += ridge_cost(terms, weight, width, row, prior)
         else:
-            coming = np.intp(order[min(place + _LINES_AHEAD, len(order) - 1)])
-            for entry in range(indptr[coming], indptr[coming + 1]):
-                fetch_row(row_of(other, every, entry, width), width)
-                fetch_row(row_of(out, every, entry, width), width)
             if weight != ready:
                 for at in range(0, width, LANES):
                     store(spare, at, inverse_curvature(terms, weight, at, splat(spare, 0)))

@@ -108,7 +108,7 @@ def _optional(array, offset):  # type: ignore[no-untyped-def]  # Numba compares 
 def load(_: Any, start: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector_type = context.get_value_type(signature.return_type)
-        return builder.load(_vector_address(builder, args[0], args[1], vector_type), align=4)
+        return builder.load(_vector_address(builder, args[0], args[1], vector_type), align=1)
 
     return Vector(start.dtype)(start, types.intp), emit
 
@@ -116,7 +116,7 @@ def load(_: Any, start: Any, offset: Any) -> Any:
 @intrinsic
 def store(_: Any, start: Any, offset: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _vector_address(builder, args[0], args[1], args[2].type), align=4)
+        builder.store(args[2], _vector_address(builder, args[0], args[1], args[2].type), align=1)
 
     return types.none(start, types.intp, vector), emit
 
