@@ -31,7 +31,7 @@ from oocimpute._tables.fitting import fit_table  # noqa: E402
 from oocimpute._tables.recoding import Recoded  # noqa: E402
 from oocimpute._tables.report import warn_of_code  # noqa: E402
 from oocimpute._tables.series.filling import FittedOrder  # noqa: E402
-from oocimpute._tables.series.labels import check_time_axis  # noqa: E402
+from oocimpute._tables.series.labels import as_table, check_time_axis  # noqa: E402
 from oocimpute._tables.settings import Settings  # noqa: E402
 
 __all__ = ["SoftImputer"]
@@ -62,7 +62,7 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         For columns whose holes lie beyond a limit: that limit, by the column's name or position.
     ordered : bool, default False
         The rows are equal steps in time, so a hole is also filled from the rows around it.
-        `transform` then takes each table as a series of its own.
+        `transform` then takes each table as a series of its own. One dimension is one column.
     period : int, optional
         The number of rows in a cycle, such as a day. It implies `ordered`, and by default is found.
     threads : int, optional
@@ -82,7 +82,7 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         The names of the columns, if they had any.
     """
 
-    # For those that earlier releases pickled.
+    # Defaults for the imputers that earlier releases pickled, which lack these.
     _order: FittedOrder | None = None
     _coder: Coder | None = None
     _categories: dict[int, np.ndarray]
@@ -127,6 +127,7 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """
         for name in ("_filler", "_folder", "lam_", "rank_"):  # A failed fit leaves no earlier one.
             self.__dict__.pop(name, None)
+        X = self._as_table(X)
         if self.ordered or self.period:
             check_time_axis(X)
         contents = Contents(below=self.below, above=self.above)
@@ -149,7 +150,8 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         with showing(False):
             filler = fit_table(X, chosen, contents=contents).for_new_rows()
             self._order = FittedOrder.of(*_as_modelled(X, filler), chosen)
-        for col, code in filler.columns.codes[:1]:
+        if filler.columns.codes:
+            col, code = filler.columns.codes[0]
             warn_of_code(f"column {data[col]}", code, "replace it with NaN")
         self._filler, self._categories = filler, {}
         self.lam_, self.rank_ = filler.lam, filler.rank
@@ -170,6 +172,7 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             keeps the types of its columns.
         """
         check_is_fitted(self)
+        X = self._as_table(X)
         cells = self._validated(X, reset=False, copy=True, force_writeable=True)
         if not hasattr(self, "_filler"):  # Release 1 pickled it.
             guesser = ByLowRank(self._folder, np.zeros(cells.shape[1]))
@@ -234,6 +237,7 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             raise ConflictError(
                 "this imputer was fitted before there were intervals", "fit it again"
             )
+        X = self._as_table(X)
         cells = self._validated(X, reset=False)
         low, high, filler = cells.copy(), cells.copy(), self._filler_of(cells)
         for span, fills in self._fills(filler, cells):
@@ -241,6 +245,9 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             low[span][fills.rows, fills.cols] = np.minimum(lows, values)
             high[span][fills.rows, fills.cols] = np.maximum(highs, values)
         return self._shown(X, low), self._shown(X, high)
+
+    def _as_table(self, X: Any) -> Any:
+        return as_table(X)[0] if self.ordered or self.period else X
 
     def _filler_of(self, X: np.ndarray) -> Filler:
         if not (order := self._order):

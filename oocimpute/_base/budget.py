@@ -12,7 +12,7 @@ from functools import cache
 from numbers import Real
 from pathlib import Path
 
-from oocimpute._base.errors import SettingError
+from oocimpute._base.errors import ConflictError, SettingError
 
 LIBRARY_BYTES = 260 * 10**6  # Python, NumPy, Arrow and Numba, even while it compiles
 
@@ -43,6 +43,15 @@ def format_bytes(count: float) -> str:
     count = -(-count // step) * step
     power = min((len(str(count)) - 1) // 3, 4)
     return f"{count / 1000**power:g}{('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def require_memory(memory: int | None, needed: int, work: str) -> None:
+    if memory is not None and memory < needed:
+        raise ConflictError(
+            f"a memory of {format_bytes(memory)} is too small: {work} needs at least "
+            f"{format_bytes(needed)}",
+            "allow more with $memory",
+        )
 
 
 def usable_cores() -> int:

@@ -17,11 +17,11 @@ def tagged(limits: np.ndarray | float, sides: np.ndarray | int) -> np.ndarray:
     return np.asarray(bits | np.where(np.less(sides, 0), _BELOW_TAG, _ABOVE_TAG)).view(np.float64)
 
 
-def sides_of(cells: np.ndarray, has_limits: np.ndarray) -> np.ndarray:
-    """BELOW, ABOVE or 0 for each cell. `has_limits` is a mask of the columns."""
+def sides_of(cells: np.ndarray, has_limits: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """BELOW, ABOVE or 0 for each cell. `has_limits` picks the columns that may have tags."""
     sides = np.zeros(cells.shape, np.int8)
-    tags = cells[:, has_limits].astype(np.float64, copy=False).view(np.uint64) & _TAG_BITS
-    sides[:, has_limits] = (tags == _ABOVE_TAG).astype(np.int8) - (tags == _BELOW_TAG)
+    tags = cells[..., has_limits].astype(np.float64, copy=False).view(np.uint64) & _TAG_BITS
+    sides[..., has_limits] = (tags == _ABOVE_TAG).astype(np.int8) - (tags == _BELOW_TAG)
     return sides
 
 

@@ -38,8 +38,8 @@ def ingest(sources: tuple[str, ...], output: str, **keywords: Any) -> None:
 @options.csv_output
 @options.progress
 def export(path: str, output: str | None) -> None:
-    """Write a store's entries as CSV: row,col,value, and any weight and time."""
-    from oocimpute._cli.tables import write_triples
+    """Write a store's entries as CSV or Parquet: row,col,value, and any weight and time."""
+    from oocimpute._cli.tables import write_entries
 
     store = oocimpute.open_store(path).__wrapped__
     row_ids, col_ids = store.axes.rows, store.axes.cols
@@ -47,8 +47,10 @@ def export(path: str, output: str | None) -> None:
         (row_ids.text(i), col_ids.text(j), *(one for one in numbers if one is not None))
         for i, j, *numbers in store.whole_entries()
     )
-    titles = ["value"] + ["weight"] * store.blocks.has_weights + ["time"] * store.blocks.has_times
-    write_triples(output, ",".join(titles), batches, total=store.nnz)
+    header = (
+        "row,col,value" + ",weight" * store.blocks.has_weights + ",time" * store.blocks.has_times
+    )
+    write_entries(output, header, batches, total=store.nnz)
 
 
 @click.command()

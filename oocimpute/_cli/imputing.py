@@ -9,8 +9,13 @@ from oocimpute._cli import options
 from oocimpute._cli.fitting import solver_of
 
 
-def _joined(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> str | None:
-    return ",".join(given) or None
+def _listing(flag: str, metavar: str, help: str) -> Any:
+    """A flag that takes items with commas between them, and may be repeated."""
+
+    def joined(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+        return ",".join(given) or None
+
+    return click.option(flag, multiple=True, callback=joined, metavar=metavar, help=help)
 
 
 @click.command()
@@ -25,23 +30,9 @@ def _joined(context: click.Context, option: click.Parameter, given: tuple[str, .
 @click.option("--intervals", metavar="FILE", help="Also list each fill with its 90% interval.")
 @click.option("--probabilities", metavar="FILE", help="Also list how likely each category is.")
 @click.option("--draws", type=int, metavar="N", help="Write N random fills, in mice's long form.")
-@click.option(
-    "--fill-cols",
-    multiple=True,
-    callback=_joined,
-    metavar="A,B",
-    help="Fill only these columns, from all of them.",
-)
-@click.option(
-    "--below",
-    multiple=True,
-    callback=_joined,
-    metavar="A=0.5,B=2",
-    help="The holes of these columns lie below a limit.",
-)
-@click.option(
-    "--above", multiple=True, callback=_joined, metavar="A=90", help="Likewise, above one."
-)
+@_listing("--fill-cols", "A,B", "Fill only these columns, from all of them.")
+@_listing("--below", "A=0.5,B=2", "The holes of these columns lie below a limit.")
+@_listing("--above", "A=90", "Likewise, above one.")
 @click.option("--ordered", is_flag=True, help="The rows are equal steps in time.")
 @click.option("--period", type=int, metavar="N", help="Rows in a cycle; by default it is found.")
 @options.reading

@@ -1,4 +1,4 @@
-"""The table of row, column and number that commands write, and the lists of ids they read."""
+"""The table of two ids and their numbers that commands write, and the lists of ids they read."""
 
 import csv
 import os
@@ -14,14 +14,17 @@ from oocimpute._base.errors import DataError, warn
 from oocimpute._base.progress import is_terminal, showing, task
 from oocimpute._ids import Ids, as_id_array, as_text
 from oocimpute._write.csv import write_csv
-from oocimpute._write.sheets import open_sheet
+from oocimpute._write.sheets import is_parquet, open_sheet
 
 _LINES_AT_ONCE = 1 << 18
 
 
-def write_triples(
-    output: str | None, title: str, batches: Iterable[Sequence[Any]], total: int | None = None
+def write_entries(
+    output: str | None, header: str, batches: Iterable[Sequence[Any]], total: int | None = None
 ) -> None:
+    """`header` names the fields, with commas: two of ids, and then those of numbers."""
+    names = header.split(",")
+
     def pieces() -> Iterator[list[Any]]:
         lines = 0
         for batch in batches:
@@ -34,15 +37,17 @@ def write_triples(
     # A bar would be drawn over results that go to the same terminal, as through `head`.
     shares_terminal = output in (None, "-") and is_terminal(sys.stderr)
     with showing(False if shares_terminal else None), task("Writing", total) as writing:
-        if not str(output).lower().endswith(".parquet"):
-            write_csv(output, ["row", "col", title], pieces())
+        if not is_parquet(output):
+            write_csv(output, names, pieces())
             return
-        schema = pa.schema({"row": pa.string(), "col": pa.string(), title: pa.float64()})
+        schema = pa.schema(
+            dict.fromkeys(names, pa.float64()) | dict.fromkeys(names[:2], pa.string())
+        )
         with open_sheet(output, schema) as write:
             write(None, [pa.nulls(0, field.type) for field in schema])  # There may be no lines.
-            for rows, cols, numbers in pieces():
+            for rows, cols, *numbers in pieces():
                 ids = (as_text(as_id_array(side)).cast(pa.string()) for side in (rows, cols))
-                write(None, [*ids, to_arrow(numbers.astype("float64"))])
+                write(None, [*ids, *(to_arrow(one.astype("float64")) for one in numbers)])
 
 
 def listed_ids(flag: str, words: tuple[str, ...], known: Ids) -> list[str] | None:

@@ -1,4 +1,4 @@
-"""Commands on a fitted model: predict, evaluate, recommend, plot."""
+"""Commands on a fitted model: predict, evaluate, recommend, similar, plot."""
 
 import os
 from collections.abc import Iterator
@@ -43,7 +43,7 @@ def predict(
     RUN is a run, whose best model is used, or a saved model. PAIRS has row and column ids, in any
     format that ingest reads; its order is kept.
     """
-    from oocimpute._cli.tables import write_triples
+    from oocimpute._cli.tables import write_entries
     from oocimpute._model import Scorer
     from oocimpute._read import open_source, options_for
     from oocimpute._write.guard import refuse_own_source
@@ -55,7 +55,7 @@ def predict(
     )
     scorer, dtype = Scorer(model.axes, model.predictor, unknown), model.predictor.dtype
     batches = ((i, j, scorer(i, j).astype(dtype)) for i, j, _ in source.batches())
-    write_triples(output, "prediction", batches)
+    write_entries(output, "row,col,prediction", batches)
     say(source.report.describe())
     scorer.finish()
 
@@ -133,7 +133,7 @@ def recommend(
     """
     import numpy as np
 
-    from oocimpute._cli.tables import write_triples
+    from oocimpute._cli.tables import write_entries
 
     if items is not None and row_ids:
         raise click.UsageError("give ROW_ID or --items, not both")
@@ -141,7 +141,7 @@ def recommend(
     axes, asked = model.axes, np.array(row_ids, object)
     if items is not None:
         top = model.for_items(items.split(","), n, include_observed, *filters)
-        write_triples(output, "score", [_lines(model, "", top)])
+        write_entries(output, "row,col,score", [_lines(model, "", top)])
         return
 
     def batches() -> Iterator[tuple[Any, ...]]:
@@ -150,7 +150,7 @@ def recommend(
             rows = asked[places] if row_ids else axes.rows.text(places)
             yield rows, axes.cols.text(top.cols), top.scores.astype(model.predictor.dtype)
 
-    write_triples(output, "score", batches(), total=n * (len(row_ids) or axes.shape[0]))
+    write_entries(output, "row,col,score", batches(), total=n * (len(row_ids) or axes.shape[0]))
     if advice := model.kind.advice_on_lists:
         say(advice)
 
@@ -158,7 +158,7 @@ def recommend(
 @click.command()
 @click.argument("run")
 @click.argument("items", metavar="ITEM...", nargs=-1, required=True)
-@click.option("-n", type=click.IntRange(1), default=10, show_default=True, help="Columns a row.")
+@click.option("-n", type=click.IntRange(1), default=10, show_default=True, help="For each ITEM.")
 @options.csv_output
 @_filters
 @options.progress
@@ -170,15 +170,15 @@ def similar(
     among: tuple[str, ...],
     exclude: tuple[str, ...],
 ) -> None:
-    """List the columns most like each ITEM, as CSV or Parquet: row,col,score.
+    """List the columns most like each ITEM, as CSV or Parquet: item,similar,score.
 
-    RUN is a run, whose best model is used, or a saved model. The field "row" holds the ITEM.
+    RUN is a run, whose best model is used, or a saved model.
     """
-    from oocimpute._cli.tables import write_triples
+    from oocimpute._cli.tables import write_entries
 
     model, filters = _with_filters(run, output, among, exclude)
     lines = [_lines(model, item, model.similar(item, n, *filters)) for item in items]
-    write_triples(output, "score", lines)
+    write_entries(output, "item,similar,score", lines)
 
 
 @click.command()

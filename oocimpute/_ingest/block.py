@@ -134,7 +134,7 @@ class BlockWriter:
 
     def _report(self, long: int, short: int) -> str:
         axes = self.axes
-        row, col = (short, long) if axes.transposed else (long, short)
+        row, col = axes.turned(long, short)
         row_id = axes.rows.take([axes.row_index[row]]).item()
         col_id = axes.cols.take([axes.col_index[col]]).item()
         pair = f"row {row_id!r}, column {col_id!r}"

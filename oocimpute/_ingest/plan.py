@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from oocimpute._base.budget import LIBRARY_BYTES, format_bytes
-from oocimpute._base.errors import ConflictError
+from oocimpute._base.budget import LIBRARY_BYTES, require_memory
 from oocimpute._base.threads import MOST_THREADS
 from oocimpute._ingest.records import Form
 from oocimpute._store import layout
@@ -57,12 +56,5 @@ class Budget:
 
     def _spare(self, working_bytes: int, work: str) -> float:
         needed = LIBRARY_BYTES + self._id_bytes + working_bytes
-        if self._memory is None:
-            return np.inf
-        if needed > self._memory:
-            raise ConflictError(
-                f"a memory of {format_bytes(self._memory)} is too small: {work} needs at least "
-                f"{format_bytes(needed)}",
-                "allow more with $memory",
-            )
-        return self._memory - needed
+        require_memory(self._memory, needed, work)
+        return np.inf if self._memory is None else self._memory - needed

@@ -95,11 +95,8 @@ class Fitted:
         return self._top_of(self.predictor.for_items(cols), n, banned, among, exclude)
 
     def explain(self, row_id: Any, col_id: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
-        n, row, col = (
-            list_length("n", n),
-            self.number_of("row", row_id),
-            self.number_of("column", col_id),
-        )
+        n = list_length("n", n)
+        row, col = self.number_of("row", row_id), self.number_of("column", col_id)
         cols, amounts = self.predictor.contributions(row, col)
         order = np.lexsort([cols, -amounts])[: min(n, np.count_nonzero(amounts > 0))]
         return self.axes.cols.take(cols[order]), amounts[order].astype(np.float64)

@@ -4,21 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cache
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from oocimpute._base.errors import ConflictError, Either, SettingError
 from oocimpute._base.threads import cached_property
-from oocimpute._disk import Draft
+from oocimpute._disk import Draft, Group
 from oocimpute._model.lists import Observed, TopColumns, top_of_tiles
 from oocimpute._model.metrics import NDCG, Metric
 from oocimpute._model.predictor import Predictor, spans
 from oocimpute._solution import Report
 from oocimpute._store import Axes, StoredMatrix
-
-if TYPE_CHECKING:
-    from oocimpute._disk import Group
 
 # The modules of our own kinds. A name that is read from a folder only ever picks among the
 # classes that are already defined, so opening a model imports nothing on the folder's word.
@@ -83,7 +80,7 @@ class Kind(ABC, Generic[_Solution]):
 
     @classmethod
     @abstractmethod
-    def read(cls, group: "Group", lam: float, d: np.ndarray, report: Report) -> _Solution: ...
+    def read(cls, group: Group, lam: float, d: np.ndarray, report: Report) -> _Solution: ...
 
     @classmethod
     def attributes(cls, solution: _Solution) -> dict[str, Any]:

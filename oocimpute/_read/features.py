@@ -89,13 +89,11 @@ def read_features(
     """
     is_path = isinstance(table, str | os.PathLike)
     name = os.fsdecode(table) if is_path else f"the {type(table).__name__}"
-    source = Source(name, options or ReadOptions(), lambda _: iter(()))
+    source = Source(name, options or ReadOptions())
     source.is_features = True
     if memory:
-        source.room, source.reserved = (
-            max(memory - LIBRARY_BYTES, limits.BATCH_TEXT_BYTES),
-            LIBRARY_BYTES,
-        )
+        source.room = max(memory - LIBRARY_BYTES, limits.BATCH_TEXT_BYTES)
+        source.reserved = LIBRARY_BYTES
     if is_path:
         yield from _from_file(name, source)
     elif frame := as_frame(table, name):

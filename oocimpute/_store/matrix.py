@@ -73,7 +73,7 @@ class StoredMatrix:
         from scipy.sparse import csr_array
 
         axes, blocks = self.axes, self.blocks
-        n_long, n_short = self.shape[::-1] if axes.transposed else self.shape
+        n_long, n_short = axes.turned(*self.shape)
         index_type = np.int32 if max(self.nnz, *self.shape) < 2**31 else np.int64
         indptr = np.zeros(n_long + 1, index_type)
         indices, values = np.empty(self.nnz, index_type), np.empty(self.nnz, self.dtype)
@@ -109,7 +109,7 @@ class StoredMatrix:
             sparse = self.blocks.by_long(block)
             long = np.repeat(self._long_numbers(block), np.diff(sparse.indptr))
             short = self.axes.short_index[sparse.indices]
-            rows, cols = (short, long) if self.axes.transposed else (long, short)
+            rows, cols = self.axes.turned(long, short)
             extras = (None if part is None else part.copy() for part in sparse[4:])
             yield WholeEntries(rows, cols, sparse.values.copy(), *extras)
 

@@ -24,10 +24,8 @@ class _SomeBlocks(Blocks):
         self.bounds = np.append(0, np.diff(whole.bounds)[numbers].cumsum())
         self.has_weights, self.has_times = whole.has_weights, whole.has_times
         self.sizes, self.dtype = whole.sizes[numbers], whole.dtype
-        self.n_long, self.n_short = (
-            int(self.bounds[-1]),
-            whole.n_short if short is None else len(short),
-        )
+        self.n_long = int(self.bounds[-1])
+        self.n_short = whole.n_short if short is None else len(short)
         self.nnz = round(whole.nnz * self.sizes.sum() / whole.sizes.sum())
 
     def __len__(self) -> int:
@@ -83,10 +81,8 @@ def _spaced_blocks(store: StoredMatrix, share: float, keeps_short: bool) -> Stor
     sample = copy(store)
     sample.blocks = part = _SomeBlocks(blocks, numbers, short)
     sides = axes.turned(part.n_long, part.n_short)
-    ids, lines = (
-        [Ids(range(side)) for side in sides],
-        (np.arange(part.n_long), np.arange(part.n_short)),
-    )
+    ids = [Ids(range(side)) for side in sides]
+    lines = np.arange(part.n_long), np.arange(part.n_short)
     sample.axes, sample.shape = Axes(ids[0], ids[1], axes.transposed, *lines, axes.reading), sides
     sample.nnz = sample.blocks.nnz
     stats, share = store.stats, sample.nnz / store.nnz

@@ -30,11 +30,11 @@ from oocimpute._tables.impute import (
 )
 from oocimpute._tables.listings import LISTINGS
 from oocimpute._tables.report import report
-from oocimpute._tables.series.labels import check_time_axis
+from oocimpute._tables.series.labels import as_table, check_time_axis
 from oocimpute._tables.settings import Settings
 from oocimpute._write.arrays import already_exists, check_array_path, is_array, open_array
-from oocimpute._write.guard import is_stream, refuse_own_source
-from oocimpute._write.sheets import is_excel, is_typed
+from oocimpute._write.guard import is_stream
+from oocimpute._write.sheets import is_parquet, is_typed
 from oocimpute._write.workspace import Workspace, open_workspace
 
 Path = str | os.PathLike[str]
@@ -85,7 +85,8 @@ def complete(
     probabilities : str or path-like, optional
         Also list here how likely each value is, for holes in categories and columns of 0 and 1.
     ordered : bool, default False
-        The rows are equal steps in time, so a hole is also filled from the rows around it.
+        The rows are equal steps in time, so a hole is also filled from the rows around it. `data`
+        may then be a single series of one dimension, which a `path` gets as one column.
     period : int, optional
         The number of rows in a cycle, such as a day. It implies `ordered`, and by default is found.
     scale : bool, optional
@@ -108,13 +109,14 @@ def complete(
     given = {name: value for name, value in locals().items() if name not in ("data", "path")}
     keywords = {name: one for name, one in (given | settings).items() if one is not None}
     del keywords["settings"], keywords["overwrite"]
-    with showing(keywords.pop("progress", None)), _opened(data, path, None, keywords) as call:
+    table, as_given = as_table(data) if ordered or period else (data, lambda filled: filled)
+    with showing(keywords.pop("progress", None)), _opened(table, path, None, keywords) as call:
         if path is None:
-            return call.in_memory()
+            return as_given(call.in_memory())
         call.write(path, overwrite, replaces_tables=False)
     if is_array(path):
         return call.form.opened(open_array(path))
-    if is_typed(path) and not is_excel(path) and Location.of(path).is_local:
+    if is_parquet(path) and Location.of(path).is_local:
         from pyarrow import parquet
 
         return parquet.ParquetFile(Location.of(path).path)
@@ -173,7 +175,7 @@ class _Call:
         form.check_output(out)
         check_lists(self.lists, out, form)
         if self.draws:
-            refuse_own_source(out, [form.path] if form.path else [])
+            form.refuse_own_file(out)
         if is_array(out):
             check_array_path(out, overwrite)
         elif not (overwrite or replaces_tables or is_stream(out)) and Location.of(out).exists():

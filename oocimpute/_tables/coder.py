@@ -11,7 +11,6 @@ from oocimpute._base.errors import DataError, warn
 from oocimpute._read import ReadOptions, Source
 from oocimpute._read.batches.meanings import Meanings
 from oocimpute._read.batches.sieve import Sieve, numbered
-from oocimpute._read.batches.source import Batch
 from oocimpute._read.batches.typed import as_column, is_numeric, is_text
 from oocimpute._read.detect.names import field_name
 from oocimpute._read.memory.objects import as_frame
@@ -36,7 +35,7 @@ class Coder:
 
     @classmethod
     def of(cls, table: Any, contents: Contents, reads_declared: bool) -> "Coder | None":
-        """None for plain numbers. Without `reads_declared`, a Categorical of them is such too."""
+        """None for plain numbers, as a Categorical of numbers is unless `reads_declared`."""
         if not (hasattr(type(table), "columns") and len(table) and (frame := as_frame(table, "X"))):
             return None
         if all(getattr(dtype, "kind", "O") in "iuf" for dtype in getattr(table, "dtypes", [None])):
@@ -53,8 +52,10 @@ class Coder:
             return None
         if not (data := sorted({*numbers, *survey.spelt, *categories})):
             raise DataError("X has no column of numbers or categories")
-        for at in [at for at in range(len(kinds)) if at not in data and columns[at].null_count][:1]:
-            field = field_name(names, at)
+        if unfilled := [
+            at for at in range(len(kinds)) if at not in data and columns[at].null_count
+        ]:
+            field = field_name(names, unfilled[0])
             warn(f"X: {field} holds no numbers or categories, so its holes are not filled")
         contents.categories = {data.index(at): one for at, one in categories.items()}
         contents.limited = {data.index(at) for at in survey.limited}
@@ -63,7 +64,7 @@ class Coder:
     def encoded(self, table: Any) -> np.ndarray:
         """A value that a category did not have in the fit steers nothing, like a hole."""
         columns = _columns(table)
-        source = Source("X", ReadOptions(dtype="float64"), lambda _: iter(()))
+        source = Source("X", ReadOptions(dtype="float64"))
         cells, found = np.empty((len(columns[0]), len(self.data))), Meanings()
         sieve = Sieve(source, len(cells), numbered("X, row", 0))
         for col, at in enumerate(self.data):
@@ -75,10 +76,10 @@ class Coder:
             else:
                 values = spelt_values(column, (), found, col, sieve, field)
                 cells[:, col] = sieve.check_values(values, field)
-        for fault in sieve.account(Batch(cells[:0, 0], cells[:0, 0], None), 0).bad_lines:
-            raise DataError(fault.problem)
-        for col in sorted(found.limited - self.contents.limited):
-            field = field_name(self.names, self.data[col])
+        if faults := sieve.faults():
+            raise DataError(faults[0].problem)
+        if unexpected := found.limited - self.contents.limited:
+            field = field_name(self.names, self.data[min(unexpected)])
             raise DataError(
                 f"X: {field} has limits such as <0.5, but had none in fit", "fit it again"
             )

@@ -18,14 +18,14 @@ _FEWEST_OF_TWO = 4  # Fewer cells have only two values by chance.
 _TIES_AT_A_LIMIT = 3  # So many cells at a column's end show that nothing lies beyond it.
 _SAMPLED_OF_A_COLUMN = 200  # cells, however rare the column's values are
 _REACH = 3  # A fill may pass an open end by this many times the column's range.
-_TRACE = 1000  # A fill below a limit is at least this fraction of it.
+_TRACE = 1000  # A fill below a positive limit is at least the limit over this.
 _NEXT_TO_AN_END = 0.01  # of the way to the column's mean
 _CELLS_AT_ONCE = 1 << 17
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Of every column. One with no values takes the range and mean of the whole table."""
+    """Facts of every column. One with no values takes the range and mean of the whole table."""
 
     height: int
     counts: Array
@@ -37,10 +37,10 @@ class Columns:
     first_empty_row: int = 0
     codes: tuple[tuple[int, float], ...] = ()  # Columns with a value that seems to mark holes.
     one_hots: tuple[Array, ...] = ()  # Sets of the user's own columns with one 1 in each row.
-    # Release 2 pickled none of these.
+    # The pickles of release 2 lack the rest, which so need defaults.
     units: Any = None  # The indicators of one category have the same number.
     is_indicator: Any = None
-    limits: Any = None  # The least that cells lie below, and the greatest above; or NaN.
+    limits: Any = None  # The least x of a cell <x, and the greatest of a cell >x; or NaN.
 
     @classmethod
     def of(
@@ -144,7 +144,7 @@ class Columns:
         return replace(self, ends=ends, ties=ties, means=means, codes=tuple(found))
 
     def opened(self, cols: Array) -> "Columns":
-        """For columns whose holes lie beyond all their values: the range again at each open end."""
+        """For columns whose holes lie beyond all their values: each open end moves out a range."""
         ends, (low, high) = self.ends.copy(), self.ends[:, cols]
         wider = np.array([low - (high - low), high + (high - low)])
         bounds = self.bounds[:, cols]
@@ -155,6 +155,10 @@ class Columns:
     @cached_property
     def has_two(self) -> Array:
         return (self.ties.sum(axis=0) == self.counts) & (self.counts >= _FEWEST_OF_TWO)
+
+    @property
+    def has_zero_and_one(self) -> Array:
+        return self.has_two & (self.ends.T == [0, 1]).all(axis=1)
 
     @cached_property
     def bounds(self) -> Array:
@@ -170,7 +174,7 @@ class Columns:
             return (self.ends + np.array([[-1], [1]]) * spans).clip(*self.bounds)
 
     def kept_in(self, values: Array, cols: Array) -> Array:
-        """Within reach. What is all but at an end that many cells share is that end."""
+        """Clipped to `reach`. A value very near an end that many cells share becomes that end."""
         values = values.clip(*self.reach[:, cols])
         for ends, ties in zip(self.ends, self.ties, strict=True):
             near = np.where(ties >= _TIES_AT_A_LIMIT, _NEXT_TO_AN_END * abs(self.means - ends), 0)
@@ -185,7 +189,7 @@ class Columns:
 
     def written_beyond(self, values: Array, cols: Array, tagged: Array) -> Array:
         """For cells with these limits: never the limit itself, nor 0 for a trace."""
-        sides, limits = sides_of(tagged[:, None], np.ones(1, bool))[:, 0], limits_of(tagged)
+        sides, limits = sides_of(tagged), limits_of(tagged)
         decimals = self.decimals[cols]
         is_trace = (sides == BELOW) & (limits > 0) & (decimals > 0) & (values >= 0)
         decimals = decimals + (is_trace & (limits < 1.5 * 10.0**-decimals))
@@ -200,7 +204,7 @@ class Columns:
 
 
 def _widened(ends: Array, limits: Array) -> Array:
-    """With room beyond the limits: as much again, but an amount stays above 0."""
+    """The ends, moved past the limits by the column's range. A positive amount stays above 0."""
     low, high = np.fmin(ends[0], np.fmin(*limits)), np.fmax(ends[1], np.fmax(*limits))
     room = np.where(high > low, high - low, abs(high) + (high == 0))
     below = np.where(

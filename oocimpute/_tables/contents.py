@@ -9,8 +9,8 @@ import numpy as np
 
 from oocimpute._base.censored import ABOVE, BELOW
 from oocimpute._base.errors import Either, SettingError
-from oocimpute._read import ReadOptions
 from oocimpute._read.batches.meanings import Meanings
+from oocimpute._read.batches.options import column_keys, named_pairs
 from oocimpute._read.detect.names import field_name, find_columns, no_column
 
 _SIDES = {"below": BELOW, "above": ABOVE}
@@ -28,7 +28,7 @@ class Contents(Meanings):
 
     def __post_init__(self) -> None:
         if self.fill_cols is not None:
-            self.fill_cols = ReadOptions(keep_cols=self.fill_cols).keep_cols
+            self.fill_cols = column_keys("fill_cols", self.fill_cols)
         self.below, self.above = (_limits(name, getattr(self, name)) for name in _SIDES)
 
     def place(self, names: list[str] | None, width: int, data: Sequence[int], where: str) -> None:
@@ -56,7 +56,7 @@ class Contents(Meanings):
 
 def _limits(keyword: str, given: Any) -> dict[Any, float]:
     try:
-        pairs = given.items() if hasattr(given, "items") else _pairs(given)
+        pairs = named_pairs(given)
         limits = {key if isinstance(key, int) else str(key): float(one) for key, one in pairs}
     except (TypeError, ValueError):
         limits = {"": math.nan}
@@ -65,8 +65,3 @@ def _limits(keyword: str, given: Any) -> dict[Any, float]:
         problem = f"{given!r:.80} does not give each column one finite limit"
         raise SettingError(problem, "write them as in $example", example=example)
     return limits
-
-
-def _pairs(given: Any) -> Any:
-    items = given.split(",") if isinstance(given, str) else given or ()
-    return [str(item).rsplit("=", 1) for item in items]

@@ -24,11 +24,13 @@ Array = np.ndarray
 
 _SAMPLED_ROWS, _SAMPLED_CELLS = 2000, 200_000  # whichever is more
 _MOST_ROW_WORK = 1e6
-_NORMAL = 1e6  # degrees of freedom
+_NORMAL = 1e6  # degrees of freedom, which make Student's t a normal
 _LEAST_RIDGE = 0.002
-_MOST_GROUPS, _ROWS_A_COLUMN, _MOST_WORK = 8, 12, 1e8  # the last two are of each group, and of all
-_TAKEN, _MOST_TAKEN = 2, 0.5
-_FIRST_STEPS, _STEPS_OF_ONE, _STEPS_OF_SEVERAL = 15, 8, 10
+_MOST_GROUPS = 8
+_ROWS_A_COLUMN = 12  # that each group needs
+_MOST_WORK = 1e8  # operations in one step of EM, for all the groups
+_TAKEN, _MOST_TAKEN = 2, 0.5  # of the noise, by a fit: times its parameters a row, and at most
+_FIRST_STEPS, _STEPS_OF_ONE, _STEPS_OF_SEVERAL = 15, 8, 10  # of EM, by the number of groups
 
 
 def rows_for_draws(columns: Columns) -> int:
@@ -50,7 +52,7 @@ class Drawer:
     """Gives a filler for each draw, whose model is fitted to a bootstrap of the sampled rows."""
 
     def __init__(self, table: Filler, seed: int) -> None:
-        filler = getattr(table, "inner", table)
+        filler = table.modelled
         if filler.sample is None:
             raise too_wide()
         self._table, self._seed, columns = table, seed, filler.columns
@@ -143,7 +145,7 @@ class _Chain:
             found, firsts = self._mixture.holes(part), holes.argmax(axis=1)
             places = holes.cumsum().reshape(holes.shape) - 1  # among all the holes
             own = places[np.arange(len(part)), firsts]
-            groups = self._chosen(found.shares[:, own].T)
+            groups = drawn_from(found.shares[:, own].T, self._random)
             variances = found.variances[groups, own] * self._widening[firsts]
             noise = self._random.normal(size=len(own)) * np.sqrt(variances)
             values, cells = found.means[groups, own] + noise, part[np.arange(len(part)), firsts]
@@ -168,12 +170,9 @@ class _Chain:
         means = np.where(holes, found.means[groups[:, None], places], cells)
         chances = with_first((means - lows) / (highs - lows)).clip(0) + np.finfo(float).eps
         chances *= np.column_stack([np.full(len(holes), not needs_one), holes])
-        is_set = self._chosen(chances)[:, None] == 1 + np.arange(len(cols))
+        is_set = drawn_from(chances, self._random)[:, None] == 1 + np.arange(len(cols))
         is_set &= ~(cells == highs).any(axis=1, keepdims=True)
         return np.where(holes, np.where(is_set, highs, lows), cells)
-
-    def _chosen(self, chances: Array) -> Array:
-        return drawn_from(chances, self._random)
 
 
 def drawn_from(chances: Array, random: np.random.Generator) -> Array:

@@ -98,10 +98,7 @@ class Fills(NamedTuple):
     def within_limits(self, values: Array) -> Array:
         if self.tagged is None:
             return values
-        sides, limits = (
-            sides_of(self.tagged[:, None], np.ones(1, bool))[:, 0],
-            limits_of(self.tagged),
-        )
+        sides, limits = sides_of(self.tagged), limits_of(self.tagged)
         inside = np.nextafter(limits, np.copysign(np.inf, sides))
         return np.where(sides * (values - inside) < 0, inside, values)
 
@@ -116,12 +113,17 @@ class Filler:
     rank: int
     is_ordered: bool = False  # Then an empty row is filled from its neighbours.
     sample: Array | None = None  # of the rows, if there are to be draws
-    draw_seed: int | None = None  # if it gives one draw, and not the means
-    is_idle: bool = False  # It fills nothing: the draws follow the table as it was.
+    draw_seed: int | None = None  # With one, it gives a random draw in place of the means.
+    is_idle: bool = False  # It fills nothing: the table with its holes is written before the draws.
 
     @property
     def categories(self) -> dict[int, Category]:
         return {}
+
+    @property
+    def modelled(self) -> "Filler":
+        """The filler of the model's columns, in which a category is several."""
+        return self
 
     @property
     def wanted(self) -> Array:
@@ -169,7 +171,7 @@ class Filler:
     def chances(self, fills: Fills) -> Chances:
         """For categories and columns of 0 and 1: the values, and their chances in each hole."""
         columns, found = self.columns, {}
-        for col in np.flatnonzero(columns.has_two & (columns.ends.T == [0, 1]).all(axis=1)):
+        for col in np.flatnonzero(columns.has_zero_and_one):
             ones = fills.values[fills.cols == col].clip(0, 1)
             found[int(col)] = to_arrow(np.arange(2)), with_first(ones[:, None])
         return found
@@ -215,7 +217,7 @@ class Filler:
         return np.minimum(lows, fills.values), np.maximum(highs, fills.values)
 
     def changed(self, change: Callable[["Filler"], "Filler"]) -> "Filler":
-        """With this done to the filler of the model's own columns."""
+        """With `change` made to the filler of the model's columns, which a subclass may wrap."""
         return change(self)
 
     def for_new_rows(self) -> "Filler":

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from oocimpute._base.budget import limited_to, release_freed_memory
-from oocimpute._base.progress import task
+from oocimpute._base.progress import showing, task
 from oocimpute._engine.entries import Entries
 from oocimpute._engine.passes import Passes
 from oocimpute._ingest import ingest
@@ -36,7 +36,7 @@ from oocimpute._write.workspace import Workspace
 Array = np.ndarray
 
 _MOST_ROW_WORK = 2e5  # some 250 columns with a fifth missing, or 100 with half
-_LARGE = 4  # A table with this many times the sample's rows makes every member of it costly.
+_LARGE = 4  # With this many times the sample's rows, each member of the ensemble is costly.
 _PASSES = 3  # of EM over every row, from where validation left the ensemble
 _CHANCE = 2.0  # A mean error counts only if its square is more than this many variances.
 # Enough to tell which model is better. λ is in units of the largest singular value of pure noise.
@@ -110,7 +110,8 @@ def _by_ensemble(
         entries = Entries(job.store.blocks, Problem(), job.store.axes.transposed)
         passes = Passes(entries, job.scheduler, job.stop, tasks if job.scheduler.is_local else None)
         slots = job.store.axes.col_index.searchsorted(columns.varying)
-        with task("Fitting", _PASSES) as fitting:
+        # The passes are not validated again, so each checkpoint's line would repeat the last.
+        with task("Fitting", _PASSES) as fitting, showing(False):
             for number in range(1, _PASSES + 1):
                 solution = kept(f"pass-{number}", partial(_refined, solution, passes, slots, folds))
                 fitting.advance()
@@ -125,10 +126,8 @@ def _rmse(folds: Any, solution: TableSolution) -> float | None:
 
 
 def _chosen(job: Job, folds: Folds) -> TableSolution:
-    seed, is_large = (
-        job.options.seed or 0,
-        len(job.store.axes.row_index) > _LARGE * len(folds.sample),
-    )
+    seed = job.options.seed or 0
+    is_large = len(job.store.axes.row_index) > _LARGE * len(folds.sample)
     with task("Choosing a model"):
         with limited_to(memory.threads_within(job.options.memory)):
             ensemble, guesses = Selection(folds, seed).choose(is_large)

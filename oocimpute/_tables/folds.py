@@ -42,7 +42,7 @@ class Folds(Validation):
         self.tame = self.fences.tame(self.sample)
         columns = columns.without_codes(self.fences.codes, self.tame)
         columns = columns.opened(varying[relevance(self.tame)[1].any(axis=0)])
-        is_flag = columns.has_two & ~columns.is_indicator & (columns.ends.T == [0, 1]).all(axis=1)
+        is_flag = columns.has_zero_and_one & ~columns.is_indicator
         flags = np.flatnonzero(is_flag[varying])
         sets = tuple(varying[flags[at]] for at in one_hot_sets(self.tame[:, flags]))
         self.columns = columns = replace(columns, one_hots=sets)

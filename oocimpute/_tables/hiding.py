@@ -23,7 +23,7 @@ _LEAST_WEIGHT, _WHOLE_COLUMN = 0.15, 0.01
 class Questions(NamedTuple):
     origins: Array  # Which of the given rows each is a copy of.
     hidden: Array  # The cells to hide in each copy.
-    asked: Array  # Those of them whose errors count. The rest only keep them company.
+    asked: Array  # Those of them whose errors count. The rest only go missing with them.
 
 
 class Patterns:
@@ -37,10 +37,6 @@ class Patterns:
         _, firsts, self._units = np.unique(units, return_index=True, return_inverse=True)
         self._holes, self._firsts = holes[:, firsts], firsts
         self._ties = _ties(self._holes)
-
-    @property
-    def are_tied(self) -> bool:
-        return bool(self._ties.any())
 
     def questions(self, seen: Array, random: np.random.Generator) -> Questions:
         """Ask for the `seen` cells of some rows, each under the pattern of a row that lacks it."""
@@ -87,9 +83,14 @@ def run_length(holes: Array) -> int:
     by_chance = (holes.mean(axis=0) ** 2).sum() * len(holes)
     if pairs - by_chance <= _CLEAR * np.sqrt(by_chance):
         return 1
-    edges = np.flatnonzero(np.diff(np.pad(holes.T, ((0, 0), (1, 1))).ravel()))
-    lengths = edges[1::2] - edges[::2]
+    lengths = run_lengths(holes)
     return round(float(lengths @ lengths / lengths.sum()))
+
+
+def run_lengths(holes: Array) -> Array:
+    """Of all the runs of holes down the columns."""
+    edges = np.flatnonzero(np.diff(np.pad(holes.T, ((0, 0), (1, 1))).ravel()))
+    return edges[1::2] - edges[::2]
 
 
 def relevance(rows: Array) -> tuple[Array, Array]:

@@ -21,19 +21,19 @@ from oocimpute._tables.filler import Filler
 from oocimpute._tables.forms import Form, Piece
 from oocimpute._tables.listings import LISTINGS, Listing
 from oocimpute._tables.report import report
-from oocimpute._write.arrays import Draft, is_array, is_npy, open_draft
-from oocimpute._write.guard import Destination, is_stream, refuse_own_source
+from oocimpute._write.arrays import ArrayDraft, is_array, is_npy, open_draft
+from oocimpute._write.guard import Destination, is_stream
 from oocimpute._write.sheets import Write, open_sheet
 from oocimpute._write.workspace import Workspace
 
 Fit = Callable[[Form], Filler]
-Threads = Callable[[], int | None]  # how many may fill, or None for all
+ThreadLimit = Callable[[], int | None]  # asked once the fit is over; None allows all
 
 Lists = dict[str, str | os.PathLike[str]]  # the paths of listings, by their keywords
 Listings = Sequence[tuple[Listing, Write]]
 
 
-def completed_in_memory(form: Form, filler: Filler, threads: Threads, lists: Lists) -> Any:
+def completed_in_memory(form: Form, filler: Filler, threads: ThreadLimit, lists: Lists) -> Any:
     with ExitStack() as stack:
         listings = _opened(lists, stack)
         with _filling(form, filler, threads, listings) as pieces:
@@ -46,7 +46,7 @@ def write_completed(
     out: Destination,
     work: Workspace,
     lists: Lists,
-    threads: Threads,
+    threads: ThreadLimit,
     scheduler: Any = None,
 ) -> Filler:
     """`out` is replaced only when the table is complete."""
@@ -68,7 +68,7 @@ def write_completed(
 
 
 def write_draws(
-    form: Form, fit: Fit, out: Destination, draws: int, seed: int, threads: Threads
+    form: Form, fit: Fit, out: Destination, draws: int, seed: int, threads: ThreadLimit
 ) -> Filler:
     """In the long form of R's mice: the table with its holes, as draw 0, and then each draw."""
     with open_sheet(out) as write:
@@ -94,7 +94,7 @@ def check_lists(lists: Lists, out: Destination, form: Form) -> None:
             is_same = not is_stream(other) and Location.of(path) == Location.of(str(other))
             if is_same or path == other == "-":
                 raise SettingError(f"{what} is in {path}", f"give ${keyword} another name")
-        refuse_own_source(path, [form.path] if form.path else [])
+        form.refuse_own_file(path)
         taken[f"the list of {keyword}"] = path
 
 
@@ -107,7 +107,7 @@ def _write_array(
     filler: Filler,
     out: Destination,
     work: Workspace,
-    threads: Threads,
+    threads: ThreadLimit,
     listings: Listings,
     scheduler: Any,
 ) -> None:
@@ -126,9 +126,9 @@ def _write_array(
 def _filling(
     form: Form,
     filler: Filler,
-    threads: Threads,
+    threads: ThreadLimit,
     listings: Listings = (),
-    draft: Draft | None = None,
+    draft: ArrayDraft | None = None,
     scheduler: Any = None,
 ) -> Iterator[Iterator[Piece]]:
     """The completed pieces that the draft lacks. The thread that fills one also writes it."""
@@ -156,7 +156,7 @@ def _filling(
         yield pieces
 
 
-def _fill(job: tuple[Form, Filler, Draft | None], part: Any) -> Piece:
+def _fill(job: tuple[Form, Filler, ArrayDraft | None], part: Any) -> Piece:
     form, filler, draft = job
     piece = form.filled(filler, part)
     if not draft:

@@ -44,9 +44,10 @@ def by_low_rank(store: Store, columns: Columns, settings: Settings, work: Worksp
         deviations[matrix.axes.col_index] = column_units(matrix)[1]
     if settings.solve is None:
         keywords = _TERMS | _rank_within(matrix, settings.running["memory"]) | keywords
-    rank = keywords.get("max_rank") or memory.default_max_rank(matrix)
+    usual = memory.default_max_rank(matrix)
     if settings.solve is None and "lams" not in keywords:  # It goes higher only if there is room.
-        rank = keywords.get("max_rank") or memory.default_max_rank(matrix, least=_LEAST_RANK_CAP)
+        usual = memory.default_max_rank(matrix, least=_LEAST_RANK_CAP)
+    rank = keywords.get("max_rank") or usual
     needed = settings.held_bytes + sum(memory.solver_needs(matrix, rank))
     require(settings.memory, needed, f"a low-rank model of up to rank {rank}")
     if settings.chooses_scale:

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from oocimpute._base.budget import LIBRARY_BYTES, format_bytes, release_freed_memory
-from oocimpute._base.errors import ConflictError
+from oocimpute._base.budget import LIBRARY_BYTES, release_freed_memory, require_memory
 from oocimpute._store import StoredMatrix
 from oocimpute._tables.columns import Columns
 from oocimpute._tables.folds import sampled_rows
@@ -22,12 +21,7 @@ _PASS_TASK = 10 * _MB  # besides its block
 
 
 def require(budget: int | None, needed: int, work: str) -> None:
-    if budget is not None and budget < (needed := max(needed, _LEAST)):
-        raise ConflictError(
-            f"a memory of {format_bytes(budget)} is too small: {work} needs at least "
-            f"{format_bytes(needed)}",
-            "allow more with $memory",
-        )
+    require_memory(budget, max(needed, _LEAST), work)
 
 
 def threads_within(budget: int | None, each: int = _CHOOSING_THREAD) -> int | None:

@@ -12,9 +12,7 @@ from oocimpute._tables.limits import are_holes
 Array = np.ndarray
 
 _CELLS_AT_ONCE = 100_000  # of all the groups together, which then stay in cache
-_POOLED_ROWS = (
-    15.0  # A group's covariance is shrunk to the pooled one, with this many rows' weight.
-)
+_POOLED_ROWS = 15.0  # A group's covariance is shrunk to the pooled one, as by so many rows.
 _FACTOR_ROUNDS = 2  # Each step of EM goes on from the last one's noise, so a few are enough.
 _LEAST_NOISE = 1e-6  # as a share of a column's variance
 _CLUSTERING_ROUNDS = 3

@@ -26,17 +26,19 @@ class Recoding:
 
     @cached_property
     def slots(self) -> dict[int, Array]:
+        """For each category: which indicator each value sets, from 1, or 0 for none."""
         return {col: slots_of_values(one.counts) for col, one in self.contents.categories.items()}
 
     @cached_property
     def units(self) -> Array:
-        """For each of the model's columns, the table's."""
+        """For each of the model's columns, the table's column that it comes from."""
         sizes = np.ones(self.width, int)
         sizes[list(self.slots)] = [max(slots.max(), 1) for slots in self.slots.values()]
         return np.arange(self.width).repeat(sizes)
 
     @cached_property
     def firsts(self) -> Array:
+        """For each of the table's columns, the first of the model's."""
         return self.units.searchsorted(np.arange(self.width))
 
     @property
@@ -79,7 +81,8 @@ class Recoding:
             source.declare(range(store.shape[0]), range(len(self.units)))
 
         source = Source("the table", ReadOptions(format="wide", dtype="float64"), read)
-        source.outliers.find = lambda: None  # type: ignore[method-assign]  # They were told of.
+        # Any outliers were warned of when the table itself was read.
+        source.outliers.find = lambda: None  # type: ignore[method-assign]
         return source
 
     def filler(self, inner: Filler) -> Filler:
@@ -109,6 +112,10 @@ class Recoded(Filler):
         return self.recoding.contents.categories
 
     @property
+    def modelled(self) -> Filler:
+        return self.inner
+
+    @property
     def wanted(self) -> Array:
         wanted, cols = self.recoding.contents.wanted, np.arange(self.recoding.width)
         return cols if wanted is None else np.array(wanted, int)
@@ -123,14 +130,13 @@ class Recoded(Filler):
         recoding = self.recoding
         inner = self.inner.fill(recoding.forth(rows), numbers)
         at = np.flatnonzero(np.isin(inner.cols, recoding.firsts[self.wanted]))
-        fills = inner.only(at)._replace(cols=recoding.units[inner.cols[at]], chances={})
-        assert fills.chances is not None
+        fills, chances = inner.only(at)._replace(cols=recoding.units[inner.cols[at]]), {}
         for col, slots in recoding.slots.items():
             if len(own := np.flatnonzero(fills.cols == col)):
                 indicators = inner.values[at[own, None] + np.arange(slots.max())]
-                fills.chances[col] = chances = self._chances(col, indicators)
-                fills.values[own] = self._decided(chances, col, numbers)
-        return fills
+                chances[col] = self._chances(col, indicators)
+                fills.values[own] = self._decided(chances[col], col, numbers)
+        return fills._replace(chances=chances)
 
     def _chances(self, col: int, indicators: Array) -> Array:
         """Of each value. Those that share a slot do so by their counts."""

@@ -9,7 +9,8 @@ from oocimpute._tables.filler import Filler
 from oocimpute._tables.forms import Form
 from oocimpute._write.guard import Destination
 
-_MOST_LINES = 60  # Of more columns, those that are filled worst are shown.
+# With more columns than this, by whether they have names, a summary and the worst few are shown.
+_MOST_NAMED, _MOST_NUMBERED, _WORST = 40, 12, 5
 _NO_BETTER = 0.95  # of the mean's error
 
 
@@ -18,7 +19,8 @@ def report(form: Form, filler: Filler, out: Destination, is_drawn: bool = False)
     if not is_drawn:
         _tell_errors(form, filler)
     columns = filler.columns
-    for col, code in columns.codes[:1]:
+    if columns.codes:
+        col, code = columns.codes[0]
         warn_of_code(form.place_of_col(col) + _more(len(columns.codes)), code, "use $missing")
     is_empty = (columns.counts == 0) & ~columns.has_limits
     if len(empty := np.intersect1d(np.flatnonzero(is_empty), filler.wanted)):
@@ -54,7 +56,13 @@ def _tell_errors(form: Form, filler: Filler) -> None:
     if not len(cols):
         return
     shares = ours[cols] / of_mean[cols]
-    shown = np.sort(np.argsort(-shares, kind="stable")[:_MOST_LINES])
+    heading, shown = f"Error on {calibration.cells:,} validation cells:", np.arange(len(cols))
+    if len(cols) > (_MOST_NAMED if form.names else _MOST_NUMBERED):
+        heading += (
+            f" {np.median(shares):.2f} of the mean's, in the median of {len(cols):,} columns; "
+            f"{np.count_nonzero(shares > _NO_BETTER):,} filled no better than by it. The worst:"
+        )
+        shown = np.argsort(-shares, kind="stable")[:_WORST]
     lines: list[tuple[str, ...]] = [("column", "RMSE", "of its mean", "ratio", "")]
     for col, share in zip(cols[shown], shares[shown], strict=True):
         name = (form.names and form.names[col]) or form.place_of_col(col).split()[-1]
@@ -63,8 +71,7 @@ def _tell_errors(form: Form, filler: Filler) -> None:
         remark = f"no better than its {usual}" if share > _NO_BETTER else ""
         lines.append((name, *map(shape.format, errors[:, col]), f"{share:.2f}", remark))
     width = max(len(line[0]) for line in lines)
-    which = f", in the worst {len(shown)} of {len(cols):,} columns" * (len(shown) < len(cols))
-    say(f"Error on {calibration.cells:,} validation cells{which}:")
+    say(heading)
     for name, error, baseline, ratio, remark in lines:
         say(f"  {name:{width}}  {error:>11}  {baseline:>11}  {ratio:>5}  {remark}".rstrip())
 

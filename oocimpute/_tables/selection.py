@@ -10,6 +10,7 @@ from oocimpute._tables.ensemble import Ensemble, Member
 from oocimpute._tables.folds import Folds
 from oocimpute._tables.mixture import Mixture, Recipe
 from oocimpute._tables.scales import Scale
+from oocimpute._tables.simplex import least_on_simplex
 
 Array = np.ndarray
 
@@ -31,14 +32,13 @@ _SEVERAL = (
 # The first recipes are always tried. The rest are tried if those lower the error by this share,
 # or if the table is so small that trying costs little.
 _ALWAYS_TRIED, _WORTH_MORE_GROUPS = 2, 0.01
-_WITH_CATEGORIES = 2  # The rest make no fewer of those wrong, and indicators make them costly.
+_WITH_CATEGORIES = 2  # recipes; more fill categories no better, and indicators make them costly
 _LEAST_ROWS_A_GROUP = 3
 _SLIGHT_WORK = 3e6  # operations in one step of EM for one group, below which a table is small
 _MOST_WORK = 7e8  # operations in one step of EM for the groups of all the recipes together
 _ROW_OVERHEAD = 500
 _OUTLYING = 1.5  # standard deviations; beyond this, the loss grows only as the error does
 _EVENNESS = 10.0  # a ridge that pulls the weights together, as strong as this many cells
-_STATIONARY = 1e-12
 _LEAST_WEIGHT = 0.03
 _WORTH_A_MEMBER = 0.004  # In a large table, a member must lower the squared error by this share.
 # EM finds another local optimum on each fold. A heavy candidate keeps several, as their mean helps.
@@ -77,11 +77,11 @@ class Selection:
             found += in_order(fit, several[_ALWAYS_TRIED:])
         weights, loss = self._stacked(found)
         found = [one for one, weight in zip(found, weights, strict=True) if weight > _LEAST_WEIGHT]
-        costliest_first = sorted(found, key=lambda one: -one.mixtures[0].recipe.groups)
-        for one in costliest_first if is_large else ():
-            others = [other for other in found if other is not one]
-            if others and self._stacked(others)[1] < (1 + _WORTH_A_MEMBER) * loss:
-                found = others
+        if is_large:  # Drop what adds little, the costliest first.
+            for one in sorted(found, key=lambda one: -one.mixtures[0].recipe.groups):
+                others = [other for other in found if other is not one]
+                if others and self._stacked(others)[1] < (1 + _WORTH_A_MEMBER) * loss:
+                    found = others
         weights, members = self._stacked(found)[0], []
         for (scale, mixtures, _), weight in zip(found, weights, strict=True):
             most = _MOST_COPIES if mixtures[0].recipe.groups > 1 and not is_large else 1
@@ -107,10 +107,9 @@ class Selection:
 
     def _affordable(self) -> list[tuple[bool, Recipe]]:
         groups, chosen = _MOST_WORK / self._work, []
+        most = len(self._folds.each[0].training) / _LEAST_ROWS_A_GROUP
         for straightens, recipe in _SEVERAL:
-            if recipe.groups <= min(
-                groups, len(self._folds.each[0].training) / _LEAST_ROWS_A_GROUP
-            ):
+            if recipe.groups <= min(groups, most):
                 groups -= recipe.groups
                 chosen.append((straightens, recipe))
         return chosen[: _WITH_CATEGORIES if self._folds.columns.is_indicator.any() else None]
@@ -140,29 +139,5 @@ class Selection:
         errors = self._folds.weighted(errors)
         gram = errors @ errors.T
         least = max(gram.diagonal().min(), np.finfo(float).eps)
-        weights = _least_on_simplex(gram / least + _EVENNESS / len(means.T) * np.eye(len(gram)))
+        weights = least_on_simplex(gram / least + _EVENNESS / len(means.T) * np.eye(len(gram)))
         return weights, float(weights @ gram @ weights)
-
-
-def _least_on_simplex(gram: Array) -> Array:
-    """Minimise wᵀ G w. That is the least of vᵀ G v − 2 Σ v over v ≥ 0, scaled to sum to 1.
-
-    By Lawson and Hanson's active sets. Importing SciPy's would take 20 MB of a tight budget.
-    """
-    weights, is_free = np.zeros(len(gram)), np.zeros(len(gram), bool)
-    for _ in range(10 * len(gram)):
-        descent = np.where(is_free, 0, 1 - gram @ weights)
-        if descent.max() <= _STATIONARY:
-            break
-        is_free[descent.argmax()] = True
-        while True:
-            goal = np.zeros(len(gram))
-            goal[is_free] = np.linalg.solve(gram[is_free][:, is_free], np.ones(is_free.sum()))
-            if not len(negative := np.flatnonzero(goal < 0)):
-                break
-            # Go towards it until a weight reaches 0, and hold that one there.
-            steps = weights[negative] / (weights - goal)[negative]
-            weights += steps.min() * (goal - weights)
-            is_free[negative[steps.argmin()]] = False
-        weights = goal
-    return weights / weights.sum()

@@ -32,15 +32,15 @@ class Settings:
     ordered: bool = False
     period: int | None = None
     may_draw: bool = False  # Then the filler keeps a sample of the rows.
-    must_draw: bool = False
+    must_draw: bool = False  # Then a table that is too wide for draws is refused.
 
     @classmethod
     def of(cls, solve: Callable[..., Run] | None = None, **keywords: Any) -> "Settings":
         given = {name: value for name, value in keywords.items() if value is not None}
         ordered, period = given.pop("ordered", False), whole("period", given.pop("period", None), 2)
         known = inspect.signature(solve or fit).parameters.keys() - _NOT_FOR_TABLES
-        for name in sorted(given.keys() - known - _OF_THE_STORE):
-            raise TypeError(f"got an unexpected keyword argument {name!r}")
+        if unknown := given.keys() - known - _OF_THE_STORE:
+            raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
         if "tol" in given:  # These are checked even if the low-rank model is never fitted.
             number("tol", given["tol"], "between 0 and 1", lambda tol: 0 < tol < 1)
         whole("max_passes", given.get("max_passes"), least=1)

@@ -82,7 +82,7 @@ def open_array(out: Any) -> Any:
     return np.load(target.path, mmap_mode="r") if target.is_local else out
 
 
-class Draft(ABC):
+class ArrayDraft(ABC):
     """An array that is being written in `folder`. Threads may write different regions.
 
     The regions come in a fixed order, so a count of them is all that a resume needs.
@@ -141,11 +141,11 @@ class Draft(ABC):
     def _upload(self, filesystem: Any, path: str) -> None: ...
 
 
-def open_draft(out: Any, folder: Location, layout: ArrayLayout) -> Draft:
+def open_draft(out: Any, folder: Location, layout: ArrayLayout) -> ArrayDraft:
     return (_NpyDraft if is_npy(out) else _ZarrDraft)(out, folder, layout)
 
 
-class _NpyDraft(Draft):
+class _NpyDraft(ArrayDraft):
     def _open(self, layout: ArrayLayout, is_new: bool) -> None:
         self._file = NpyFile(self._path, layout.shape, layout.dtype, is_new)
 
@@ -156,7 +156,7 @@ class _NpyDraft(Draft):
         filesystem.put_file(str(self._path), path)
 
 
-class _ZarrDraft(Draft):
+class _ZarrDraft(ArrayDraft):
     def _open(self, layout: ArrayLayout, is_new: bool) -> None:
         import zarr
 

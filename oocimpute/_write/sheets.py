@@ -10,7 +10,8 @@ import pyarrow as pa
 
 from oocimpute._base.arrow import text_array
 from oocimpute._base.errors import DataError, import_extra
-from oocimpute._write.csv import Destination, format_lines, joined, naming_in_errors, open_output
+from oocimpute._write.csv import format_lines, joined, naming_in_errors, open_output
+from oocimpute._write.guard import Destination
 
 Write = Callable[[Sequence[str] | None, Sequence[pa.Array]], None]
 
@@ -22,7 +23,11 @@ _NEEDS_ESCAPE = re.compile(r"\r|_(?=x[0-9a-fA-F]{4}[_\r])")
 
 
 def is_typed(out: Destination) -> bool:
-    return str(out).lower().endswith((".parquet", ".xlsx"))
+    return is_parquet(out) or is_excel(out)
+
+
+def is_parquet(out: Destination) -> bool:
+    return str(out).lower().endswith(".parquet")
 
 
 def is_excel(out: Destination) -> bool:
@@ -35,8 +40,9 @@ def open_sheet(out: Destination, schema: pa.Schema | None = None) -> Iterator[Wr
 
     Every batch has the same names, or None, and for Parquet the same types, or else a `schema`.
     """
-    kinds: dict[str, Any] = {"parquet": partial(_parquet, schema=schema), "xlsx": _excel}
-    kind = kinds[str(out).lower().rpartition(".")[2]] if is_typed(out) else _csv
+    kind: Any = _excel if is_excel(out) else _csv
+    if is_parquet(out):
+        kind = partial(_parquet, schema=schema)
     with open_output(out, is_text=kind is _csv) as file, kind(file, str(out)) as write:
         yield naming_in_errors(out)(write)  # A workbook is first written to a temporary file.
 

@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import pytest
+from pyarrow import parquet
 from pytest import approx
 
 import oocimpute as oi
@@ -110,3 +111,16 @@ def test_a_failure_is_one_clear_message(cli, run, line, status, words):
     result = cli(line, status)
     assert words in result.stderr and "unexpected" not in result.stderr
     assert result.stdout == "" and not Path("new").exists()
+
+
+def test_weights_and_times_are_exported_to_parquet(cli):
+    Path("log.csv").write_text("user,item,rating,w,t\nann,007,5,2,10\nbob,b,3,0.5,20\n")
+    cli("ingest log.csv -o store --weight w --time t")
+    cli("export store -o log.parquet")
+    assert parquet.read_table("log.parquet").to_pydict() == {
+        "row": ["ann", "bob"],
+        "col": ["007", "b"],
+        "value": [5, 3],
+        "weight": [2, 0.5],
+        "time": [10, 20],
+    }

@@ -69,7 +69,8 @@ def test_a_model_with_its_history_outlives_its_run(fit, tmp_path):
 def test_the_commands(cli):  # noqa: F811
     cli("fit ratings.csv -o run --method ranking --repeats")
     model = oi.open_run("run").best
-    lines = [line.split(",") for line in cli("similar run b c -n 1").stdout.split()[1:]]
+    header, *lines = [line.split(",") for line in cli("similar run b c -n 1").stdout.split()]
+    assert header == ["item", "similar", "score"]
     assert [line[:2] for line in lines] == [[item, model.similar(item)[0][0]] for item in "bc"]
     assert cli("recommend run --items 007,b").stdout.split()[1].startswith(",c,")
     assert "not both" in cli("recommend run ann --items b", 2).stderr

@@ -329,7 +329,7 @@ def test_an_array_at_a_url():
 @pytest.mark.parametrize("out", ["out.zarr", "out.npy"])
 @pytest.mark.parametrize("changed", [False, True])
 def test_an_interrupted_call_goes_on_where_it_was(monkeypatch, capsys, out, changed):
-    holed, written, write = planted()[1], [], drafts.Draft.write
+    holed, written, write = planted()[1], [], drafts.ArrayDraft.write
 
     def write_some(draft, region, cells):
         written.append(region[0].start)
@@ -338,7 +338,7 @@ def test_an_interrupted_call_goes_on_where_it_was(monkeypatch, capsys, out, chan
         write(draft, region, cells)
 
     monkeypatch.setattr(drafts, "SAVE_INTERVAL", 0)
-    monkeypatch.setattr(drafts.Draft, "write", write_some)
+    monkeypatch.setattr(drafts.ArrayDraft, "write", write_some)
     keywords = LOW_RANK | {"threads": 1, "progress": True}
     with pytest.raises(KeyboardInterrupt):
         oi.complete(holed, out, **keywords)

@@ -1,6 +1,7 @@
 """Fills that a person would accept, from the command line."""
 
 import csv
+import re
 from pathlib import Path
 
 import numpy as np
@@ -94,6 +95,19 @@ def test_rows_with_no_values_get_typical_ones_and_a_warning(impute):
 def test_a_given_penalty_is_not_rounded_but_another_solver_flag_is(impute):
     assert all("." in fill for fill in impute(FLATS, "--lam 1")[0])
     assert impute(FLATS, "--max-rank 1")[0] == ["3", "0", "1"]
+
+
+def test_the_report_of_many_columns_is_a_summary_and_no_line_repeats(cli):  # noqa: F811
+    random = np.random.default_rng(0)
+    x = random.normal(size=(300, 1)) + 0.1 * random.normal(size=(300, 16))
+    x[:, 7] = random.normal(size=300)
+    np.save("x.npy", np.where(random.random(x.shape) < 0.1, np.nan, x))
+    messages = cli("impute x.npy -o filled.npy").stderr
+    assert "median of 16 columns; 1 filled no better" in " ".join(messages.split())
+    lines = messages.splitlines()
+    listed = [line.split()[0] for line in lines if re.match(r"  \d+ +\d", line)]
+    assert len(listed) == 5 and listed[0] == "7"
+    assert len(set(lines)) == len(lines)
 
 
 def test_the_report_and_the_intervals(impute):

@@ -261,3 +261,27 @@ def test_a_time_index_is_checked():
             SoftImputer(period=12).fit(wrong)
     with pytest.warns(oi.OocImputeWarning, match="skip a step in 1 place"):
         oi.complete(frame.drop(times[7]), ordered=True)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        np.array,
+        list,
+        lambda cells: pd.Series(cells, pd.date_range("2024", periods=len(cells), freq="h")),
+        lambda cells: xarray.DataArray(cells, {"hour": range(len(cells))}, name="flow"),
+    ],
+)
+def test_a_single_series_may_have_one_dimension(kind):
+    truth = waves(240, 1, 24)[:, 0]
+    holed = kind(np.where(np.arange(240) % 50 < 3, np.nan, truth))
+    filled = oi.complete(holed, ordered=True)
+    assert np.shape(filled) == (240,) and np.std(filled - truth) < NOISE / 2
+    if isinstance(holed, pd.Series):
+        assert filled.name is None and filled.index.equals(holed.index)
+    if isinstance(holed, xarray.DataArray):
+        assert filled.identical(holed.copy(data=filled.data))
+    imputer = SoftImputer(ordered=True).fit(holed)
+    assert np.std(imputer.transform(holed)[:, 0] - truth) < NOISE / 2
+    with pytest.raises(oi.DataError, match=r"shape \(n, 1\), and use ordered=True"):
+        oi.complete(holed)

@@ -23,6 +23,7 @@ from oocimpute._tables.fitting import fit_table
 from oocimpute._tables.mixture import Mixture, Moments, Recipe, factored
 from oocimpute._tables.scales import Fences, Scale
 from oocimpute._tables.settings import Settings
+from oocimpute._tables.simplex import least_on_simplex
 
 WIDE = Settings.of(format="wide")
 SEEDS = st.integers(0, 10**6)
@@ -204,7 +205,7 @@ def test_the_members_weights_are_scipys(seed, members):
     errors += 0.1 * random.normal(size=errors.shape)
     # A last equation, which asks for a sum of 1, changes only the solution's length.
     peer = nnls(np.vstack([errors.T, np.ones(members)]), np.append(np.zeros(40), 1))[0]
-    found = selection._least_on_simplex(errors @ errors.T)
+    found = least_on_simplex(errors @ errors.T)
     assert found == pytest.approx(peer / peer.sum(), abs=1e-7)
 
 

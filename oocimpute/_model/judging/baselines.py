@@ -16,7 +16,7 @@ from oocimpute._store import StoredMatrix
 def baselines(model: Kind[Any], store: StoredMatrix, with_repeats: bool) -> dict[str, Top]:
     """Those that apply, by the name that their figures get."""
     counts = np.zeros(store.shape[1])
-    for _, cols, values, *_ in store.entries():
+    for _, cols, values in store.entries():
         np.add.at(counts, cols[values > 0] if model.takes_counts else cols, 1.0)
     found: dict[str, Top] = {"popular": _by_scores(counts)}
     if timeline := Timeline.of(store):

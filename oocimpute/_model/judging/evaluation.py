@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._base.arrow import to_arrow
 from oocimpute._base.errors import DataError, warn
 from oocimpute._base.progress import say, task
 from oocimpute._ids import as_id_array
@@ -17,6 +16,7 @@ from oocimpute._model.judging.relevance import Panel, Relevance, cells, observed
 from oocimpute._model.predictor import spans
 from oocimpute._model.scoring import Scorer
 from oocimpute._read import Source, open_source, options_for
+from oocimpute._read.batches.sieve import select
 from oocimpute._store import StoredMatrix
 
 _USUAL_TOP = 10
@@ -68,7 +68,8 @@ def _evaluated(
         relevant = _relevant(scored(), source, Relevance.of(store, model.predictor.takes_counts))
         lists = _judged(model, store, relevant, top, with_repeats)
     else:
-        sum(1 for _ in scored())
+        for _ in scored():
+            pass
     scorer.finish()
     squares, sizes, entries = sums.tolist()
     errors = {"rmse": math.sqrt(squares / entries), "mae": sizes / entries}
@@ -88,25 +89,18 @@ def _relevant(
         for rows, cols, values in batches:
             kept = np.flatnonzero((values >= relevance.least) | source.counts_pairs)
             found += len(kept)
-            yield _taken(rows, kept), _taken(cols, kept)
+            yield select(as_id_array(rows), kept), select(as_id_array(cols), kept)
         if not found:
             raise DataError(f"no entry of {source.name} {relevance.rule}")
 
     return store_of(pairs(), bare_pairs=True, progress=False).__wrapped__
 
 
-def _taken(ids: Any, places: np.ndarray) -> Any:
-    ids = as_id_array(ids)
-    return ids.take(places if isinstance(ids, np.ndarray) else to_arrow(places))
-
-
 def _judged(
     model: Fitted, store: StoredMatrix, relevant: StoredMatrix, n: int, with_repeats: bool
 ) -> dict[str, Any]:
-    rows, cols = (
-        model.axes.rows.lookup(relevant.axes.rows),
-        model.axes.cols.lookup(relevant.axes.cols),
-    )
+    rows = model.axes.rows.lookup(relevant.axes.rows)
+    cols = model.axes.cols.lookup(relevant.axes.cols)
     if unknown := np.count_nonzero(rows < 0):
         warn(f"{unknown:,} of {len(rows):,} rows are unknown, and are ranked as empty ones")
     others = baselines(model.predictor, store, with_repeats)

@@ -52,7 +52,6 @@ class Timeline:
 
 def timed_entries(store: StoredMatrix) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Row numbers, column numbers and times, a block at a time."""
-    for number, (rows, cols, *_) in enumerate(store.entries()):
-        times = store.blocks.by_long(number).times
+    for rows, cols, _, _, times in store.whole_entries():
         assert times is not None
         yield rows, cols, times

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oocimpute._base.arrow import matches, text_array, to_arrow, to_floats
+from oocimpute._base.arrow import matches, text_array, to_arrow, to_floats, to_mask
 from oocimpute._base.censored import ABOVE, BELOW, tagged
 from oocimpute._read.batches.cells import are_missing, parse_numbers
 
@@ -35,7 +35,7 @@ def are_blank(text: pa.Array, markers: tuple[str, ...]) -> np.ndarray:
 
 
 def matches_any(text: pa.Array, words: Iterable[str]) -> np.ndarray:
-    return to_floats(pc.is_in(text, text_array(words))) > 0
+    return to_mask(pc.is_in(text, text_array(words)))
 
 
 @dataclass(frozen=True)

@@ -73,12 +73,8 @@ class ReadOptions:
             "delimiter": _delimiter(self.delimiter),
             "encoding": _encoding(self.encoding),
             "missing": tuple(str(marker).strip() for marker in _markers(self.missing)),
-            "skip_cols": tuple(
-                _name_or_position("skip_cols", key) for key in _items(self.skip_cols)
-            ),
-            "keep_cols": tuple(
-                _name_or_position("keep_cols", key) for key in _items(self.keep_cols)
-            ),
+            "skip_cols": column_keys("skip_cols", self.skip_cols),
+            "keep_cols": column_keys("keep_cols", self.keep_cols),
             "on_bad": self.on_bad or "error",
             "dtype": _dtype(self.dtype),
         }
@@ -125,6 +121,17 @@ def _items(setting: Any) -> list[Any]:
     return list(setting) if isinstance(setting, Iterable) else [setting]
 
 
+def column_keys(keyword: str, setting: Any) -> tuple[Any, ...]:
+    return tuple(_name_or_position(keyword, key) for key in _items(setting))
+
+
+def named_pairs(setting: Any) -> list[Any]:
+    """The names and values of a mapping, or of items such as "view=1"."""
+    if hasattr(setting, "items"):
+        return list(setting.items())
+    return [str(item).rsplit("=", 1) for item in _items(setting)]
+
+
 def _name_or_position(keyword: str, key: Any) -> str | int | None:
     if key is None or isinstance(key, str):
         return key
@@ -154,10 +161,9 @@ def _events(given: Any) -> dict[str, float] | None:
         events=Either("events={'view': 1, 'buy': 5}", "--events view=1,buy=5"),
     )
     try:
-        is_mapping = hasattr(given, "items")
-        pairs = list(given.items() if is_mapping else (one.rsplit("=", 1) for one in _items(given)))
+        pairs = named_pairs(given)
         events = {str(spell(name)).strip(): float(worth) for name, worth in pairs}
-    except (AttributeError, TypeError, ValueError):
+    except (TypeError, ValueError):
         raise wrong from None
     if not pairs or len(events) < len(pairs) or not all(map(math.isfinite, events.values())):
         raise wrong

@@ -98,10 +98,13 @@ class Sieve:
         part = self.account(Batch(_narrow(rows), _narrow(cols), values), missing)
         return part._replace(weights=weights, times=times)
 
+    def faults(self) -> tuple[DataError, ...]:
+        """Those of the first few bad candidates."""
+        return tuple(self._examples[at] for at in sorted(self._examples)[:SHOWN_BAD_LINES])
+
     def account(self, batch: Batch, missing: int) -> Part:
-        examples = tuple(self._examples[at] for at in sorted(self._examples)[:SHOWN_BAD_LINES])
         ignored = len(self.counted) - int(np.count_nonzero(self.counted))
-        return Part(batch, missing, ignored, self._skipped, examples)
+        return Part(batch, missing, ignored, self._skipped, self.faults())
 
 
 def numbered(prefix: str, first: int) -> Place:

@@ -120,13 +120,14 @@ class Source:
 
     With `pairs` it gives no values. With `bare_pairs`, it is a log, in which entries that have no
     value count 1. With `may_count` they do so only if no field could be a value.
+    Without `read`, it only holds the options and the report for a reader of something else.
     """
 
     def __init__(
         self,
         name: str,
         options: ReadOptions,
-        read: Callable[["Source"], Iterator[Part]],
+        read: Callable[["Source"], Iterator[Part]] = lambda _: iter(()),
         *,
         pairs: bool = False,
         bare_pairs: bool = False,

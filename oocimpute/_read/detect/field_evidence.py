@@ -112,17 +112,15 @@ def gather(header: Names, width: int, sample: Sample, source: Source, where: str
     is_like_pairs &= not (events or "value" in stated or "value" in usual) and bool(source.earlier)
     ignores_values = (source.ignores_values and not events) or is_like_pairs
     return Evidence(
-        *(
-            where,
-            options,
-            source.pairs,
-            source.bare_pairs,
-            ignores_values,
-            sample,
-            bool(header),
-            width,
-            names,
-        ),
+        where=where,
+        options=options,
+        pairs=source.pairs,
+        bare_pairs=source.bare_pairs,
+        ignores_values=ignores_values,
+        sample=sample,
+        has_names=bool(header),
+        width=width,
+        names=names,
         fields=fields,
         kept=[one for one in fields[:width] if one.at in kept],
         folders={one: source.folders[one.name] for one in fields[width:]},

@@ -61,10 +61,13 @@ def _is_no_interest(field: Field, known: Evidence) -> bool:
         return True
     if meaning_of_name(field.name):
         return False
-    is_serial = bool(_SERIAL.match(words.rpartition(" ")[2]))
     lacking = sum(is_missing(cell, known.options.any_marker) for cell in field.cells)
     is_rare = 2 * lacking > len(field.cells) and not is_amount_name(field.name)
-    return is_serial or is_rare or bool(_FLAG.search(words))
+    return _is_serial(field) or is_rare or bool(_FLAG.search(words))
+
+
+def _is_serial(field: Field) -> bool:
+    return bool(_SERIAL.match(words_of(field.name).rpartition(" ")[2]))
 
 
 def check_ids_are_no_times(known: Evidence, by_order: Roles, unused: list[Field]) -> None:
@@ -90,8 +93,7 @@ def is_no_value(field: Field, known: Evidence) -> bool:
     if not known.has_names or is_amount_name(field.name):
         return False
     is_worded = 2 * field.words > len(field.cells) and not re.search(r"\d", field.cells[0][:2])
-    is_serial = bool(_SERIAL.match(words_of(field.name).rpartition(" ")[2]))
-    return is_worded or is_serial or is_id_name(field.name) or is_unnamed(field.name)
+    return is_worded or _is_serial(field) or is_id_name(field.name) or is_unnamed(field.name)
 
 
 def remark(known: Evidence, roles: Roles, report: Report) -> None:

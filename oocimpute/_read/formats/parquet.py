@@ -44,9 +44,8 @@ def open_parquet(
             level["pandas_type"] not in ("unicode", "string", "mixed", "object")
             for level in pandas.get("column_indexes", [])[:1]
         ):
-            names = normalised(
-                text_array(names), any_digits=False
-            ).to_pylist()  # Once numbers or dates.
+            # These labels were numbers or dates before pandas wrote them as text.
+            names = normalised(text_array(names), any_digits=False).to_pylist()
         for level in index:
             fields.append(
                 level

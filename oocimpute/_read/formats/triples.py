@@ -168,9 +168,8 @@ def _parse_any(layout: Layout, source: Source, name: str, piece: Piece) -> Part:
     if marked.any():
         is_whole = ~(misshapen | unparsed | (text_lengths(columns[1]) == 0))
         sieve.ignore(marked & ~is_whole)
-        if (
-            layout.value is None
-        ):  # Pairs have no value to test, so a space after a comma marks prose.
+        if layout.value is None:
+            # Pairs have no value to test, so a space after a comma marks prose.
             is_whole &= ~matches(records.slices(records.line_starts, records.line_ends), r"[,;] ")
         elif values is not None:
             is_whole &= ~np.isnan(values)

@@ -67,9 +67,8 @@ def _parse_piece(layout: WideLayout, source: Source, name: str, ended: tuple[Pie
     only_cells = len(data) == layout.width > 1
     sieve.ignore((records.used == 0) & (misshapen | (not only_cells)))
     marked = records.marked()[0]
-    if (
-        marked.any() and data[0] == 0 and 0 not in layout.worded
-    ):  # A spreadsheet's #N/A or #DIV/0! is a cell.
+    if marked.any() and data[0] == 0 and 0 not in layout.worded:
+        # A spreadsheet's #N/A or #DIV/0! is a cell, and no comment.
         sieve.ignore(marked & ~matches(records.column(0), r"^#[A-Z/0]+[!?]?$"))
     sieve.ignore(marked & misshapen)
     sieve.reject(misshapen, lambda at: records.wrong_length(at, layout.width))

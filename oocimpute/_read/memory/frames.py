@@ -77,7 +77,7 @@ class Frame:
                 yield [repeated(at, size) if isinstance(at, str) else next(read) for at in wanted]
 
         names = [*self.names[: self.width], *constants, *self.names[self.width :]]
-        return Frame(self.where, names, slices, self.levels)
+        return Frame(self.where, names, slices, self.levels, held_bytes=self.held_bytes)
 
 
 def frame_of_columns(names: Sequence[Any], columns: Sequence[Any], where: str) -> Frame:

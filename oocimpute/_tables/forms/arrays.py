@@ -85,7 +85,10 @@ class ArrayForm(Form):
         if len(array.shape) != 2:
             raise DataError(
                 f"{title} has shape {tuple(array.shape)}, but a matrix has two dimensions",
-                "reshape it, or complete one slice at a time",
+                "give a single series the shape (n, 1), and use $ordered"
+                if len(array.shape) == 1
+                else "reshape it, or complete one slice at a time",
+                ordered=True,
             )
         if any(side != side for side in array.shape):
             raise DataError(f"{title} has an unknown shape", "call compute_chunk_sizes() first")

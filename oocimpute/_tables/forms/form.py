@@ -55,7 +55,7 @@ class Form(ABC):
     names: Sequence[str] | None = None  # of the columns of values, once `source` is read
     contents: Contents  # likewise complete by then
     rounds_fills = True  # to their column's decimals
-    has_fixed_parts = False  # so that a resume can pass over those that are written
+    has_fixed_parts = False  # Then a resume can skip the parts that are written.
     # Set before the second reading, for an output that is written by rows or lists the fills.
     needs_rows = lists_fills = False
 
@@ -79,7 +79,7 @@ class Form(ABC):
 
     @contextmanager
     def open_output(self, out: Destination) -> Iterator[Callable[[Filler, Piece], None]]:
-        """For text, Parquet or Excel."""
+        """Gives what writes each piece as text, Parquet or Excel."""
         with open_sheet(out) as write:
             yield lambda filler, piece: write(*self.columns_for(out, filler, piece))
 
@@ -105,7 +105,10 @@ class Form(ABC):
         return array
 
     def check_output(self, out: Destination) -> None:
-        """Refuse one that would cost the user something."""
+        """Refuse an output that would destroy something of the user's."""
+        self.refuse_own_file(out)
+
+    def refuse_own_file(self, out: Destination) -> None:
         refuse_own_source(out, [self.path] if self.path else [])
 
     @abstractmethod

@@ -43,7 +43,7 @@ from oocimpute._tables.forms.typed import (
 )
 from oocimpute._write.arrays import is_array
 from oocimpute._write.guard import Destination
-from oocimpute._write.sheets import is_excel, is_typed, open_sheet
+from oocimpute._write.sheets import is_parquet, open_sheet
 
 _LEAST_ROWS, _AMPLE_ROWS = 32, 1000  # of a piece
 _BYTES_OF_A_COLUMN, _BYTES_OF_A_CELL = 4000, 100
@@ -155,9 +155,8 @@ class FrameForm(Form):
         return sieve, cells
 
     def parts(self, filler: Filler) -> Iterator[tuple[int, list[pa.Array]]]:
-        wanted = range(len(self._frame.names))
-        if self._schema is None:  # The caller's other columns are copied whole.
-            wanted = self._data  # type: ignore[assignment]
+        # With no schema, the caller's other columns are copied whole, and need not be read.
+        wanted = self._data if self._schema is None else range(len(self._frame.names))
         for top, columns in self._slices(wanted):
             if top + len(columns[0]) > filler.columns.height:
                 raise DataError(f"{self.title} changed while it was being completed")
@@ -190,12 +189,10 @@ class FrameForm(Form):
             cells[holes] = as_integers(cells[holes], np.dtype(kind.to_pandas_dtype()))
 
     def _fills(self, col: int, holes: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, pa.Array]:
-        category, cells = (
-            self.contents.categories.get(col),
-            np.where(holes[:, col], cells[:, col], 0),
-        )
-        is_words = category and is_text(category.values.type)
-        return holes[:, col], category.named(cells) if category and is_words else to_arrow(cells)
+        values = np.where(holes[:, col], cells[:, col], 0)
+        if (category := self.contents.categories.get(col)) and is_text(category.values.type):
+            return holes[:, col], category.named(values)
+        return holes[:, col], to_arrow(values)
 
     def columns(self, filler: Filler, piece: Piece) -> tuple[Sequence[str], list[pa.Array]]:
         columns, holes = list(piece.original[0]), piece.original[1]
@@ -209,16 +206,17 @@ class FrameForm(Form):
     ) -> tuple[Sequence[str], list[pa.Array]]:
         names, columns = self.columns(filler, piece)
         shown = [*self._frame.index, *range(self._frame.width)]
-        for col, at in enumerate(self._data) if filler.is_idle else ():
-            kept = np.where(np.isnan(piece.cells[:, col]), np.nan, np.arange(len(piece.cells)))
-            columns[at] = as_column(columns[at]).take(or_null(kept, np.int64))
-        if is_typed(out) and not is_excel(out):
+        if filler.is_idle:  # Each hole becomes a null, however it was marked.
+            for col, at in enumerate(self._data):
+                kept = np.where(np.isnan(piece.cells[:, col]), np.nan, np.arange(len(piece.cells)))
+                columns[at] = as_column(columns[at]).take(or_null(kept, np.int64))
+        if is_parquet(out):
             return [names[at] for at in shown], [as_column(columns[at]) for at in shown]
         return [names[at] for at in shown], [self._plain(at, columns[at]) for at in shown]
 
     @contextmanager
     def open_output(self, out: Destination) -> Iterator[Callable[[Filler, Piece], None]]:
-        if not is_typed(out) or is_excel(out):
+        if not is_parquet(out):
             with super().open_output(out) as write_piece:
                 yield write_piece
             return

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -28,10 +27,10 @@ def joined_parquet(files: list[File], name: str, options: ReadOptions) -> tuple[
             schema, partitions = frame.schema, source.partitions(frame.names)
             for at, partition in enumerate(partitions, frame.width):
                 schema = schema.insert(at, pa.field(partition, pa.string()))
-            yield replace(frame.with_constants(partitions), held_bytes=frame.held_bytes), schema
+            yield frame.with_constants(partitions), schema
 
     def described(file: File) -> tuple[Frame, pa.Schema]:
-        with part(file, Source(name, options, lambda _: iter(()))) as found:
+        with part(file, Source(name, options)) as found:
             return found
 
     first, schema = described(files[0])
@@ -61,6 +60,8 @@ def joined_parquet(files: list[File], name: str, options: ReadOptions) -> tuple[
                     ]
 
     kinds, names, levels = schema.types, first.names[:width], width - first.width
-    return lambda source: Frame(
-        first.where, names, partial(slices, source), levels, None, held
-    ), schema
+
+    def joined(source: Source) -> Frame:
+        return Frame(first.where, names, partial(slices, source), levels, held_bytes=held)
+
+    return joined, schema

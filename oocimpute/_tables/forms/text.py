@@ -39,9 +39,9 @@ from oocimpute._tables.forms.form import (
     warn_of_values_alone,
 )
 from oocimpute._write.arrays import is_array
-from oocimpute._write.csv import Destination, joined, open_output
-from oocimpute._write.guard import overlaps, refuse_own_source
-from oocimpute._write.sheets import Write, is_excel, is_typed, open_sheet
+from oocimpute._write.csv import joined, open_output
+from oocimpute._write.guard import Destination, overlaps, refuse_own_source
+from oocimpute._write.sheets import Write, is_excel, is_parquet, is_typed, open_sheet
 
 _EXACT = 2.0**53  # Below this, a float holds every whole number.
 _LEAST_ROWS = 32
@@ -119,7 +119,7 @@ class TextForm(Form):
             is_first = False
 
         output: Any
-        if is_typed(out) and not is_excel(out):
+        if is_parquet(out):
             with super().open_output(out) as write:
                 yield write
             return
@@ -175,7 +175,7 @@ class TextForm(Form):
             tell_of_text(self.title, fields)
         if is_array(out) and (others := self._layout.width - len(self._layout.columns.data)):
             warn_of_values_alone(out, others)
-        if self._other_lines and (is_array(out) or (is_typed(out) and not is_excel(out))):
+        if self._other_lines and (is_array(out) or is_parquet(out)):
             warn(
                 f"{self.title}: {self._other_lines:,} line(s) of titles, units, notes or bad data "
                 "are not rows of the table, and are left out",

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oocimpute._tables.selection import _least_on_simplex
 from oocimpute._tables.series import gaps
 from oocimpute._tables.series.periods import moving_means, slot_means
 from oocimpute._tables.series.views import Periods, candidates
+from oocimpute._tables.simplex import least_on_simplex
 
 Array = np.ndarray
 
@@ -21,7 +21,7 @@ _TINY = 1e-7
 
 
 class Evidence(NamedTuple):
-    """What a window says of some of its holes, each a row, in standard deviations."""
+    """What a window says of some holes, in standard deviations. Each array has a row a hole."""
 
     kinds: Array
     means: Array  # a column for each candidate
@@ -73,7 +73,7 @@ class Blend:
             damped = errors * np.sqrt(shares / np.maximum(sizes / typical / _OUTLYING, 1))[:, None]
             gram = damped.T @ damped
             gram /= max(gram.diagonal().min(), _TINY**2)
-            weights.append(_least_on_simplex(gram + np.eye(len(gram)) / shares.sum()))
+            weights.append(least_on_simplex(gram + np.eye(len(gram)) / shares.sum()))
         means, expected, regressors = _blended(evidence, np.array(weights))
         misses = abs(means - answers) / expected
         slopes = _log_linear(regressors, misses)
@@ -103,10 +103,10 @@ def _blended(evidence: Evidence, weights: Array) -> tuple[Array, Array, Array]:
     weights = weights.astype(np.float32)[evidence.kinds]
     means = np.einsum("hc,hc->h", weights, evidence.means, dtype=float)
     expected = np.einsum("hc,hc->h", weights, evidence.variances, dtype=float) ** 0.5 + _TINY
-    quarrel = np.einsum("hc,hc->h", weights, (evidence.means - means[:, None]) ** 2) ** 0.5
+    disagreement = np.einsum("hc,hc->h", weights, (evidence.means - means[:, None]) ** 2) ** 0.5
     signs = evidence.signs.astype(float)
     signs[:, 0] -= np.log(expected)
-    more = np.log1p(quarrel / expected), np.arcsinh(means), np.log1p(means**2)
+    more = np.log1p(disagreement / expected), np.arcsinh(means), np.log1p(means**2)
     return means, expected, np.column_stack([np.ones(len(means)), signs, *more])
 
 

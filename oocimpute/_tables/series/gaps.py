@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from oocimpute._tables.hiding import run_lengths
+
 Array = np.ndarray
 
 _DISTANCES = 2, 5, 17  # from the nearest value in the column, at which another kind begins
@@ -27,7 +29,8 @@ def distances(holes: Array) -> Array:
 
 
 def kinds(holes: Array) -> Array:
-    return 2 * np.digitize(distances(holes), _DISTANCES) + _are_dark(holes)[:, None]
+    """By the distance from a value; odd where the row is mostly empty too."""
+    return 2 * np.digitize(distances(holes), _DISTANCES) + _are_empty(holes)[:, None]
 
 
 def cells_to_hide(holes: Array, period: int, random: np.random.Generator) -> Array:
@@ -43,7 +46,7 @@ def cells_to_hide(holes: Array, period: int, random: np.random.Generator) -> Arr
         if (lacking := wanted - hidden.sum()) < wanted / 4:
             break
         draws = random.random(holes.shape)
-        draws = np.where(_are_dark(holes)[:, None], draws[:, :1], draws)
+        draws = np.where(_are_empty(holes)[:, None], draws[:, :1], draws)
         runs = holes & (np.take_along_axis(draws, starts, 0) < lacking / holes.sum() / seen.mean())
         across = random.integers(width) if attempt % 2 and begins.sum() < _FEW_RUNS else 0
         down = 0 if across else step * random.integers(1, height // step)
@@ -59,8 +62,7 @@ def has_long_runs(cells: Array) -> bool:
     """Whether most holes are in runs that span much of the table."""
     holes = np.isnan(cells[~np.isnan(cells).all(axis=1)])
     holes = holes[:, ~holes.all(axis=0)]
-    edges = np.flatnonzero(np.diff(np.pad(holes.T, [(0, 0), (1, 1)]).ravel()))
-    lengths = edges[1::2] - edges[::2]
+    lengths = run_lengths(holes)
     by_chance = np.log(_CHANCE / max(holes.size, 1)) / np.log(np.clip(holes.mean(), 1e-9, 0.999))
     return bool(2 * lengths[lengths >= max(by_chance, len(holes) / _LONG_RUN)].sum() > holes.sum())
 
@@ -68,16 +70,16 @@ def has_long_runs(cells: Array) -> bool:
 def has_outages(cells: Array) -> bool:
     """Whether many holes are in runs of empty rows, in columns that change slowly."""
     holes = np.isnan(cells)
-    is_dark = _are_dark(holes)
-    follows = is_dark[1:] & is_dark[:-1]
+    is_empty = _are_empty(holes)
+    follows = is_empty[1:] & is_empty[:-1]
     if follows.sum() < 2 or holes[1:][follows].sum() < _IN_OUTAGES * holes.sum():
         return False
-    values = cells[~is_dark]
+    values = cells[~is_empty]
     values = values / np.fmax.reduce(abs(values), axis=0, initial=np.finfo(float).tiny)
     values -= np.nansum(values, axis=0) / (values == values).sum(axis=0).clip(1)
     steps, squares = (np.nansum(one**2, axis=0) for one in (np.diff(values, axis=0), values))
     return bool(np.mean(steps < squares) >= 0.5)  # an autocorrelation above a half
 
 
-def _are_dark(holes: Array) -> Array:
+def _are_empty(holes: Array) -> Array:
     return holes.mean(axis=1) >= _MOSTLY_EMPTY
