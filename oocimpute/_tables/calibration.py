@@ -84,11 +84,16 @@ class Calibration:
 
     def margins(self, deviations: Array, cols: Array, level: float) -> Array:
         if self.cells < _FEWEST_CELLS:
-            factor = NormalDist().inv_cdf((1 + level) / 2)
+            factor = normal_factor(level)
         else:  # A new cell is below the k-th of n others with the chance k / (n + 1).
             place = (level * (self.cells + 1) - 1) / (self.cells - 1)
             factor = float(np.quantile(self.scores, min(max(place, 0), 1)))
         return factor * self.widths[cols] * np.maximum(deviations, self.floors[cols])
+
+
+def normal_factor(level: float) -> float:
+    """The standard deviations, on each side of a normal's mean, that hold this share of it."""
+    return NormalDist().inv_cdf((1 + level) / 2)
 
 
 def _widths(cols: Array, scores: Array, weights: Array, width: int) -> Array:

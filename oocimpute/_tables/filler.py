@@ -14,7 +14,7 @@ from oocimpute._model import Fitted, spans
 from oocimpute._ratings.folding import FoldIn
 from oocimpute._ratings.kind import Ratings
 from oocimpute._read.batches.meanings import Category
-from oocimpute._tables.calibration import Calibration
+from oocimpute._tables.calibration import Calibration, normal_factor
 from oocimpute._tables.categories import set_one_hot, with_first
 from oocimpute._tables.columns import Columns
 from oocimpute._tables.ensemble import Ensemble
@@ -135,7 +135,7 @@ class Filler:
             return Fills(*np.empty((2, 0), int), *np.empty((2, 0)))
         at_rows, cols = np.nonzero(holes := self.columns.holes(rows))
         tagged = rows[holes] if self.columns.has_limits.any() else None
-        if tagged is None or getattr(self.guesser, "reads_limits", False):
+        if tagged is None or self._reads_limits:
             values, deviations = self.guesser.guess(rows, numbers)
         else:
             values, deviations = self.guesser.guess(np.where(holes, np.nan, rows), numbers)
@@ -176,6 +176,11 @@ class Filler:
             found[int(col)] = to_arrow(np.arange(2)), with_first(ones[:, None])
         return found
 
+    @property
+    def _reads_limits(self) -> bool:
+        """Whether the guesser cuts a hole's distribution off at its limit by itself."""
+        return getattr(self.guesser, "reads_limits", False)
+
     @cached_property
     def _reach(self) -> Array:
         is_free = self.calibration.is_close | getattr(self.guesser, "follows_trends", False)
@@ -207,6 +212,10 @@ class Filler:
 
     def interval(self, fills: Fills, level: float) -> tuple[Array, Array]:
         margins = self.calibration.margins(fills.deviations, fills.cols, level)
+        if fills.tagged is not None and self._reads_limits:
+            # Validation sees no cell beyond a limit, so it cannot narrow the model's own interval.
+            own = normal_factor(level) * fills.deviations * ~np.isnan(fills.tagged)
+            margins = np.maximum(margins, own)
         limits = self.columns.bounds[:, fills.cols]
         lows, highs = (fills.values - margins).clip(*limits), (fills.values + margins).clip(*limits)
         if self.columns.has_two.any():  # Either value is in doubt, however small the deviation.

@@ -1,6 +1,7 @@
 """Draws for multiple imputation, and holes that lie beyond a limit."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -146,3 +147,14 @@ def test_a_drawn_frame_keeps_large_whole_numbers(text):
     frame = pd.DataFrame({"id": 10**17 + np.arange(30), "a": [np.nan, *range(29)]} | text)
     [drawn] = SoftImputer().fit(frame).sample(frame, n=1)
     pd.testing.assert_series_equal(drawn["id"], frame["id"])
+
+
+def test_validation_does_not_narrow_an_interval_beyond_a_limit():
+    random = np.random.default_rng(0)
+    lead = np.exp((dirt := random.normal(size=300)) + 0.2 * random.normal(size=300))
+    holed = np.column_stack([np.where(lead < 0.7, np.nan, lead), dirt])
+    filler = SoftImputer(below={0: 0.7}).fit(holed)._filler
+    timid = replace(filler.calibration, scores=filler.calibration.scores / 100)
+    fills = filler.fill(holed)
+    lows, _ = replace(filler, calibration=timid).interval(fills, 0.9)
+    assert lows == pytest.approx(norm.ppf(0.05, fills.values, fills.deviations))
