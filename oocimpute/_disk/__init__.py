@@ -7,7 +7,7 @@ its arrays and their checksums. To *commit* is to write a new generation and the
 
 from oocimpute._disk.copies import copies_of
 from oocimpute._disk.draft import Draft, commit, generations
-from oocimpute._disk.group import Group, StoredRows, open_group, replaced
+from oocimpute._disk.group import Group, open_group, replaced
 from oocimpute._disk.location import Location, storage_errors
 from oocimpute._disk.locks import reserve
 from oocimpute._disk.root import is_bookkeeping, kind_of
@@ -17,7 +17,6 @@ __all__ = [
     "Draft",
     "Group",
     "Location",
-    "StoredRows",
     "commit",
     "copies_of",
     "generations",

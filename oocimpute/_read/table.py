@@ -115,9 +115,8 @@ def _maybe_text(layout: WideLayout, markers: dict[int, tuple[str, ...]]) -> list
         cells = [row[at] for row in layout.sample if not is_missing(row[at], markers[at])]
         if at not in layout.value_fields and are_distinct(cells):
             continue
-        if (not all(map(is_number, cells)) and are_text(cells)) or not (
-            cells or layout.width > _NARROW
-        ):
+        is_text = not all(map(is_number, cells)) and are_text(cells)
+        if is_text or (not cells and layout.width <= _NARROW):
             found.append(at)
     return found
 

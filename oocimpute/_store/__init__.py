@@ -3,14 +3,13 @@
 from oocimpute._store.axes import Axes
 from oocimpute._store.blocks import Blocks
 from oocimpute._store.layout import Sparse
-from oocimpute._store.matrix import Stats, StoredMatrix, open_matrix
+from oocimpute._store.matrix import StoredMatrix, open_matrix
 from oocimpute._store.store import Store, open_store
 
 __all__ = [
     "Axes",
     "Blocks",
     "Sparse",
-    "Stats",
     "Store",
     "StoredMatrix",
     "open_matrix",

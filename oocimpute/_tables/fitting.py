@@ -35,7 +35,7 @@ from oocimpute._write.workspace import Workspace
 
 Array = np.ndarray
 
-_MOST_ROW_WORK = 2e5  # some 250 columns with a fifth missing, or 100 with half
+_MOST_ROW_WORK = 2e5  # the table model's limit: some 250 columns with a fifth missing
 _LARGE = 4  # With this many times the sample's rows, each member of the ensemble is costly.
 _PASSES = 3  # of EM over every row, from where validation left the ensemble
 _CHANCE = 2.0  # A mean error counts only if its square is more than this many variances.

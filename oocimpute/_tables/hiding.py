@@ -15,7 +15,8 @@ _TURNS = 8  # A row is used this many times, each time with other cells hidden.
 _CLEAR = 4.0  # standard errors, by which a pattern is told from chance
 _LEAST_TIE = 0.25  # the share of two columns' common holes that chance does not explain
 _STRATA = 4
-_EDGE, _FEW_BEYOND = 0.4, 0.15  # shares of a column's values, and of its holes
+_EDGE = 0.4  # the share of a column's values that is hidden to test an extrapolation
+_FEW_BEYOND = 0.15  # That is tested if more than this share of its holes need one.
 # New rows may have holes anywhere, so a cell counts a little even in an unlikely row or column.
 _LEAST_WEIGHT, _WHOLE_COLUMN = 0.15, 0.01
 

@@ -51,9 +51,8 @@ class Panel:
             part = self.seen[batch]
             return part.indptr, part.indices
 
-        discounts = 1 / np.log2(
-            np.arange(min(n, max(self.relevant.shape[1], self.wanted.max()))) + 2
-        )
+        longest = min(n, max(self.relevant.shape[1], self.wanted.max()))
+        discounts = 1 / np.log2(np.arange(longest) + 2)
         ideal = discounts.cumsum()[self.wanted.clip(max=len(discounts)) - 1]
         totals = np.zeros(2)
         for top in lists(self.numbers, n, None if self.seen is None else seen, among):

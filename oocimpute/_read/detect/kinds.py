@@ -8,6 +8,8 @@ from oocimpute._read.batches.cells import as_float, is_number, is_value
 
 Sample = Sequence[Sequence[str]]
 
+MOST_MARKERS = 3  # Up to this many distinct words among numbers are taken for markers of holes.
+
 _DATE = re.compile(
     r"[0-9]{4}[-/][0-9]{1,2}[-/][0-9]{1,2}\b|([0-9]{1,2}[-/.]){2}[0-9]{4}\b|.{10}T\d\d:"
     r"|[0-9]{1,2}[- ](Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*[- ][0-9]{4}\b"

@@ -8,6 +8,7 @@ from oocimpute._base.missing import is_missing
 from oocimpute._read.batches.cells import is_number, is_value
 from oocimpute._read.batches.source import Source
 from oocimpute._read.detect.kinds import (
+    MOST_MARKERS,
     Sample,
     are_distinct,
     are_epochs,
@@ -33,7 +34,6 @@ from oocimpute._read.detect.names import (
     selected,
 )
 
-_MOST_MARKERS = 3  # Up to this many distinct words among numbers are taken for markers of holes.
 _LONG_SHUFFLE = 10  # A shuffled run of this many consecutive integers is taken for row numbers.
 
 
@@ -210,7 +210,7 @@ def _are_words(cells: list[str], markers: tuple[str, ...]) -> bool:
     has_numbers = len(words) < len(present)
     if all(map(seems_a_hole, words)) and (has_numbers or not any(map(str.isalpha, words))):
         return not has_numbers and len(words) > 1 and are_distinct(words)
-    are_markers = has_numbers and len(set(words)) <= min(_MOST_MARKERS, max(1, len(words) - 1))
+    are_markers = has_numbers and len(set(words)) <= min(MOST_MARKERS, max(1, len(words) - 1))
     return len(words) * 2 > len(present) and not are_markers
 
 

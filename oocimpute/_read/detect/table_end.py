@@ -51,25 +51,15 @@ class RowPattern:
         opening, is_alike = opens_a_note(first), shape_of(first) in shapes
         if is_alike and (not opening or any(map(opens_a_note, self.labels))):
             return False
-        is_headed = first.endswith(":") or bool(opening and ":" in first)
+        is_headed = first.endswith(":") or (opening and ":" in first)
         is_misshapen = len(cells) < self.width or any(cells[self.width :])
         longest = max((label.count(" ") for label in self.labels), default=0)
         is_prose = first.count(" ") > max(2, longest + 1)
         if not (after_gap or is_misshapen) and _PROPER_NAME.fullmatch(first):
             is_prose = False
         if self.has_numbers(cells):
-            return (
-                is_headed
-                or (after_gap and is_misshapen)
-                or bool((opening or is_prose) and (after_gap or is_misshapen))
-            )
-        return (
-            bool(opening)
-            or is_headed
-            or is_misshapen
-            or is_prose
-            or bool(_NOTE_SIGNS.search(first))
-        )
+            return is_headed or sum([after_gap, is_misshapen, opening or is_prose]) >= 2
+        return opening or is_headed or is_misshapen or is_prose or bool(_NOTE_SIGNS.search(first))
 
     def may_be_note(self, cells: list[str]) -> bool:
         """Whether a last row has only a label, and one that is unlike the others."""
@@ -124,9 +114,8 @@ def _find_end(records: Records, row_pattern: RowPattern, source: Source, where: 
     # A comment may stand anywhere, so it is judged as an empty row, which does not end the table.
     for at, cells in enumerate(lines):
         if comments[at] and not row_pattern.has_numbers(cells):
-            lines[at] = [row_pattern.labels[0] if row_pattern.labels else "0"] + [""] * (
-                row_pattern.width - 1
-            )
+            label = row_pattern.labels[0] if row_pattern.labels else "0"
+            lines[at] = [label] + [""] * (row_pattern.width - 1)
     count = row_pattern.count_rows(lines)
     if count and row_pattern.may_be_note(lines[count - 1]):
         source.report.doubt(

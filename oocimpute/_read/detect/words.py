@@ -5,9 +5,8 @@ from collections.abc import Sequence
 
 from oocimpute._read.batches.cells import is_number
 from oocimpute._read.batches.meanings import Category, Tally, is_limit
-from oocimpute._read.detect.kinds import are_dates, seems_a_hole
+from oocimpute._read.detect.kinds import MOST_MARKERS, are_dates, seems_a_hole
 
-_MOST_MARKERS = 3  # So many distinct words among numbers may all mark holes.
 _FEW_WORDS = 0.1  # as a share of the cells
 _DRESSED_NUMBER = re.compile(r"[-+(]?[$€£]? ?-?[0-9][0-9.,' \u00a0\u202f]*\)? ?[%€]?")
 _DATE = re.compile(r"[0-9]{1,2}:[0-9]{2}|[0-9]{4}[-/]?[QW0-9][0-9]?$|([0-9]{1,2}[-/.]){2}[0-9]{2}")
@@ -19,7 +18,7 @@ def are_text(cells: Sequence[str]) -> bool:
     words = [cell for cell in others if not (seems_a_hole(cell) or _DRESSED_NUMBER.fullmatch(cell))]
     if not any(map(is_number, cells)):
         return bool(words) or _are_times(cells)
-    are_many = len(set(words)) > _MOST_MARKERS and len(words) > _FEW_WORDS * len(cells)
+    are_many = len(set(words)) > MOST_MARKERS and len(words) > _FEW_WORDS * len(cells)
     return are_many or len(words) * 2 > len(cells) > 2 * len(set(cells))
 
 

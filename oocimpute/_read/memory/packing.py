@@ -2,7 +2,7 @@
 
 import base64
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -16,12 +16,18 @@ _LEAST_SENTINEL = 99  # A Zarr fill_value from 0 up to this is a real value, not
 
 
 class Packing(NamedTuple):
-    holes: list[float]
-    low: float
-    high: float
-    scale: float
-    offset: float
-    is_unsigned: bool
+    """The defaults are those of an array that is not packed."""
+
+    holes: Sequence[float] = ()
+    low: float = -np.inf
+    high: float = np.inf
+    scale: float = 1
+    offset: float = 0
+    is_unsigned: bool = False
+
+    @property
+    def is_scaled(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
 
     def unpack(self, tile: np.ndarray) -> np.ndarray:
         """A masked array of what the numbers stand for."""
@@ -33,7 +39,7 @@ class Packing(NamedTuple):
         if self.is_unsigned and raw.dtype.kind == "i":
             raw = raw.astype(f"u{raw.dtype.itemsize}")
         hidden |= (raw < self.low) | (raw > self.high)
-        if (self.scale, self.offset) != (1, 0):
+        if self.is_scaled:
             raw = raw.astype(np.float64) * self.scale + self.offset
         return np.ma.array(raw, mask=hidden)
 
@@ -44,12 +50,10 @@ def find_packing(array: Any, source: Source, where: str) -> Packing | None:
         return None
 
     def numbers(name: str, *default: float) -> list[float]:
+        if attrs.get(name) is None:
+            return [*default]
         try:
-            return (
-                [_number(one) for one in np.ravel(attrs[name])]
-                if attrs.get(name) is not None
-                else [*default]
-            )
+            return [_number(one) for one in np.ravel(attrs[name])]
         except (TypeError, ValueError, struct.error):
             problem = f"{where}: its attribute {name} is {attrs[name]!r:.60}, not a number"
             raise DataError(problem, "decode the array, and pass that") from None
@@ -63,11 +67,11 @@ def find_packing(array: Any, source: Source, where: str) -> Packing | None:
     scale, offset = numbers("scale_factor", 1)[0], numbers("add_offset", 0)[0]
     is_unsigned = str(attrs.get("_Unsigned")).lower() == "true"
     packing = Packing(holes, valid[0], valid[-1], scale, offset, is_unsigned)
-    if packing == Packing([], -np.inf, np.inf, 1, 0, False):
+    if packing == Packing([]):
         return None
     for hole in holes:
         source.report.note(f"its fill value {hole:g} is a hole")
-    if (scale, offset) != (1, 0):
+    if packing.is_scaled:
         source.report.note(f"unpacked as {scale:g} x + {offset:g}")
     for marker in source.markers:  # The user may have named the raw number.
         with suppress(ValueError):

@@ -36,7 +36,7 @@ _REGION_CELLS = 1 << 20  # Smaller chunks are read several at a time.
 _MOST_REGION_BYTES = 16 * 10**6  # for a row of chunks, or a shard
 _COPIES_OF_A_REGION = 5  # as it is read, completed, compressed and written
 _BYTES_OF_A_FILL, _BYTES_OF_A_COLUMN = 80, 150
-_NUDGES = 1, -1, 2, -2, 3, -3
+_NUDGES = 1, -1, 2, -2, 3, -3  # tried in turn, where the nearest integer marks a hole
 
 
 class Coding:
@@ -45,7 +45,7 @@ class Coding:
     def __init__(self, array: Any, source: Source) -> None:
         self._dtype, self._source = np.dtype(array.dtype), source
         self._packing = packing = find_packing(array, source, source.name)
-        self.is_scaled = packing is not None and (packing.scale, packing.offset) != (1, 0)
+        self.is_scaled = packing is not None and packing.is_scaled
         self.is_plain = not (self.is_scaled or (packing and packing.is_unsigned))
 
     def values(self, raw: np.ndarray) -> np.ndarray:
@@ -56,7 +56,7 @@ class Coding:
 
     def raw(self, values: np.ndarray) -> np.ndarray:
         """The nearest numbers that the array can hold, and that do not mark a hole."""
-        packing = self._packing or Packing([], -np.inf, np.inf, 1, 0, False)
+        packing = self._packing or Packing()
         if self._packing:
             values = ((values - packing.offset) / packing.scale).clip(packing.low, packing.high)
         if self._dtype.kind == "f":
@@ -121,7 +121,7 @@ class ArrayForm(Form):
     def parts(self, filler: Filler) -> Iterator[tuple[Any, Region]]:
         array, (height, width) = self._array, self._array.shape
         down, across = self._steps(self._by_rows(filler))
-        if self._by_rows(filler) and self._must_be_cut_anew():
+        if self._by_rows(filler) and self._chunk_rows_are_large():
             array = self._copied_by_rows()
         for rows, cols in product(spans(height, 1, down), spans(width, 1, across)):
             yield array, (rows, cols)
@@ -166,7 +166,7 @@ class ArrayForm(Form):
             settings = _zarr_settings(array)
         elif hasattr(array, "dims"):
             settings = {"dimension_names": list(map(str, array.dims))}
-        if chunks is None or (by_rows and self._must_be_cut_anew()):
+        if chunks is None or (by_rows and self._chunk_rows_are_large()):
             chunks = self._steps(by_rows)
         elif getattr(array, "shards", None) == chunks:
             settings |= {"chunks": array.chunks, "shards": array.shards}
@@ -204,9 +204,8 @@ class ArrayForm(Form):
     def needs(self) -> tuple[int, int]:
         cells = max(np.prod(self._steps(by_rows)) for by_rows in (False, True))
         each = _COPIES_OF_A_REGION * self._array.dtype.itemsize
-        return self._array.shape[1] * _BYTES_OF_A_COLUMN, int(
-            cells * (each + _BYTES_OF_A_FILL * self.lists_fills)
-        )
+        each += _BYTES_OF_A_FILL * self.lists_fills
+        return self._array.shape[1] * _BYTES_OF_A_COLUMN, int(cells * each)
 
     def warn_of_losses(self, out: Destination) -> None:
         if is_npy(out) and not self._coding.is_plain:
@@ -231,7 +230,7 @@ class ArrayForm(Form):
         ]
         return (int(np.max(chunks[0])), int(np.max(chunks[1]))) if len(chunks) == 2 else None
 
-    def _must_be_cut_anew(self) -> bool:
+    def _chunk_rows_are_large(self) -> bool:
         """Whether a row of chunks is too large to hold."""
         (height, width), (down, across) = self._array.shape, self._chunks() or (1, 1)
         size = min(down, height) * width * self._array.dtype.itemsize
@@ -242,7 +241,7 @@ class ArrayForm(Form):
         (height, width), (down, across) = self._array.shape, self._chunks() or (1, 1)
         most = PIECE_CELLS if self.lists_fills or self.needs_rows else _REGION_CELLS
         if by_rows:
-            down, across = 1 if self._must_be_cut_anew() else down, width
+            down, across = 1 if self._chunk_rows_are_large() else down, width
         elif down == across == 1:  # A strip of a few rows would read the columns' factor too often.
             down = min(height, int(most**0.5)) if width > most**0.5 * 16 else 1
         across = min(across * max(most // (down * across), 1), width)

@@ -24,7 +24,7 @@ WINDOW_CELLS = 1 << 18
 _MOST_COLUMNS = 100  # of a window
 _CYCLES = 16  # A window has fewer columns, if it must, to hold so many.
 _PROBED_ROWS = 1 << 15  # in which periods are sought
-_MARGIN = 8  # One part in so many of a window, at each end, only informs the rest.
+_MARGIN = 8  # An eighth of a window, at each end, is read but not filled.
 _FEWEST_ROWS, _FEWEST_VALUES, _FEWEST_CHECKED = 8, 3, 10
 _ROUNDS = 2, 24  # of validation: the least, and the most
 _ENOUGH_CELLS = 1 << 19  # in the windows of all the rounds
@@ -160,9 +160,8 @@ class Series:
     def _spread_out(self, window: Window, found: Array) -> tuple[Region, Array]:
         """With the columns that are not modelled, up to the next window's first."""
         left = 0 if window.cols[0] == self.cols[0] else int(window.cols[0])
-        right = int(
-            np.append(self.cols, self.shape[1])[self.cols.searchsorted(window.cols[-1]) + 1]
-        )
+        later = self.cols[self.cols > window.cols[-1]]
+        right = int(later[0]) if len(later) else self.shape[1]
         whole = np.full((*found.shape[:2], right - left), np.nan)
         whole[..., window.cols - left] = found
         return (window.own, slice(left, right)), whole
@@ -171,7 +170,7 @@ class Series:
         return self.read(np.arange(window.rows.start, window.rows.stop), window.cols).astype(float)
 
     def _most_telling(self, windows: list[Window]) -> Array:
-        """A window for each round of validation, each as often as its share of the holes."""
+        """The window of each round of validation. One with more holes gets more rounds."""
         size = (windows[0].rows.stop - windows[0].rows.start) * len(windows[0].cols)
         rounds = int(np.clip(max(_ENOUGH_CELLS // size, min(len(windows), 4)), *_ROUNDS))
         counts = []

@@ -124,9 +124,8 @@ def left_out(rows: Array, precision: Array) -> Guesses:
     counts = np.isnan(rows).sum(axis=1)
     for count in np.unique(counts):
         alike = np.flatnonzero(counts == count)
-        for at in (
-            alike[span] for span in spans(len(alike), count * len(precision), _CELLS_AT_ONCE)
-        ):
+        for span in spans(len(alike), count * len(precision), _CELLS_AT_ONCE):
+            at = alike[span]
             is_hole, whole = np.isnan(rows[at]), np.nan_to_num(rows[at])
             holes = np.nonzero(is_hole)[1].reshape(len(at), count)
             covariances = np.linalg.inv(precision[holes[:, :, None], holes[:, None]])
