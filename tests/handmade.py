@@ -56,7 +56,8 @@ def random_solution(store, rank, seed):
 def model_of(store, solution):
     with RunWriter(None) as writer:
         writer.begin(store.__wrapped__, {})
-        fitted = writer.save("only", solution)
+        writer.save("only", solution)
+        fitted = writer.finished("only")
     return oi.Model(fitted.source, fitted.axes, fitted.link)
 
 

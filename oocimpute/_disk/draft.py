@@ -3,7 +3,7 @@
 import math
 import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager, suppress
 from copy import copy
@@ -36,6 +36,10 @@ class _Chunks:
     record: ArrayRecord
     rows: Rows
     is_durable: bool
+    sync_later: Callable[[Path], None] | None  # the draft's own, which a worker cannot call
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Chunks, (self.location, self.record, self.rows, self.is_durable, None)
 
     def encoded(self, index: int) -> tuple[np.ndarray, bytes]:
         start, height = index * self.record.chunk_rows, self.record.shape[0]
@@ -49,7 +53,10 @@ class _Chunks:
             file, parts = self.location / self.record.chunk_key(index), own.encoded(index)
             checksums.append(int.from_bytes(parts[1], "little"))
             # A worker that was given up for lost may still be writing the same chunk.
-            replace_file(file, self.location / uuid.uuid4().hex, *parts, durable=self.is_durable)
+            staged, syncs_now = self.location / uuid.uuid4().hex, not self.sync_later
+            replace_file(file, staged, *parts, durable=self.is_durable and syncs_now)
+            if self.is_durable and self.sync_later:
+                self.sync_later(file.path)
         return checksums
 
 
@@ -97,7 +104,7 @@ class Draft:
                 if parent + METADATA not in self._documents:
                     self._write_document(parent, group_document({}))
         self._write_document(f"{name}/", record.document())
-        chunks = _Chunks(self._location / name, record, rows, bool(self._syncer))
+        chunks = _Chunks(self._location / name, record, rows, bool(self._syncer), self._sync_later)
         if record.n_chunks > 1 and (spread := getattr(rows, "spread", None)):
             record.checksums.extend(spread(_Chunks.write, chunks, record.n_chunks))
             for index in range(record.n_chunks):
@@ -121,10 +128,14 @@ class Draft:
         if not self._syncer:
             return
         if len(parts[0]) >= _EARLY_SYNC_BYTES:
-            self._syncs.append(self._syncer.submit(sync, file.path))
+            self._sync_later(file.path)
         else:
             self._unsynced.add(key)
         self._unsynced.update(_prefixes(key))
+
+    def _sync_later(self, path: Path) -> None:
+        assert self._syncer
+        self._syncs.append(self._syncer.submit(sync, path))
 
     @contextmanager
     def shared_scratch(self) -> Iterator[Location]:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 from oocimpute._base.progress import say, task
@@ -33,11 +34,11 @@ class Checkpoints:
     def kept(self, key: str, find: Callable[[], _Learned]) -> _Learned:
         """The run's model of this name, which is found and committed if it is not there."""
         if finished := self.writer.finished(key):
-            solution, how = finished.solution, "kept"
-        else:
-            solution, how = self.validated(find()), "refitted" if key == BEST else "solved"
-            self.writer.save(key, solution)
-        say(f"{one_line(solution)} ({how})")
+            self.writer.wait()  # The line about the model before comes first.
+            say(f"{one_line(finished.solution)} (kept)")
+            return finished.solution
+        solution, how = self.validated(find()), "refitted" if key == BEST else "solved"
+        self.writer.save(key, solution, then=partial(say, f"{one_line(solution)} ({how})"))
         return solution
 
     def validated(self, solution: _Learned) -> _Learned:

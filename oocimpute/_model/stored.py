@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from oocimpute._base.threads import thread_pool
 from oocimpute._disk import Draft, Group
 from oocimpute._solution import (
     ColdLines,
@@ -24,7 +25,6 @@ _WORTHWHILE_SAVING = 8 << 20  # bytes; short of that, the long factor is written
 
 def write_factors(draft: Draft, solution: Solution) -> None:
     problem = solution.problem
-    _write_long(draft, solution)
     arrays = {
         "short": solution.short,
         "long_offsets": solution.long_offsets,
@@ -33,9 +33,11 @@ def write_factors(draft: Draft, solution: Solution) -> None:
         "col_scales": problem.col_scales,
         "reweighting": problem.reweighting,
     }
-    for name, array in arrays.items():
-        if array is not None:
-            draft.write(name, array)
+    with thread_pool(1) as beside:  # The long side takes passes, which need not wait for these.
+        given = {name: array for name, array in arrays.items() if array is not None}
+        written = beside.map(draft.write, given, given.values())
+        _write_long(draft, solution)
+        list(written)
     for name, cold in (("long_cold", solution.long_cold), ("short_cold", solution.short_cold)):
         if cold is not None:
             draft.write(f"{name}/numbers", cold.numbers)

@@ -3,11 +3,15 @@
 import json
 import os
 import time
+from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import ExitStack, suppress
+from contextvars import copy_context
 from dataclasses import asdict, replace
 from typing import Any, Self
 
 from oocimpute._base.errors import DamageError, OocImputeError, warn
+from oocimpute._base.threads import AtOnce, thread_pool
 from oocimpute._disk import Location, commit, generations, open_group, reserve, temporary_location
 from oocimpute._disk.names import METADATA
 from oocimpute._model import Fitted, Learned, StoredSolution, StoreLink, write_solution
@@ -31,7 +35,8 @@ class RunWriter:
         self._durable = path is not None
         self._overwrite = overwrite
         self._origin: str | None = None
-        self.saved_at: float | None = None  # when it last wrote a model or an iterate
+        self._saved_at: float | None = None
+        self._committing: tuple[str, Future[None]] | None = None  # a model, in the background
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -48,11 +53,19 @@ class RunWriter:
             self._resumes = not self._is_new and not self._overwrite
             number = max(layout.fit_folders(self.location), default=0) + 1
             self._fit = self.location / (str(self._state.fit) if self._resumes else f"fit-{number}")
+            self._committer = stack.enter_context(thread_pool(1) if self._durable else AtOnce())
+            stack.callback(self.wait)
             self._exit = stack.pop_all()
         return self
 
     def __exit__(self, *failure: Any) -> None:
         self._exit.close()
+
+    @property
+    def saved_at(self) -> float | None:
+        """When it last committed a model or an iterate."""
+        self.wait()
+        return self._saved_at
 
     @property
     def notes(self) -> dict[str, Any]:
@@ -111,6 +124,7 @@ class RunWriter:
         self._update(replace(self._state, notes=self._state.notes | {key: _as_json(value)}))
 
     def model_keys(self) -> list[str]:
+        self.wait()
         return layout.model_keys(self._fit, self._state)
 
     def finished(self, key: str) -> Fitted | None:
@@ -118,16 +132,30 @@ class RunWriter:
         stored = self._opened(key, verify=True)
         return Fitted(stored, self._axes, self._link) if stored else None
 
-    def save(self, key: str, solution: Learned) -> Fitted:
-        self._update(replace(self._state, complete=False))
-        self._write(key, solution)
-        self.discard(layout.PARTIAL + key)
-        stored = StoredSolution(open_group(self._fit / key, "checkpoint"))
-        return Fitted(stored, self._axes, self._link)
+    def save(self, key: str, solution: Learned, then: Callable[[], None] = lambda: None) -> None:
+        """Write a model. As the caller goes on, it is flushed and committed, and `then` is called.
+
+        Whatever changes the run next waits for that, so the disk sees changes in their order.
+        """
+        written = self._written(key, solution)
+
+        def complete() -> None:
+            written.close()
+            self._saved_at = time.monotonic()
+            self._remove(layout.PARTIAL + key)
+            then()
+
+        self._committing = key, self._committer.submit(copy_context().run, complete)
+
+    def wait(self) -> None:
+        """Until the last model is committed. If that failed, the error is raised here."""
+        committing, self._committing = self._committing, None
+        if committing:
+            committing[1].result()
 
     def save_progress(self, key: str, solution: Learned) -> None:
-        self._update(replace(self._state, complete=False))
-        self._write(layout.PARTIAL + key, solution)
+        self._written(layout.PARTIAL + key, solution).close()
+        self._saved_at = time.monotonic()
 
     def progress(self, key: str) -> Any:
         """The last unfinished iterate, or None. Its files last until this key is next saved."""
@@ -135,12 +163,11 @@ class RunWriter:
         return stored.load() if stored else None
 
     def discard(self, key: str) -> None:
+        self.wait()
         if key in self._state.models:
             others = [other for other in self._state.models if other != key]
             self._update(replace(self._state, models=others, complete=False))
-        # With its metadata gone first, a half-deleted checkpoint is plainly not one.
-        (self._fit / key / METADATA).remove()
-        (self._fit / key).remove()
+        self._remove(key)
 
     def finish(self) -> StoredRun:
         keys = [key for key in self.model_keys() if self._opened(key)]
@@ -150,13 +177,23 @@ class RunWriter:
         self._update(replace(self._state, models=keys, complete=True))
         return StoredRun(open_group(self.location, "run"), self._link)
 
-    def _write(self, name: str, solution: Learned) -> None:
-        with commit(self._fit / name, "checkpoint", self._durable) as draft:
+    def _written(self, name: str, solution: Learned) -> ExitStack:
+        """Closing the result commits it."""
+        self._update(replace(self._state, complete=False))
+        with ExitStack() as stack:
+            draft = stack.enter_context(commit(self._fit / name, "checkpoint", self._durable))
             draft.attrs.update(key=name, identity=self._state.identity)
             write_solution(draft, solution)
-        self.saved_at = time.monotonic()
+            return stack.pop_all()
+
+    def _remove(self, name: str) -> None:
+        # With its metadata gone first, a half-deleted checkpoint is plainly not one.
+        (self._fit / name / METADATA).remove()
+        (self._fit / name).remove()
 
     def _opened(self, name: str, verify: bool = False) -> StoredSolution | None:
+        if self._committing and name.removeprefix(layout.PARTIAL) == self._committing[0]:
+            self.wait()
         try:
             stored = layout.open_checkpoint(self._fit, name, self._state)
             if stored and verify:
@@ -168,6 +205,7 @@ class RunWriter:
             return None
 
     def _update(self, state: layout.State) -> None:
+        self.wait()
         if state != self._state or not self._is_sound:
             self._commit_root(state)
 

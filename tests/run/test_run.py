@@ -1,5 +1,7 @@
+import errno
 import gc
 import shutil
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +11,9 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import oocimpute as oi
+from oocimpute._base import threads
 from oocimpute._base.errors import ConflictError, DamageError
+from oocimpute._disk import Draft
 from oocimpute._run import RunWriter, lam_key
 from tests.dense import T
 from tests.handmade import everything, plain_solution, write_run
@@ -56,6 +60,7 @@ def test_best_is_the_refit_or_else_chosen_by_validation(store, path):
         writer.begin(store.__wrapped__, {})
         for lam, error in [(6, 2.0), (3, 1.0), (1, 1.5)]:
             writer.save(lam_key(lam), plain_solution(store, lam, error))
+        writer.wait()
         assert oi.open_run(path).best.lam == 3
         writer.save("best", replace(plain_solution(store, 3), mean=100.0))
         run = oi.Run(writer.finish())
@@ -136,6 +141,42 @@ def test_a_run_being_written_can_be_read_but_not_written(store, path):
         run = oi.open_run(path)
         run.__wrapped__.verify()
         assert (len(run), run.__wrapped__.info()["complete"]) == (1, False)
+
+
+def test_a_model_is_committed_while_the_writer_goes_on(store, path, monkeypatch):
+    monkeypatch.setattr(threads, "usable_cores", lambda: 2)
+    may_flush, flush, told = threading.Event(), Draft.flush, []
+
+    def slow_flush(*arguments):
+        assert may_flush.wait(60)
+        flush(*arguments)
+
+    with RunWriter(path) as writer:
+        writer.begin(store.__wrapped__, {})
+        monkeypatch.setattr(Draft, "flush", slow_flush)
+        writer.save(lam_key(6), plain_solution(store, 6), lambda: told.append(oi.open_run(path)))
+        assert writer.finished(lam_key(1)) is writer.progress(lam_key(1)) is None
+        assert (len(oi.open_run(path)), told) == (0, [])
+        may_flush.set()
+        assert writer.finished(lam_key(6)).solution.lam == 6
+        assert [model.lam for model in told[0]] == [6]
+
+
+@pytest.mark.parametrize("next_step", [lambda writer: None, lambda writer: writer.finish()])
+def test_a_commit_that_fails_in_the_background_is_reported(store, path, monkeypatch, next_step):
+    monkeypatch.setattr(threads, "usable_cores", lambda: 2)
+
+    def full_disk(*arguments):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with pytest.raises(oi.OocImputeError, match="space"), RunWriter(path) as writer:
+        writer.begin(store.__wrapped__, {})
+        monkeypatch.setattr(Draft, "flush", full_disk)
+        writer.save(lam_key(6), plain_solution(store, 6), pytest.fail)
+        next_step(writer)
+    monkeypatch.undo()
+    assert len(oi.open_run(path)) == 0
+    assert len(write_run(store, path, [6], {}, overwrite=True)) == 1
 
 
 def test_notes_and_progress_survive_an_interruption(store, path):

@@ -163,10 +163,10 @@ def test_named_lambdas_or_no_validation_leave_the_pattern_out_but_an_update_keep
 def test_a_fit_with_the_pattern_resumes(stop_at, tmp_path):
     x, save = chosen_by_taste(2)[0], RunWriter.save
 
-    def stop_before(writer, key, solution):
+    def stop_before(writer, key, solution, then):
         if key.endswith(stop_at):
             raise KeyboardInterrupt
-        return save(writer, key, solution)
+        return save(writer, key, solution, then)
 
     with mock.patch.object(RunWriter, "save", stop_before), pytest.raises(KeyboardInterrupt):
         oi.fit(x, tmp_path / "run")

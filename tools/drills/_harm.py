@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import random
 import re
+import threading
 import time
 import traceback
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 from oocimpute._run import RunWriter
+from oocimpute._run.layout import SCRATCH
 
 DAMAGES = ("flipped bit", "truncated", "missing", "swapped")
 PATIENCE = 120  # seconds before a trial counts as hung
@@ -55,16 +57,24 @@ def kill_after(delay: float, work: Callable[[], object]) -> tuple[bool, list[flo
     """SIGKILL `work` in a child. Gives whether it was still going, and the λs it had finished."""
 
     def victim(pipe: Connection) -> None:
-        save = RunWriter.save
+        save, discard, telling = RunWriter.save, RunWriter.discard, threading.Lock()
 
         # A witness that does not rest on the disk, whose word is the thing on trial.
-        def save_and_tell(writer, key, solution):  # type: ignore[no-untyped-def]
-            model = save(writer, key, solution)
-            if key != "best":
-                pipe.send(model.lam)
-            return model
+        def tell(writer: RunWriter, key: str, lam: float | None) -> None:
+            if key != "best" and writer.location.path.parent.name != SCRATCH:
+                with telling:
+                    pipe.send((key, lam))
+
+        def save_and_tell(writer, key, solution, then):  # type: ignore[no-untyped-def]
+            save(writer, key, solution, lambda: (tell(writer, key, solution.lam), then()))
+
+        def tell_and_discard(writer, key):  # type: ignore[no-untyped-def]
+            writer.wait()
+            tell(writer, key, None)  # A search drops the models of the variants that lost.
+            discard(writer, key)
 
         RunWriter.save = save_and_tell  # type: ignore[method-assign,assignment]
+        RunWriter.discard = tell_and_discard  # type: ignore[method-assign,assignment]
         work()
         os._exit(0)
 
@@ -73,12 +83,12 @@ def kill_after(delay: float, work: Callable[[], object]) -> tuple[bool, list[flo
     child.kill()
     child.join()
     require(child.exitcode in (0, -9), f"it failed by itself, with exit code {child.exitcode}")
-    finished = []
+    finished: dict[str, float | None] = {}
     while True:
         try:
-            finished.append(pipe.recv())
+            finished.update([pipe.recv()])
         except EOFError:
-            return child.exitcode != 0, finished
+            return child.exitcode != 0, [lam for lam in finished.values() if lam is not None]
 
 
 def start(target: Callable[[Connection], None]) -> tuple[multiprocessing.Process, Connection]:
