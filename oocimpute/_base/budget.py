@@ -93,3 +93,12 @@ def release_freed_memory() -> None:
         arrow.default_memory_pool().release_unused()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
+
+
+def blocks_read_from_disk() -> int:
+    """By this process so far, where the system counts them."""
+    if sys.platform != "linux":
+        return 0
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_inblock

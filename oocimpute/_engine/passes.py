@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from oocimpute._base.blas import ONE_BLAS_THREAD
-from oocimpute._base.budget import release_freed_memory
+from oocimpute._base.budget import blocks_read_from_disk, release_freed_memory
 from oocimpute._engine.blocks import Block
 from oocimpute._engine.cluster import Check, ClusterLost, Stopped, Work
 from oocimpute._engine.entries import Entries
@@ -62,7 +62,7 @@ class Passes:
         """Setting `stop` raises `Stopped` as soon as is safe."""
         self.entries, self.count = entries, 0
         self.before_each: Callable[[], None] = lambda: None
-        self._scheduler, self._stop, self._most_tasks = scheduler, stop, most_tasks
+        self._scheduler, self._stop, self.most_tasks = scheduler, stop, most_tasks
         self._is_cluster_lost = False
         costs = entries.blocks.sizes + _LINE_COST * np.diff(entries.blocks.bounds)
         self._deal = cache(partial(_deal, costs))
@@ -110,7 +110,7 @@ class Passes:
     ) -> Any:
         try:
             check()
-            shares = deal(self._most_tasks or self._scheduler.slots(check))
+            shares = deal(self.most_tasks or self._scheduler.slots(check))
             return self._scheduler.map_reduce(work, job, shares, merge, check)
         except ClusterLost:
             self._is_cluster_lost = True
@@ -119,7 +119,7 @@ class Passes:
     def each(self, work: Callable[[Any, Any], Any], job: Any, shares: list[Any]) -> Iterator[Any]:
         """`work(job, share)` for each share in order, for tasks that read the blocks themselves."""
         check = partial(_check, self._stop)
-        tasks = self._most_tasks or self._scheduler.slots(check)
+        tasks = self.most_tasks or self._scheduler.slots(check)
         for start in range(0, len(shares), tasks):
             check()
             some = shares[start : start + tasks]
@@ -152,10 +152,12 @@ def _deal(costs: np.ndarray, tasks: int) -> list[np.ndarray]:
 
 def _visit_share(job: _Job, numbers: np.ndarray) -> Any:
     visit = _realigned(job.visit)
-    sums = visit.zeros()
+    sums, read = visit.zeros(), blocks_read_from_disk()
     for place, number in enumerate(numbers.tolist()):
         _check(job.stop)
-        if place + 1 < len(numbers) and not job.entries.is_small:
+        # Where all is in the page cache, the calls that prefetch would only hold up other threads.
+        read_before, read = read, blocks_read_from_disk()
+        if read != read_before and place + 1 < len(numbers):
             job.entries.blocks.prefetch(int(numbers[place + 1]))
         visit.add(job.entries.block(number), sums)
     return sums

@@ -52,10 +52,10 @@ def realigned(value: Any) -> Any:
     return value if value.flags.writeable else value.copy()
 
 
-def product(factor: np.ndarray, small: np.ndarray, multiply: Any = np.matmul) -> np.ndarray:
+def product(factor: np.ndarray, small: np.ndarray) -> np.ndarray:
     """`factor @ small` as a factor; `small` is already padded."""
     out = aligned_zeros(len(factor), small.shape[1], factor.dtype, np.empty)
-    return multiply(factor, small.astype(factor.dtype, copy=False), out=out)
+    return np.matmul(factor, small.astype(factor.dtype, copy=False), out=out)
 
 
 class Vector(types.Type):

@@ -12,11 +12,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from oocimpute._engine.simd import aligned_zeros
+
 Array = np.ndarray
 _Result = TypeVar("_Result")
 
 _LEAST_WORK = 100_000  # values that a part touches; less does not repay waking a thread
 _PRODUCTS_A_VALUE = 40  # A GEMM does about so many multiplications in the time of touching a value.
+_TILE_VALUES = 1 << 17  # so that a tile stays in a core's own cache
 _threads: ContextVar[tuple[Executor, int] | None] = ContextVar("threads", default=None)
 
 
@@ -61,6 +64,46 @@ def matmul(left: Array, right: Array, out: Array | None = None) -> Array:
     else:
         in_parts(lambda part: np.matmul(left, right[:, part], out=result[:, part]), width, values)
     return result
+
+
+def rotated(factor: Array, small: Array) -> Array:
+    """`factor @ small` as a factor, in the memory of `factor` if it is as wide.
+
+    Fresh memory of a large short side's size takes longer to get than the product takes.
+    """
+    small = small.astype(factor.dtype, copy=False)
+    out = factor
+    if small.shape[1] != factor.shape[1]:
+        out = aligned_zeros(len(factor), small.shape[1], factor.dtype, np.empty)
+
+    def work(part: slice) -> None:
+        for tile in _tiles(factor, part):
+            out[tile] = factor[tile] @ small
+
+    in_parts(work, len(factor), factor.size * (2 + small.shape[1] / _PRODUCTS_A_VALUE))
+    return out
+
+
+def weighted_gram(factor: Array, roots: Array | None, part: slice = slice(None)) -> Array:
+    """Of those rows of `factor * roots`, in float64, on this thread."""
+    gram = np.zeros((factor.shape[1],) * 2)
+    for tile in _tiles(factor, part):
+        rows = factor[tile] if roots is None else factor[tile] * roots[tile]
+        gram += rows.T @ rows
+    return gram
+
+
+def sum_of_squares(matrix: Array) -> float:
+    def work(part: slice) -> float:
+        return float(np.einsum("jk,jk->", matrix[part], matrix[part], dtype=np.float64))
+
+    return sum(in_parts(work, len(matrix), matrix.size))
+
+
+def _tiles(factor: Array, part: slice) -> Iterator[slice]:
+    (start, stop, _), width = part.indices(len(factor)), factor.shape[1]
+    step = max(_TILE_VALUES // width, width)
+    return (slice(at, min(at + step, stop)) for at in range(start, stop, step))
 
 
 def by_rows(operation: Any, left: Array, right: Array, out: Array | None = None) -> Array:

@@ -17,6 +17,7 @@ from oocimpute._engine.judging import Judge
 from oocimpute._engine.passes import Visit
 from oocimpute._engine.shelves import Shelf, TallFactor
 from oocimpute._engine.simd import aligned_zeros
+from oocimpute._engine.spreading import weighted_gram
 from oocimpute._solution import Losses
 
 Array = np.ndarray
@@ -129,9 +130,8 @@ class SolveRows(Visit[RowSums]):
             sums.first_squares += float(first @ first)
             sums.curvatures += by_column[1]
             sums.gradient_squares += by_column[2]
-            if block.has_line_weights:
-                solved *= np.sqrt(block.line_weights)[:, None]
-            sums.gram += solved.T @ solved
+            roots = np.sqrt(block.line_weights)[:, None] if block.has_line_weights else None
+            sums.gram += weighted_gram(solved, roots)
 
 
 @dataclass(frozen=True)

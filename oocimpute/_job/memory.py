@@ -64,6 +64,14 @@ def plan(
     return Plan(tasks, int((spare - residuals) / _WASTE), residuals)
 
 
+def tasks_beside(planned: Plan, needs: tuple[int, int], slots: int, memory: int | None) -> int:
+    """How many tasks a model with these `needs` can have, beside what the plan keeps in memory."""
+    shared, each_task = needs
+    kept = int(planned.tall_bytes * _WASTE) + planned.residual_bytes
+    spare = _USUAL_TASK_BYTES if memory is None else memory - shared - kept
+    return max(min(slots, spare // each_task), planned.tasks)
+
+
 def check_room_for_features(
     tables: list[SpooledTable], store: StoredMatrix, max_rank: int | None, memory: int | None
 ) -> None:

@@ -161,6 +161,14 @@ class Job:
         needs = partial(self.recipe.needs, features=max(features, self.dense_features))
         return memory.plan(self.store, max_rank, tasks, self.options.memory, needs)
 
+    def tasks_beside(self, plan: memory.Plan, max_rank: int, features: int) -> int | None:
+        """For a model that needs less than was planned for, whose room can take more tasks."""
+        if not self.scheduler.is_local:
+            return None
+        budget, slots = self.options.memory, self.scheduler.slots()
+        needs = self.recipe.needs(self.store, max_rank, features=max(features, self.dense_features))
+        return memory.tasks_beside(plan, needs, slots, budget)
+
     def _shelf(self, most_bytes: int, values: int) -> Shelf:
         if self.scheduler.is_local and values * self.store.dtype.itemsize <= most_bytes:
             return InMemory()

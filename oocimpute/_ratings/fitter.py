@@ -69,6 +69,8 @@ class Fitter:
         self.solver = job.solver(problem, max_rank, features=features, clips=clips)
         self.featured = Featured(job, self.solver)
         self._held: str | None = None  # the key of the model that the solver is at
+        self._plan, self._features = job.plan(max_rank, features), features
+        self._share_memory(Variant(), 0)
 
     def fit(
         self,
@@ -83,7 +85,7 @@ class Fitter:
         checkpoints, name = self.job.checkpoints, key or variant.key(lam)
 
         def find() -> Solution:
-            first = self._prepared(variant, checkpoints.writer.progress(name) or start)
+            first = self._prepared(variant, checkpoints.writer.progress(name) or start, limits)
             found = checkpoints.solve(
                 name, self.solver, variant.penalty(lam, caution), limits, first
             )
@@ -103,7 +105,7 @@ class Fitter:
 
     def trial(self, variant: Variant, lam: float, limits: Limits, start: Start) -> Solution:
         """Like `probe`, but the rank may grow."""
-        first = self._prepared(variant, start)
+        first = self._prepared(variant, start, limits)
         return self.solver.solve(variant.penalty(lam), limits, first)
 
     def solution(self, step: Step) -> Solution:
@@ -111,10 +113,21 @@ class Fitter:
         assert finished is not None
         return replace(finished.solution, losses=step.losses)
 
-    def _prepared(self, variant: Variant, start: Start) -> Solution | None:
+    def _prepared(
+        self, variant: Variant, start: Start, limits: Limits | None = None
+    ) -> Solution | None:
         """Give the solver these features, and return the solution that it is to start from."""
+        ranks = self.solver.point.rank, len(start.d) if start else 0
+        self._share_memory(variant, max(*ranks, limits.max_rank if limits else 0))
         self.featured.use(variant.features)
         held, self._held = self._held, None
         if not isinstance(start, Step):
             return start
         return (start.key == held and self.solver.latest) or self.solution(start)
+
+    def _share_memory(self, variant: Variant, max_rank: int) -> None:
+        """Most models need less than the largest that is planned for. Threads get what is left."""
+        point = self.solver.point
+        is_plain = variant == Variant() == Variant.of(self.solver.problem)
+        features = 0 if is_plain and not point.metric.is_reweighted else self._features
+        point.passes.most_tasks = self.job.tasks_beside(self._plan, max_rank, features)

@@ -5,13 +5,14 @@ That is the penalty on ‖K_r^-½ Z K_c^-½‖_*, with K = W⁻¹ + F Fᵀ on ea
 
 from collections.abc import Callable
 from copy import copy
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from oocimpute._engine.features import FeatureMoments, Features, LongFeatures
 from oocimpute._engine.passes import Passes
-from oocimpute._engine.spreading import by_rows
+from oocimpute._engine.spreading import by_rows, in_parts, weighted_gram
 
 Array = np.ndarray
 
@@ -81,6 +82,13 @@ class Metric:
         """L⁻¹ @ factor."""
         featured = self._with_features(self._scaled(factor, np.multiply), _inverse_gain)
         return self._along_directions(featured, -1)
+
+    def gram(self, factor: Array) -> Array:
+        """factorᵀ K⁻¹ factor."""
+        roots = self._roots
+        if self.features is not None or self.is_reweighted:
+            factor, roots = self.from_factor(factor), None
+        return np.sum(in_parts(partial(weighted_gram, factor, roots), len(factor), factor.size), 0)
 
     def spared(self, factor: Array) -> Array:
         """What reweighting takes off K⁻¹ @ factor."""

@@ -18,7 +18,7 @@ from oocimpute._engine.passes import Passes
 from oocimpute._engine.rows import Ridges
 from oocimpute._engine.shelves import Shelf, TallFactor
 from oocimpute._engine.simd import aligned_zeros, padded, product
-from oocimpute._engine.spreading import by_rows, matmul
+from oocimpute._engine.spreading import by_rows, rotated
 from oocimpute._solve.features import LongBasis, Metric
 
 LONG_OFFSETS, SHORT_OFFSETS = 0, 1
@@ -221,10 +221,9 @@ class Iterate:
         `gram` is Aᵀ W A. Given the mean of the long side's offsets, the overall mean, which has
         no ridge, also takes over what the offsets of each side share.
         """
-        own, short = self.components, self.metric.from_factor(self.short)
+        own = self.components
         long_root = _square_root(gram[own, own])
-        short_root = _square_root(matmul(short.T, short)[own, own].astype(np.float64))
-        del short
+        short_root = _square_root(self.metric.gram(self.short)[own, own])
         left, d, right = np.linalg.svd(long_root.T @ short_root)
         rank = int(np.count_nonzero(d > max(4 * self.eps, _NEGLIGIBLE) * d.max(initial=0)))
         self.d = d[:rank]
@@ -242,10 +241,7 @@ class Iterate:
             rotation.long[SHORT_OFFSETS, LONG_OFFSETS] = -long_mean
             rotation.short[LONG_OFFSETS, SHORT_OFFSETS] = -short_mean
             self.mean += long_mean + short_mean
-        self.tall, self.short = (
-            self.tall.times(rotation.long),
-            product(self.short, rotation.short, matmul),
-        )
+        self.tall, self.short = self.tall.times(rotation.long), rotated(self.short, rotation.short)
         self.loadings = product(self.loadings, rotation.long)
         return rotation
 

@@ -8,6 +8,7 @@ import numpy as np
 from oocimpute._engine.entries import Entries
 from oocimpute._engine.rows import Ridges
 from oocimpute._engine.simd import aligned
+from oocimpute._engine.spreading import by_rows, sum_of_squares
 from oocimpute._solution import Problem
 from oocimpute._solve.iterate import LONG_OFFSETS, SHORT_OFFSETS, Iterate
 from oocimpute._solve.lanczos import Spectrum
@@ -68,8 +69,10 @@ class Objective:
     def gradient_norm(self, residual: Residual) -> float:
         """Among the matrices of the present rank."""
         slopes = self.penalty.slope(residual.d).astype(residual.point.dtype)
-        short = residual.on_left_vectors - residual.right_vectors() * slopes
-        return math.sqrt(np.einsum("jk,jk->", short, short, dtype=float) + residual.long_gradient)
+        short = residual.right_vectors()
+        by_rows(np.multiply, short, slopes, out=short)
+        by_rows(np.subtract, short, residual.on_left_vectors, out=short)
+        return math.sqrt(sum_of_squares(short) + residual.long_gradient)
 
     def ridges(self, point: Iterate, side: int) -> Ridges:
         """On a side's factor, in the problem over A and B that has the same stationary points."""

@@ -15,8 +15,8 @@ import numpy as np
 from oocimpute._engine import columns
 from oocimpute._engine.entries import count_weights
 from oocimpute._engine.rows import Ridges
-from oocimpute._engine.simd import aligned, aligned_zeros, product
-from oocimpute._engine.spreading import in_parts, matmul
+from oocimpute._engine.simd import aligned, aligned_zeros
+from oocimpute._engine.spreading import in_parts, rotated
 from oocimpute._engine.visits import RowSums
 from oocimpute._solve.certificate import gradient_scale
 from oocimpute._solve.iterate import LONG_OFFSETS, SHORT_OFFSETS, Iterate
@@ -96,8 +96,8 @@ class _Variable:
     def turn(self, values: np.ndarray, own: np.ndarray, other: np.ndarray) -> None:
         """To `values`, which the rotation `own` gave. A gradient turns with the `other` side."""
         self.values, self._seen = values, ()
-        self.step = product(self.step, own, matmul)
-        self._gradient = product(self._gradient, other, matmul)
+        self.step = rotated(self.step, own)
+        self._gradient = rotated(self._gradient, other)
 
 
 class Descent:
@@ -219,7 +219,7 @@ class Descent:
         self._short.turn(point.short, rotation.short, rotation.long)
         self._loadings.turn(point.loadings, rotation.long, rotation.short)
         sums.feature_product = sums.feature_product @ rotation.short
-        sums.product = product(sums.product, rotation.long, matmul)
+        sums.product = rotated(sums.product, rotation.long)
         # The entries weigh the lines otherwise than W does, but turn much as the Gram matrix.
         ratios = sums.energies / np.maximum(np.diag(sums.gram), np.finfo(float).tiny ** 0.5)
         energies = np.zeros(point.short.shape[1])
