@@ -96,7 +96,7 @@ class Block:
 
     def by_line(self, numbers: Array) -> Array:
         """The M that has a line's number at each of its entries."""
-        return read_only(np.repeat(numbers, self.counts))
+        return read_only(products.by_line(self.indptr, numbers))
 
     def multiply(self, m: Array, vectors: Array, light: int, product: Array) -> None:
         """Add M @ vectors to `product`, which has only the stored lines."""

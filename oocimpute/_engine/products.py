@@ -94,6 +94,20 @@ def multiply_gram(
 
 
 @kernel
+def by_line(indptr: Array, numbers: Array) -> Array:
+    """Each line's number at each of its entries. The next line overwrites a vector's excess."""
+    values = np.empty(indptr[-1] + LANES, numbers.dtype)
+    out = pointer(values, 0)
+    for line in range(len(numbers)):
+        at = indptr[line]
+        while True:
+            store(out, at, splat(out, numbers[line]))
+            if (at := at + LANES) >= indptr[line + 1]:
+                break
+    return values[:-LANES]
+
+
+@kernel
 def dual_sums(
     indptr: Array,
     values: Array,

@@ -45,7 +45,9 @@ class Decomposition:
         self.matrix, self._began, self._is_whole = matrix, time.monotonic(), False
         lines, dtype = matrix.lines, matrix.dtype
         start = np.random.default_rng(seed).standard_normal((lines, LANES), np.float32)
-        self._krylov = Krylov(matrix.gram_product, np.empty((lines, 0), dtype), start.astype(dtype))
+        self._krylov = Krylov(
+            matrix.gram_product, np.empty((lines, 0), dtype), start.astype(dtype)
+        ).begun()
 
     def at_rank(self, limits: Limits) -> Thresholded:
         """The optimum for the least λ that keeps the rank within `limits.max_rank`."""
@@ -78,7 +80,7 @@ class Decomposition:
         del self._krylov
         parts = [krylov.escaping().T, krylov.vectors(mix)]
         del krylov  # Popping the parts frees each as soon as the new basis has copied it.
-        self._krylov = Krylov(self.matrix.gram_product, parts.pop(), parts.pop())
+        self._krylov = Krylov(self.matrix.gram_product, parts.pop(), parts.pop()).begun()
 
     def _report(
         self, lam: float, sizes: np.ndarray, mix: np.ndarray, rank: int, tol: float

@@ -6,7 +6,7 @@ matrices, for any t. Those are in float64; only the products with R are in the d
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -60,7 +60,10 @@ class Krylov:
         self._basis[: self.rank] = v.T
         self.size, self.depth, self._outer = self.rank, 0, (-1, np.zeros(0))
         self._append(start.T)
-        del v, start
+
+    def begun(self) -> Self:
+        """After the first pass. That is apart from making it, so that `v` and `start` are freed."""
+        room, lines = self._basis.shape
         image, self._first_size = self._multiply(0)[: self.rank], self.size
         inside = self.gram[: self.rank].astype(image.dtype)
         self._escaped, step = np.zeros((self.rank,) * 2), _PANEL_CELLS // room + 1
@@ -68,6 +71,7 @@ class Krylov:
             escaped = image[:, part] - matmul(inside, self._basis[: self.size, part])
             self._escaped += matmul(escaped, escaped.T)
         self.inner_values = _roots(self.gram[: self.rank, : self.rank])
+        return self
 
     @property
     def gram(self) -> np.ndarray:

@@ -84,6 +84,8 @@ class Solver:
             found = self._minimise_reweighted(objective, penalty.caution, limits)
         else:
             found = minimise(objective, limits, self._steps)
+        if found.capped:  # The next λ would have no room for what the Lanczos basis holds.
+            self._steps.drop_basis()
         point.passes.tidy()
         passes, self._counted = point.passes.count - self._counted, point.passes.count
         report = Report(

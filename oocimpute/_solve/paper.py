@@ -59,6 +59,9 @@ class PaperSteps:
     def residual_norm(self, objective: Objective, precision: float) -> float:
         return self._search.largest_singular_value(self._measured(objective), precision)
 
+    def drop_basis(self) -> None:
+        self._filled = None
+
     def _measured(self, objective: Objective) -> Residual:
         self.residual = self.residual or objective.residual(self.point, self.row_steps)
         return self.residual

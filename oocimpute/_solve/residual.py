@@ -73,6 +73,7 @@ class Residual:
         image = point.passes.run(visits.MultiplyGram(point.residuals, self.shift, given)).matrix
         if point.long_features:
             image += self.on_features @ (self.on_features.T @ given)
+        del given
         return point.metric.from_gradient(image[:, : vectors.shape[1]])
 
     @property

@@ -29,7 +29,7 @@ class Search:
         """`refines_v` is for the paper's steps, where nothing else improves V."""
         return Krylov(
             residual.gram_product, residual.right_vectors(), self._start(residual, refines_v)
-        )
+        ).begun()
 
     def remember(self, leads: Callable[[int], np.ndarray], growth: int) -> None:
         """Keep a step's runners-up; more of them while the rank is growing fast."""

@@ -109,12 +109,12 @@ class _LongSide(Visit[_Outlines]):
 
     def _is_light(self, block: Block) -> Array:
         """Of each entry."""
-        return np.repeat(~block.is_stored(self.tall.light), block.counts)
+        return block.by_line(block.is_stored(self.tall.light).astype(self.roots.dtype)) == 0
 
     def _all_coefficients(self, block: Block) -> Array:
         assert self.residuals is not None
         residuals = self.residuals.read(block.number, block.shape)
-        return residuals / np.repeat(block.line_weights, block.counts)
+        return residuals / block.by_line(block.line_weights)
 
 
 def view(

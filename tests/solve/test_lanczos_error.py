@@ -30,7 +30,7 @@ def test_the_estimates_enclose_the_singular_values(seed):
     r = rng.normal(size=(500, 400))
     values, vectors = np.linalg.svd(r, full_matrices=False)[1:]
     v = np.linalg.qr(vectors[:rank].T + 0.005 * rng.normal(size=(400, rank)))[0]
-    krylov = Krylov(lambda block: r.T @ (r @ block), v, rng.normal(size=(400, 16)))
+    krylov = Krylov(lambda block: r.T @ (r @ block), v, rng.normal(size=(400, 16))).begun()
     above, below = converge(krylov, lambda below, above: True), krylov.from_below
     assert np.all(below.leading < values[:rank]) and np.all(values[:rank] <= above.leading)
     assert below.rest < np.linalg.norm(r - r @ v @ v.T, 2) <= above.rest

@@ -38,7 +38,7 @@ def find_pattern(passes: Passes, short_counts: np.ndarray, weight: float, seed: 
 
     start = np.random.default_rng(seed).random((len(counts), PATTERN_COUNT), np.float32)
     start = gram_product(start - np.float32(0.5))
-    krylov = Krylov(gram_product, np.empty((len(counts), 0), dtype), start)
+    krylov = Krylov(gram_product, np.empty((len(counts), 0), dtype), start).begun()
     del start
     while krylov.depth < _DEPTH and krylov.extend():
         pass
