@@ -175,8 +175,12 @@ class Location:
         with storage_errors("write", self):
             if self.is_local:
                 local = self.path
-                local.parent.mkdir(parents=True, exist_ok=True)
-                with local.open("wb") as file:
+                try:
+                    file = local.open("wb")
+                except FileNotFoundError:
+                    local.parent.mkdir(parents=True, exist_ok=True)
+                    file = local.open("wb")
+                with file:
                     file.writelines(parts)
                 return
             put_object(*self.filesystem(), b"".join(parts))

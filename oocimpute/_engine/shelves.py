@@ -1,7 +1,6 @@
 """Where the arrays that go with each block live: the long side's factor, and the residuals."""
 
-import math
-import mmap
+import io
 import uuid
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
@@ -11,7 +10,7 @@ import numpy as np
 from oocimpute._base.errors import DamageError
 from oocimpute._disk import Location, storage_errors
 from oocimpute._engine.blocks import Block
-from oocimpute._engine.simd import product, realigned
+from oocimpute._engine.simd import aligned_zeros, padded, product
 
 
 class Shelf(Protocol):
@@ -67,17 +66,19 @@ class OnDisk:
     survives_abandoned_pass = True
 
     def read(self, number: int, shape: tuple[int, ...]) -> np.ndarray:
-        if not math.prod(shape):
-            return np.empty(shape, self.dtype)
-        file = self._version_folder() / str(number)
-        if file.is_local:
-            with storage_errors("read", file), file.path.open("rb") as opened:
-                data: Any = mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_COPY)
+        if len(shape) == 2 and shape[1] == padded(shape[1]):
+            array = aligned_zeros(*shape, self.dtype, np.empty)
         else:
-            data = file.read_bytes()
-        if len(data) != math.prod(shape) * self.dtype.itemsize:
+            array = np.empty(shape, self.dtype)
+        if not array.size:
+            return array
+        file = self._version_folder() / str(number)
+        # A map would cost a page fault for each page that the pass changes.
+        with storage_errors("read", file), _opened(file) as data:
+            is_whole = data.readinto(array.data) == array.nbytes and not data.read(1)
+        if not is_whole:
             raise DamageError(f"the scratch file {file} was changed; run the same command again")
-        return realigned(np.frombuffer(data, self.dtype).reshape(shape))
+        return array
 
     def write(self, number: int, array: np.ndarray) -> None:
         if not array.size:
@@ -100,6 +101,10 @@ class OnDisk:
 
     def _version_folder(self) -> Location:
         return self.folder / f"version-{self.version}"
+
+
+def _opened(file: Location) -> io.BufferedIOBase:
+    return file.path.open("rb") if file.is_local else io.BytesIO(file.read_bytes())
 
 
 @dataclass(frozen=True)
