@@ -105,7 +105,7 @@ def _cut_out(column: Array, places: Array) -> Array:
     kept, start = np.empty(len(column) - len(places) + _STEP, column.dtype), 0
     source, target = pointer(column, 0), pointer(kept, 0)
     for lost in range(len(places) + 1):
-        stop = np.intp(places[lost]) if lost < len(places) else len(column)
+        stop = int(places[lost]) if lost < len(places) else len(column)
         if stop + _STEP > len(column):  # A vector would read past the end.
             for at in range(start, stop):
                 target[at - lost] = source[at]

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from oocimpute._base.jit import kernel
-from oocimpute._engine.lines import gather, row_of, scatter, unweighted, visit_line
+from oocimpute._base.jit import helper, kernel
+from oocimpute._engine.lines import Pointer, gather, row_of, scatter, unweighted, visit_line
 from oocimpute._engine.simd import LANES, load, optional, pointer, prefetch, splat, store
 
 Array = np.ndarray
 
 _AHEAD = 24  # entries: about as many cache misses as a core keeps in flight
+_PANEL = 4 * LANES
 
 
 @kernel
@@ -73,24 +74,59 @@ def multiply_gram(
 ) -> None:
     """Add Mᵀ diag(weights)⁻¹ M @ vectors to `product`, with `shift` taken off M's entries.
 
-    A line's image stays in a register between its gather and its scatter.
+    It takes a panel of the columns at a time, whose rows then stay in the cache.
     """
-    width, every = vectors.shape[1], pointer(indices, 0)
-    ahead, last = np.uint64(_AHEAD), np.uint64(max(len(indices) - 1, 0))
+    width, matrix = vectors.shape[1], (indptr, indices, values, shift, weights)
+    if width == LANES:  # The usual case gets its own copy of the loops, without their tests.
+        _add_gram_panel(matrix, pointer(vectors, 0), pointer(product, 0), LANES, LANES)
+        return
+    for first in range(0, width, _PANEL):
+        basis, out = pointer(vectors, first), pointer(product, first)
+        _add_gram_panel(matrix, basis, out, width, min(width - first, _PANEL))
+
+
+@helper
+def _add_gram_panel(matrix: Any, basis: Pointer, out: Pointer, stride: int, width: int) -> None:
+    """A line's image stays in four registers between its gather and its scatter."""
+    indptr, indices, values, shift, weights = matrix
+    every, ahead, last = pointer(indices, 0), np.uint64(_AHEAD), np.uint64(max(len(indices) - 1, 0))
     for line in range(len(weights)):
         start, stop = np.uint64(indptr[line]), np.uint64(indptr[line + 1])
-        for at in range(0, width, LANES):
-            basis, out = pointer(vectors, at), pointer(product, at)
-            even = odd = splat(basis, 0)
-            for entry in range(start, stop):
-                prefetch(row_of(basis, every, min(entry + ahead, last), width), 0)
-                gathered = load(row_of(basis, every, entry, width), 0)
-                even, odd = odd, even + gathered * splat(basis, values[entry] - shift)
-            image = (even + odd) * splat(basis, 1 / weights[line])
-            for entry in range(start, stop):
-                prefetch(row_of(out, every, min(entry + ahead, last), width), 0)
-                row = row_of(out, every, entry, width)
-                store(row, 0, load(row, 0) + image * splat(basis, values[entry] - shift))
+        even = odd = second = third = fourth = splat(basis, 0)
+        for entry in range(start, stop):
+            row, value = row_of(basis, every, entry, stride), splat(basis, values[entry] - shift)
+            coming = row_of(basis, every, min(entry + ahead, last), stride)
+            even, odd = odd, _gathered(even, value, row, coming, 0, width)
+            second = _gathered(second, value, row, coming, LANES, width)
+            third = _gathered(third, value, row, coming, 2 * LANES, width)
+            fourth = _gathered(fourth, value, row, coming, 3 * LANES, width)
+        scale = splat(basis, 1 / weights[line])
+        first, second = (even + odd) * scale, second * scale
+        third, fourth = third * scale, fourth * scale
+        for entry in range(start, stop):
+            row, value = row_of(out, every, entry, stride), splat(out, values[entry] - shift)
+            coming = row_of(out, every, min(entry + ahead, last), stride)
+            _scatter_vector(first, value, row, coming, 0, width)
+            _scatter_vector(second, value, row, coming, LANES, width)
+            _scatter_vector(third, value, row, coming, 2 * LANES, width)
+            _scatter_vector(fourth, value, row, coming, 3 * LANES, width)
+
+
+@helper
+def _gathered(sums: Any, value: Any, row: Pointer, coming: Pointer, at: int, width: int) -> Any:
+    if at >= width:
+        return sums
+    prefetch(coming, at)
+    return sums + load(row, at) * value
+
+
+@helper
+def _scatter_vector(
+    image: Any, value: Any, row: Pointer, coming: Pointer, at: int, width: int
+) -> None:
+    if at < width:
+        prefetch(coming, at)
+        store(row, at, load(row, at) + image * value)
 
 
 @kernel

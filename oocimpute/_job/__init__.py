@@ -1,8 +1,7 @@
 """What every fit needs around its solver: checked options, data, memory, and checkpoints."""
 
-from oocimpute._job.checkpoints import Checkpoints
 from oocimpute._job.opening import Job, open_job
 from oocimpute._job.options import Options
 from oocimpute._job.recipe import Recipe
 
-__all__ = ["Checkpoints", "Job", "Options", "Recipe", "open_job"]
+__all__ = ["Job", "Options", "Recipe", "open_job"]

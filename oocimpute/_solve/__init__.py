@@ -4,7 +4,7 @@ from oocimpute._solve.certificate import Limits
 from oocimpute._solve.estimates.offsets import tune_ridges
 from oocimpute._solve.estimates.pattern import PATTERN_COUNT, Pattern, find_pattern
 from oocimpute._solve.estimates.unshrinking import unshrink
-from oocimpute._solve.iterate import Iterate, Workspace
+from oocimpute._solve.iterate import Workspace
 from oocimpute._solve.loop import Solver, solve_path
 from oocimpute._solve.penalties import (
     ConvexPenalty,
@@ -20,7 +20,6 @@ from oocimpute._solve.snapshots import loadings_of
 __all__ = [
     "PATTERN_COUNT",
     "ConvexPenalty",
-    "Iterate",
     "Limits",
     "MinimaxConcave",
     "Nuclear",

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from oocimpute._engine import columns, products, rows
+from oocimpute._engine import columns, holding, products, rows
 from oocimpute._engine.simd import LANES, aligned, aligned_zeros
+from oocimpute._store import Sparse
 from tests.engine import twins
 
 
@@ -109,3 +110,24 @@ def test_the_quasi_newton_step(case):
     expected = twins.move(*seen, ridges, step, last, -0.7, 0.2, 0.4)
     columns.move(*seen, ridges.stacked(), step, last, -0.7, 0.2, 0.4)
     assert np.array([own, step, last]) == case.near(np.array(expected))
+
+
+@pytest.mark.parametrize("width", [16, 64, 80, 176])
+def test_the_gram_product_takes_any_number_of_panels(width):
+    case = Case(30, 20, width, "float32", 0)
+    found = case.zeros(20)
+    products.multiply_gram(*sparse(case.x), case.mean, case.weights, case.short, found)
+    assert found == case.near(twins.multiply_gram(case.x, 0.5, case.weights, case.short))
+
+
+@settings(max_examples=40)
+@given(case=cases, share=st.sampled_from([0, 0.01, 0.2, 1]))
+def test_kernels_that_write_whole_vectors_leave_no_excess(case, share):
+    indptr, indices, values = sparse(case.x)
+    repeated = np.repeat(case.weights, np.diff(indptr))
+    np.testing.assert_array_equal(products.by_line(indptr, case.weights), repeated)
+    is_held, whole = case.rng.random(case.x.shape) < share, Sparse(None, indptr, indices, values)
+    places = holding.Places.of(whole, np.flatnonzero(is_held[~np.isnan(case.x)]))
+    kept = holding.without(whole, places)
+    for found, expected in zip(kept[1:4], sparse(np.where(is_held, np.nan, case.x)), strict=True):
+        np.testing.assert_array_equal(found, expected)

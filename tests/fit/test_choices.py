@@ -7,8 +7,10 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import oocimpute as oi
-from oocimpute._base.budget import parse_memory
+from oocimpute._base.budget import parse_memory, usable_cores
 from oocimpute._engine import passes, schedulers, shelves
+from oocimpute._engine.schedulers import Threads
+from oocimpute._engine.visits import SolveRows
 from oocimpute._job import memory
 from oocimpute._store import layout
 from tests import dense
@@ -159,6 +161,22 @@ def test_too_small_a_budget_names_one_that_does(tmp_path):
     assert not (tmp_path / "run").exists()
     enough = str(refusal.value).split("at least ")[1].split(";")[0]
     assert oi.soft_impute(store, lams=[20], memory=enough).best.converged
+
+
+@pytest.mark.skipif(usable_cores() < 2, reason="needs two cores")
+def test_threads_get_the_room_that_a_small_model_leaves(monkeypatch):
+    monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 40)
+    store, tasks, map_reduce = oi.ingest(X), [], Threads.map_reduce
+
+    def counting(scheduler, work, job, shares, *more):
+        if isinstance(getattr(job, "visit", None), SolveRows):
+            tasks.append(len(shares))
+        return map_reduce(scheduler, work, job, shares, *more)
+
+    monkeypatch.setattr(Threads, "map_reduce", counting)
+    for_one_task = sum(memory.solver_needs(store.__wrapped__, 30))
+    oi.fit(store, lams=[8], max_rank=30, memory=for_one_task, threads=2)
+    assert (tasks[0], tasks[-1]) == (2, 1)  # the offsets alone, and then the whole model
 
 
 def test_the_budget_counts_the_text_of_the_ids():

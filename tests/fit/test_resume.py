@@ -29,14 +29,12 @@ KILLED_FIT = """
 import os, signal, sys
 import numpy as np
 import oocimpute as oi
-from oocimpute._solve import Solver
+from oocimpute._job import checkpoints
 
-solve = Solver.solve
-def die_at_the_third(solver, penalty, *more):
-    if penalty.lam == 6:
+def die_once_the_second_is_announced(line):
+    if line.startswith("lambda 10,"):
         os.kill(os.getpid(), signal.SIGKILL)
-    return solve(solver, penalty, *more)
-Solver.solve = die_at_the_third
+checkpoints.say = die_once_the_second_is_announced
 oi.soft_impute(np.load(sys.argv[1]), sys.argv[2], lams=[20, 10, 6, 4], tol=1e-6)
 """
 
