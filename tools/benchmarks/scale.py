@@ -29,7 +29,6 @@ from tools._harness import (
 )
 from tools.benchmarks import _inputs, _jobs
 from tools.benchmarks._inputs import (
-    MILLION,
     NETFLIX,
     TEN_MILLION,
     Size,
@@ -93,21 +92,6 @@ def ten_million(options: Namespace) -> None:
     )
 
 
-def threads(options: Namespace) -> None:
-    table = Table("Two threads against one", "seconds of", "one thread", "two", "speed-up")
-    defaults = dict.fromkeys(("lams", "max_rank", "max_passes"))
-    for name, size, method, changes, turns in (
-        ("the default fit of a million ratings", MILLION, "fit", defaults, 3),
-        (f"{options.passes} passes at Netflix size", NETFLIX, "soft_impute", {}, 1),
-    ):
-        size = size.scaled(options.scale, options.centre)
-        costs = [fit(options, size, method, threads=n, **changes) for n in (1, 2) * turns]
-        one, two = (min(cost.result.seconds for cost in costs[n::2]) for n in (0, 1))
-        table.row(name, one, two, one / two)
-    one, two = (measure(_jobs.sgemm, threads=count).result for count in (1, 2))
-    table.row("SGEMM, GFlop/s", one, two, two / one)
-
-
 def compressed(options: Namespace) -> None:
     size = TEN_MILLION.scaled(options.scale, options.centre)
     table = Table(f"Compression: {size}", "store", "bytes an entry", *FIT_HEADINGS)
@@ -167,7 +151,7 @@ def netflix_cmfrec(options: Namespace) -> None:
     goal = referee.objective(*read_factors(out), size.lam)
     passes = options.iterations * peer.passes_an_iteration
     table.row(peer.name, passes, theirs.result, goal, megabytes(theirs.peak), None)
-    for passes in (round(options.passes * 1.5**step) for step in range(6)):
+    for passes in (round(options.passes * 1.1**step) for step in range(20)):
         keep = cleared(options.work / "model")
         ours = fit(options, size, keep=keep, max_passes=passes)
         objective = referee.objective(*referee.factors_of(keep), size.lam)
@@ -245,7 +229,6 @@ def kept_cold(store: Path) -> Iterator[None]:
 CASES = {
     "start-up": start_up,
     "ten-million": ten_million,
-    "threads": threads,
     "compressed": compressed,
     "netflix": netflix,
     "netflix-default": netflix_default,

@@ -118,9 +118,7 @@ def race(options: Namespace, fits: dict[str, dict[str, Any]], is_swapped: bool =
 
 def default(options: Namespace) -> None:
     tight = {"memory": "750MB"}
-    changes = {"pattern=False": {"pattern": False}, "threads=1": {"threads": 1}}
-    fits = {f"memory=750MB, {name}": tight | change for name, change in changes.items()}
-    race(options, {"no settings": {}, "memory=750MB": tight} | fits)
+    race(options, {"no settings": {}, "pattern=False": {"pattern": False}, "memory=750MB": tight})
 
 
 def swapped(options: Namespace) -> None:
