@@ -210,6 +210,13 @@ def test_holes_that_are_left_are_told_of():
         assert oi.complete(frame, **LOW_RANK).isna().sum().sum() == 1
 
 
+def test_an_index_without_a_name_gets_no_heading(tmp_path):
+    frame = pd.DataFrame(planted()[1], [f"r{n}" for n in range(60)], list("abcdefgh"))
+    oi.complete(frame, tmp_path / "out.csv", **LOW_RANK)
+    written = pd.read_csv(tmp_path / "out.csv", index_col=0)
+    pd.testing.assert_index_equal(written.index, frame.index)
+
+
 def test_parquet_keeps_its_schema(cli):  # noqa: F811
     whole, frame = mixed_frame()
     frame.to_parquet("in.parquet", row_group_size=25)

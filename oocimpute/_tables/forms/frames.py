@@ -212,7 +212,9 @@ class FrameForm(Form):
                 columns[at] = as_column(columns[at]).take(or_null(kept, np.int64))
         if is_parquet(out):
             return [names[at] for at in shown], [as_column(columns[at]) for at in shown]
-        return [names[at] for at in shown], [self._plain(at, columns[at]) for at in shown]
+        # An index without a name gets no heading, as pandas writes it.
+        headings = ["" if names[at].startswith("__index_level_") else names[at] for at in shown]
+        return headings, [self._plain(at, columns[at]) for at in shown]
 
     @contextmanager
     def open_output(self, out: Destination) -> Iterator[Callable[[Filler, Piece], None]]:
