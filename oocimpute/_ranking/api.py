@@ -103,14 +103,14 @@ def fit_ranking(
     if repeats and values != "ratings" and not _is_stored(data):
         options.reading.setdefault("duplicates", "sum")
     earlier, features = options.warm_start, len(options.features)
-    lends = partial(_has_same_signals, earlier, alpha, repeats, bool(features))
-    with open_job(data, options, RANKING, validates=True, updates=lends) as job:
+    can_keep_weights = partial(_has_same_signals, earlier, alpha, repeats, bool(features))
+    with open_job(data, options, RANKING, validates=True, updates=can_keep_weights) as job:
         store, begun = job.store, job.writer.resumed_settings()
         if begun.get("method") == "ranking" and "repeats" not in begun and not repeats:
-            return resume(job, given, alpha)
-        kept = None
-        if lends(store) and not job.validation:
-            kept = Choice(*(earlier.attributes[name] for name in ("alpha", "weights", "newcomer")))
+            return resume(job, given, alpha)  # Release 2 began this run.
+        kept = None  # the warm start's α and weights
+        if can_keep_weights(store) and not job.validation:
+            kept = Choice(earlier.attributes["alpha"], earlier.attributes["weights"])
         rank = options.max_rank or planning.default_rank(store, options.memory, features)
         if kept and not options.max_rank:
             rank = min(rank, max(earlier.rank, 1))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from oocimpute._job import Job
-from oocimpute._ranking.signals import Table
+from oocimpute._ranking.signals import Csr
 
 
 def items_of(job: Job) -> np.ndarray:
@@ -12,7 +12,7 @@ def items_of(job: Job) -> np.ndarray:
     return np.union1d(index, side.lines.cold_numbers) if side else index
 
 
-def attributes_of(job: Job, items: np.ndarray) -> Table | None:
+def attributes_of(job: Job, items: np.ndarray) -> Csr | None:
     """TF-IDF: a feature weighs more the fewer items have it, and each item's row has length 1."""
     from scipy.sparse import vstack
 
@@ -24,4 +24,4 @@ def attributes_of(job: Job, items: np.ndarray) -> Table | None:
     owners = np.repeat(np.arange(len(items)), np.diff(matrix.indptr))
     lengths = np.sqrt(np.bincount(owners, values**2)).clip(1e-30)
     values = (values / lengths[owners]).astype(np.float32)
-    return Table(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), values)
+    return Csr(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), values)

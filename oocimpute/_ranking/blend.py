@@ -6,7 +6,7 @@ from oocimpute._base.threads import cached_property
 from oocimpute._model import spans
 from oocimpute._ranking import kernels
 from oocimpute._ranking.history import Rows
-from oocimpute._ranking.signals import Signals, Table, Weights
+from oocimpute._ranking.signals import Csr, Signals, Weights
 
 Array = np.ndarray
 
@@ -14,7 +14,7 @@ SCORE_CELLS = 1 << 23  # Fewer rows at once would not repay reading the items' f
 
 
 class Blend:
-    """A signal that `weights` does not name is left out, and costs nothing."""
+    """A table that `weights` does not name is left out, and costs nothing."""
 
     def __init__(self, signals: Signals, weights: Weights, newcomer: Weights | None = None) -> None:
         """`newcomer` weighs popularity for a row with no history."""
@@ -49,12 +49,11 @@ class Blend:
     def factor(self, rows: Rows, views: dict[str, Array]) -> Array:
         """What the items' factor is multiplied by: the rows' side of the low-rank part."""
         v, total = self.signals.v, np.zeros((rows.height, self.signals.v.shape[1]), np.float32)
+        scales = self.signals.history_scales[rows.items]
         for view, weighed in views.items():
             if (by_band := self._band_weights(view)).any():
                 part = np.zeros_like(total)
-                kernels.project(
-                    rows.indptr, rows.items, weighed * self._inward[rows.items], v, part
-                )
+                kernels.project(rows.indptr, rows.items, weighed * scales, v, part)
                 total += part * by_band
         return total
 
@@ -77,7 +76,7 @@ class Blend:
         """What each entry of a single row adds to an item's score."""
         signals, views = self.signals, self.signals.views(row)
         found = np.where(row.items == item, self._own(row), 0.0)
-        alike = signals.v[row.items] * self._inward[row.items, None] * signals.v[item]
+        alike = signals.v[row.items] * signals.history_scales[row.items, None] * signals.v[item]
         for view, weighed in views.items():
             found += weighed * (alike @ self._band_weights(view))
         is_item = np.arange(self.n_items) == item
@@ -101,25 +100,23 @@ class Blend:
         return sum(parts, np.zeros(len(rows.items))).astype(np.float32)
 
     def _band_weights(self, view: str) -> Array:
-        weights = np.empty(self.signals.v.shape[1], np.float32)
+        """A band's weight holds up to the next band that has one."""
+        weights = np.zeros(self.signals.v.shape[1], np.float32)
         for name, band in self.signals.bands.items():
-            weights[band] = self.weights.get(f"{name}/{view}", 0.0)
+            if (weight := self.weights.get(f"{name}/{view}")) is not None:
+                weights[band.start :] = weight
         return weights
 
     @cached_property
-    def _inward(self) -> Array:
-        return self.signals.inward()
-
-    @cached_property
-    def _by_attribute(self) -> Table:
+    def _by_attribute(self) -> Csr:
         assert self.signals.attributes is not None
         indptr, attributes, values = self.signals.attributes
         owners = np.repeat(np.arange(self.n_items, dtype=np.int32), np.diff(indptr))
         order = np.argsort(attributes, kind="stable")
-        return Table(np.append(0, np.bincount(attributes).cumsum()), owners[order], values[order])
+        return Csr(np.append(0, np.bincount(attributes).cumsum()), owners[order], values[order])
 
 
-def _rows_times(table: Table, rows: Array, vector: Array) -> Array:
+def _rows_times(table: Csr, rows: Array, vector: Array) -> Array:
     """`table[rows] @ vector`."""
     some = Rows(*table, None).take(rows)
     return some.sums(some.interests * vector[some.items])

@@ -156,3 +156,24 @@ def add_pairs(
                 heap[at], labels[at] = score, label
             elif score >= bar and _is_worse(heap[0], labels[0], score, label):
                 _replace_worst(heap, labels, n, score, label)
+
+
+@kernel
+def add_two_steps(indptr: Array, indices: Array, values: Array, most: int, out: Array) -> None:
+    """At each entry of the square matrix, its product with itself. The first step takes only a
+    row's `most` largest entries."""
+    sums = np.zeros(len(indptr) - 1, np.float32)
+    strongest, middles = np.empty(most, np.float32), np.empty(most, np.int32)
+    for row in range(len(sums)):
+        strongest[:], middles[:] = 0, -1
+        for at in range(indptr[row], indptr[row + 1]):
+            sums[indices[at]] = 0  # Only these are read, so the rest may hold anything.
+            if values[at] > strongest[0]:
+                _replace_worst(strongest, middles, most, values[at], indices[at])
+        for k in range(most):
+            if strongest[k] > 0:
+                weight, start, stop = strongest[k], indptr[middles[k]], indptr[middles[k] + 1]
+                for at in range(np.uint64(start), np.uint64(stop)):
+                    sums[np.uint32(indices[at])] += weight * values[at]
+        for at in range(indptr[row], indptr[row + 1]):
+            out[at] += sums[indices[at]]

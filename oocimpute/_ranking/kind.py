@@ -16,7 +16,7 @@ from oocimpute._model.lists import Observed, TopColumns, listed
 from oocimpute._model.predictor import Predictor, Side, slots_of
 from oocimpute._ranking.history import History, Rows, is_within, rises_to, write_history
 from oocimpute._ranking.interest import Interest
-from oocimpute._ranking.signals import Clock, Signals, Table, Weights
+from oocimpute._ranking.signals import Clock, Csr, Signals, Weights
 from oocimpute._solution import LazyRows, Report
 
 if TYPE_CHECKING:
@@ -54,7 +54,8 @@ class Ranking(Kind[RankingSolution]):
         draft.write_rows("v", signals.v)
         for name, table in (signals.tables | {"attributes": signals.attributes}).items():
             for part, array in table._asdict().items() if table else ():
-                draft.write_rows(f"{name}/{part}", array)
+                if name != "indirect" or part == "values":  # It has the neighbours' pairs.
+                    draft.write_rows(f"{name}/{part}", array)
         write_history(draft, solution.history)
 
     @classmethod
@@ -82,7 +83,7 @@ class Ranking(Kind[RankingSolution]):
             attrs["alpha"],
             group.read("counts"),
             v,
-            {name: _table(group, name, len(items), len(items)) for name in attrs["tables"]},
+            _tables(group, len(items)),
             _table(group, "attributes", len(items), 2**31) if attrs["has_features"] else None,
             group.read("popularity"),
             attrs["has_times"],
@@ -241,9 +242,20 @@ def _at(scores: Array, items: Array) -> Array:
     return picked
 
 
-def _table(group: Group, name: str, height: int, width: int) -> Table:
-    indptr, indices, values = (group.read(f"{name}/{part}") for part in Table._fields)
+def _tables(group: Group, n_items: int) -> dict[str, Csr]:
+    names = group.attrs["tables"]
+    tables = {name: _table(group, name, n_items, n_items) for name in names if name != "indirect"}
+    if "indirect" in names:
+        values = group.read("indirect/values")
+        if len(values) != len(tables["neighbours"].values):
+            raise group.damage("indirect/values", "has the wrong length")
+        tables["indirect"] = tables["neighbours"]._replace(values=values)
+    return tables
+
+
+def _table(group: Group, name: str, height: int, width: int) -> Csr:
+    indptr, indices, values = (group.read(f"{name}/{part}") for part in Csr._fields)
     is_whole = len(indptr) == height + 1 and len(indices) == len(values)
     if not (is_whole and rises_to(indptr, len(indices)) and is_within(indices, width)):
         raise group.damage(name, "holds numbers that are out of range")
-    return Table(indptr, indices, values)
+    return Csr(indptr, indices, values)

@@ -10,10 +10,13 @@ from oocimpute._ranking.weighing import FEATURE_CELLS
 from oocimpute._solve.lanczos import outer_room, panel_width
 from oocimpute._store import StoredMatrix
 
-_MOST_RANK, _LEAST_RANK, _FACTOR_CELLS = 256, 8, 12_000_000
+_MOST_RANK, _LEAST_RANK = 256, 8
+_FACTOR_CELLS = 12_000_000  # the most items times the rank
 _MOST_WORK = 7e9  # entries times the rank, which the time of the passes follows
-_MOST_NEIGHBOURS, _LEAST_NEIGHBOURS, _TABLE_CELLS = 300, 10, 13_000_000
-IN_ORDER = 4  # An item keeps this many times fewer followers than neighbours, and so predecessors.
+_MOST_NEIGHBOURS, _LEAST_NEIGHBOURS = 300, 10
+_TABLE_CELLS = 13_000_000  # the most items times the neighbours of each
+# With times, an item also keeps the items that follow it, and as many of those that precede it.
+NEIGHBOURS_PER_FOLLOWER = 4
 
 
 def default_rank(store: StoredMatrix, budget: int | None, features: int) -> int:
@@ -46,8 +49,9 @@ def needs(
     sorting = min(entries, block * (BLOCKS_A_SWEEP if store.axes.transposed else 2)) * 5 * entry
     # At a restart: the basis, its image, what that leaves outside, and the best vectors so far.
     lanczos = 4 * items * (outer_room(items) + 3 * width + width // 2 + 2 * LANES + panel)
-    pairs = min(neighbours, items) * (1 + 2 * is_timed / IN_ORDER)
-    model = int(items * (4 * width + 8 * pairs + 64))
+    # A neighbour has a number and two values; a follower or a predecessor, a number and one.
+    pairs = min(neighbours, items) * (12 + is_timed * 2 * 8 / NEIGHBOURS_PER_FOLLOWER)
+    model = int(items * (4 * width + pairs + 64))
     rows = min(len(store.axes.row_index), SCORE_CELLS)
     weighing = 4 * min(FEATURE_CELLS, rows * 10_000) + 4 * min(SCORE_CELLS, rows * items)
     questions = min(entries, PANEL_ENTRIES) * 2 * entry

@@ -14,12 +14,13 @@ import numpy as np
 from oocimpute._engine.passes import Passes
 from oocimpute._ranking import kernels
 from oocimpute._ranking.history import History, Rows
-from oocimpute._ranking.signals import Table
+from oocimpute._ranking.signals import Csr
 
 SHARD_ENTRIES = 1 << 21  # two full blocks
 HEAP_CELLS = 2_000_000  # of a task's partners
 _MOST_PAIRS = 2e9  # The pairs number the sum of the squared lengths. Past this, rows are sampled.
 _LEAST_WINDOW = 16
+_FIRST_STEPS = 50  # An item's weaker neighbours would add much time and little else.
 _LEAST_RANGES = 4  # It is fixed, so that the result does not depend on the number of threads.
 
 
@@ -42,7 +43,7 @@ class _Work:
 
 def strongest_pairs(
     history: History, counts: np.ndarray, pairing: Pairing, most: int, passes: Passes
-) -> Table:
+) -> Csr:
     """At most `most` partners for each item."""
     most = min(most, history.n_items)
     work = _Work(history, pairing, _window(history), most)
@@ -53,7 +54,17 @@ def strongest_pairs(
         here = slice(size, size := size + len(part.indices))
         indices[here], values[here] = part.indices, part.values
         lengths.append(np.diff(part.indptr))
-    return Table(np.concatenate(lengths).cumsum(), indices[:size], values[:size])
+    return Csr(np.concatenate(lengths).cumsum(), indices[:size], values[:size])
+
+
+def indirect(neighbours: Csr) -> Csr:
+    """For the same pairs, how strongly other neighbours link the two.
+
+    Given a negative weight, it leaves what is special to a pair, as inverting the matrix would.
+    """
+    values = np.zeros_like(neighbours.values)
+    kernels.add_two_steps(*neighbours, _FIRST_STEPS, values)
+    return neighbours._replace(values=values)
 
 
 def _window(history: History) -> int:
@@ -79,7 +90,7 @@ def _ranges(counts: np.ndarray, heap_size: int) -> list[tuple[int, int]]:
     return ranges
 
 
-def _of_range(work: _Work, items: tuple[int, int]) -> Table:
+def _of_range(work: _Work, items: tuple[int, int]) -> Csr:
     (first, stop), pairing = items, work.pairing
     best = np.zeros((stop - first, _heap_size(work)), np.float32)
     partners, scales = np.full(best.shape, -1, np.int32), pairing.partner.astype(np.float32)
@@ -100,7 +111,7 @@ def _of_range(work: _Work, items: tuple[int, int]) -> Table:
         )
     is_kept = best > 0
     best *= pairing.own[first:stop, None]
-    return Table(np.append(0, is_kept.sum(axis=1).cumsum()), partners[is_kept], best[is_kept])
+    return Csr(np.append(0, is_kept.sum(axis=1).cumsum()), partners[is_kept], best[is_kept])
 
 
 def _shards(history: History, first: int, stop: int) -> Iterator[Rows]:

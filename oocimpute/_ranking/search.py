@@ -24,8 +24,8 @@ from oocimpute._ranking.gram import ScaledHistory, passes_over
 from oocimpute._ranking.history import History
 from oocimpute._ranking.interest import Interest
 from oocimpute._ranking.kind import RankingSolution
-from oocimpute._ranking.memory import IN_ORDER
-from oocimpute._ranking.neighbours import Pairing, strongest_pairs
+from oocimpute._ranking.memory import NEIGHBOURS_PER_FOLLOWER
+from oocimpute._ranking.neighbours import Pairing, indirect, strongest_pairs
 from oocimpute._ranking.signals import POPULAR_HALF_LIVES, SCALED_BACK, Clock, Signals, Weights
 from oocimpute._ranking.splitting import Questions, Splitter
 from oocimpute._ranking.turning import kept, rows_of
@@ -35,13 +35,15 @@ from oocimpute._solve import Limits
 from oocimpute._store import StoredMatrix
 
 _ALPHAS = 0.5, 0.8  # Dense data does best near the first, and long tails near the second.
-LARGE, _SPARSE = 10_000_000, 0.002  # entries; a share of the cells
-SCOUTING_TOL = 1e-2
+_SPARSE = 0.002  # Data with a smaller share of its cells seen is taken to have a long tail.
+LARGE = 10_000_000  # entries, past which only one α is tried
+SCOUTING_TOL = 1e-2  # for the models that only serve to choose α and the weights
 _FLOAT32_TOL = 1e-5  # A smaller gap needs float64.
-_ROWS, _ROWS_WITH_TIMES = 4000, 8000  # that validation asks. Times bring more weights to fit.
-_SPLITS, _WORTH_STEADYING = 4, (10_000, 500_000)  # entries
-_NEAR_TIE = 1.02
-_MOST_SCORES = 5e8  # of those rows, for the whole catalogue
+_ROWS, _ROWS_WITH_TIMES = 4000, 8000  # Validation asks so many. Times bring more weights to fit.
+_MOST_SCORES = 5e8  # those rows times the items; a larger catalogue gets fewer rows
+_LEAST_TO_STEADY, _MOST_TO_RESPLIT = 10_000, 500_000  # entries
+_SPLITS = 4  # that the weights of a small log are a mean over
+_NEAR_TIE = 1.02  # a ratio of two NDCGs
 
 
 class Choice(NamedTuple):
@@ -49,7 +51,6 @@ class Choice(NamedTuple):
 
     alpha: float
     weights: Weights | None = None  # None for the usual ones
-    newcomer: Weights | None = None
     report: Report | None = None
 
     @property
@@ -58,7 +59,7 @@ class Choice(NamedTuple):
 
     @classmethod
     def of(cls, solution: RankingSolution) -> "Choice":
-        return cls(solution.signals.alpha, solution.weights, solution.newcomer, solution.report)
+        return cls(solution.signals.alpha, solution.weights, solution.report)
 
 
 @dataclass
@@ -68,8 +69,8 @@ class Search:
     repeats: bool
     limits: Limits
     is_strict: bool  # whether `tol` was given, and so binds the candidates too
-    neighbours: int
-    tasks: int
+    neighbours: int  # the most that an item keeps
+    tasks: int  # that may run at once
 
     def best(self, alpha: float | None, earlier: Choice | None) -> RankingSolution:
         """The run gets a model for each α that is tried, and the best refitted on all entries."""
@@ -81,8 +82,8 @@ class Search:
                 for one in alphas
             }
             if best := NDCG.best(tried.values()):
-                likely = tried.get(_by_density(self.job.store), best)
-                return checkpoints.kept(BEST, lambda: self._refitted(self._steadied(best, likely)))
+                usual = tried.get(_by_density(self.job.store), best)
+                return checkpoints.kept(BEST, lambda: self._refitted(self._steadied(best, usual)))
         chosen = earlier or Choice(alphas[0])
         return checkpoints.kept(_key(chosen.alpha), partial(self._refitted, chosen))
 
@@ -95,6 +96,7 @@ class Search:
         return self._split[1] is not None
 
     def _candidate(self, alpha: float) -> RankingSolution:
+        """Signals from the training entries, weighed and judged on the hidden ones."""
         (training, questions, cut), began = self._split, time.monotonic()
         limits = self.limits if self.is_strict else replace(self.limits, tol=SCOUTING_TOL)
         solution = self._solution(training, Choice(alpha), limits, cut)
@@ -102,21 +104,21 @@ class Search:
             return solution
         with task("Weighing the signals"):
             weights = weighing.fitted_weights(solution.signals, questions)
-            newcomer = weighing.newcomer_weights(solution.signals, questions)
-            ndcg = weighing.ndcg(Blend(solution.signals, weights, newcomer), questions)
+            ndcg = weighing.ndcg(Blend(solution.signals, weights, solution.newcomer), questions)
         report = replace(solution.report, validation_ndcg=ndcg, seconds=time.monotonic() - began)
-        return replace(solution, weights=weights, newcomer=newcomer, report=report)
+        return replace(solution, weights=weights, report=report)
 
-    def _steadied(self, chosen: Choice, likely: Choice) -> Choice:
-        """With few validation rows, chance sways the choice. So a near tie goes to the α that
-        the density suggests, and the weights are averaged over more random splits."""
+    def _steadied(self, chosen: Choice, by_density: Choice) -> Choice:
+        """Chance sways a choice that is made on a random split. So a near tie goes to the α that
+        the density suggests; and where few rows were asked, the weights are a mean over splits."""
         store, questions = self.job.store, self._split[1]
         is_random = self.job.validation.holdout and not store.blocks.has_times
-        is_cheap = _WORTH_STEADYING[0] <= store.nnz <= _WORTH_STEADYING[1]
-        if not (is_random and is_cheap and questions and questions.answers.height < _ROWS / 2):
+        if not is_random or store.nnz < _LEAST_TO_STEADY:
             return chosen
-        if chosen.ndcg <= _NEAR_TIE * likely.ndcg:
-            chosen = likely
+        if chosen.ndcg <= _NEAR_TIE * by_density.ndcg:
+            chosen = by_density
+        if store.nnz > _MOST_TO_RESPLIT or not questions or questions.answers.height >= _ROWS / 2:
+            return chosen
         found, limits = [chosen.weights or {}], replace(self.limits, tol=SCOUTING_TOL)
         for turn in range(1, _SPLITS):
             training, questions, cut = self._splitter.split(self._history, _ROWS, turn)
@@ -134,6 +136,7 @@ class Search:
     def _solution(
         self, history: History, chosen: Choice, limits: Limits, cut: float
     ) -> RankingSolution:
+        """The signals of this history, which knows nothing after the time `cut`."""
         alpha, began = chosen.alpha, time.monotonic()
         timeline = self._timeline
         clock = (
@@ -153,11 +156,13 @@ class Search:
             for name, direction in ("follows", 1), ("precedes", -1):
                 pairings[name] = Pairing(direction, 0.0, scales**-0.5, scales**-0.25)
         tables, passes = {}, passes_over(history, self.job, self.tasks)
+        followers = max(self.neighbours // NEIGHBOURS_PER_FOLLOWER, 1)
         for name, pairing in pairings.items():
             with task(f"alpha {alpha:g}: {name}"):
-                most = max(self.neighbours // (IN_ORDER if pairing.direction else 1), 1)
+                most = followers if pairing.direction else self.neighbours
                 tables[name] = strongest_pairs(history, counts, pairing, most, passes)
         release_freed_memory()
+        tables["indirect"] = indirect(tables["neighbours"])
         attributes = attributes_of(self.job, self._items)
         signals = Signals(
             self.interest,
@@ -172,9 +177,8 @@ class Search:
             self.repeats,
         )
         weights = signals.usual_weights() if chosen.weights is None else chosen.weights
-        newcomer = chosen.newcomer or weighing.usual_newcomer(signals)
         report = replace(found.report, seconds=time.monotonic() - began)
-        learned = self._items, signals, weights, newcomer, history
+        learned = self._items, signals, weights, signals.newcomer_weights(), history
         return RankingSolution(found.lam, found.sizes, report, *learned)
 
     def _low_rank(
@@ -235,14 +239,15 @@ def _by_density(store: StoredMatrix) -> float:
 def _popularity(
     history: History, clock: Clock | None, interest: Interest
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The items' counts, and the logarithms of those and of decayed counts of relevant entries."""
-    half_lives = POPULAR_HALF_LIVES if clock else ()
-    sums = np.zeros((1 + len(half_lives), history.n_items))
+    """The items' counts, and the rows of `Signals.popularity`."""
+    half_lives, has_ratings = POPULAR_HALF_LIVES if clock else (), interest.meaning == "ratings"
+    sums = np.zeros((1 + len(half_lives) + has_ratings, history.n_items))
     for block in history:
         sums[0] += np.bincount(block.items, minlength=history.n_items)
-        if clock and interest.meaning == "ratings":
+        if has_ratings:
             block = block.where(block.interests >= 1)
-        for row, half_life in zip(sums[1:], half_lives, strict=True):
+            sums[-1] += np.bincount(block.items, minlength=history.n_items)
+        for row, half_life in zip(sums[1:], half_lives, strict=False):
             assert clock and block.times is not None
             row += np.bincount(block.items, clock.decayed(block.times, half_life), len(row))
     return sums[0].astype(np.int64), np.log1p(sums).astype(np.float32)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oocimpute._base.threads import cached_property
 from oocimpute._ranking.history import Rows
 from oocimpute._ranking.interest import Interest
 
@@ -19,17 +20,21 @@ Array = np.ndarray
 Weights = dict[str, float]
 
 SCALED_BACK = 0.15  # times α: the power of an item's count that its low-rank factor is scaled by
-_BAND_EDGES = 0, 1, 4, 16, 64
-_STEP_DECAY, _DAMPING = 0.6, 0.4
+_BAND_EDGES = 0, 1, 4, 8, 16, 32, 64, 128  # The eigenvectors between two edges share a weight.
+_STEP_DECAY = 0.6  # what an entry keeps of its weight at each step back in a history
+_DAMPING, _RARITY = 0.4, 0.3  # powers that divide an entry: of its row's size, of its item's count
 POPULAR_HALF_LIVES = 1 / 8, 1 / 2, 2  # in horizons
 
 
-class Table(NamedTuple):
-    """A sparse matrix by rows."""
+class Csr(NamedTuple):
+    """A sparse matrix, in compressed rows."""
 
     indptr: Array
     indices: Array
     values: Array
+
+
+Table = Csr  # as earlier pickles name it
 
 
 class Clock(NamedTuple):
@@ -55,9 +60,11 @@ class Signals:
     alpha: float
     counts: Array
     v: Array  # the leading eigenvectors of SᵀS, scaled back
-    tables: dict[str, Table]
-    attributes: Table | None  # a row of unit length for each item
-    popularity: Array  # rows: the logarithms of the counts, and of those of recent entries
+    tables: dict[str, Csr]
+    attributes: Csr | None  # a row of unit length for each item
+    # Rows of log(1 + count): of all entries; with a clock, of relevant ones at each rate of decay;
+    # and for ratings, of all relevant ones.
+    popularity: Array
     has_times: bool
     clock: Clock | None
     repeats: bool
@@ -67,8 +74,10 @@ class Signals:
         edges = [edge for edge in _BAND_EDGES if edge < self.v.shape[1]] + [self.v.shape[1]]
         return {f"rank from {start + 1}": slice(start, stop) for start, stop in pairwise(edges)}
 
-    def inward(self) -> Array:
-        """On the history's side, the eigenvectors are divided by what `v` is multiplied by."""
+    @cached_property
+    def history_scales(self) -> Array:
+        """`v` scores with the eigenvectors times a power of the counts. A history is projected on
+        the eigenvectors over that power, which is `v` with each item's row times this."""
         return self.counts.clip(1).astype(np.float32) ** (-2 * SCALED_BACK * self.alpha)
 
     def prior(self, weights: Weights) -> Array:
@@ -84,7 +93,14 @@ class Signals:
         if self.has_times:
             steps = _steps_back(rows)
             shares |= {"last": steps == 0, "recent": _STEP_DECAY**steps}
-        return {name: _normalised(rows, share) for name, share in shares.items()}
+        views = {name: _normalised(rows, share) for name, share in shares.items()}
+        return views | {"rare": views["all"] * self._rarity[rows.items]}
+
+    @cached_property
+    def _rarity(self) -> Array:
+        """A pick that few have made says more of a user."""
+        counts = self.counts.clip(1)
+        return ((counts / counts.mean()) ** -_RARITY).astype(np.float32)
 
     def own(self, rows: Rows) -> dict[str, Array]:
         """What each entry says of the row's wanting that very item again."""
@@ -122,10 +138,14 @@ class Signals:
         if self.attributes is not None:
             weights[f"attributes/{view}"] = 0.1
         if self.clock:
-            weights["popular/2"] = 0.3
+            weights |= self.newcomer_weights()
         if self.repeats:
             weights["own/root"] = 5.0
         return weights
+
+    def newcomer_weights(self) -> Weights:
+        """For a row with no history. These beat weights that are fitted on a single period."""
+        return {"popular/0": 0.01, "popular/2": 1.0} if self.clock else {"popular/0": 1.0}
 
 
 def _normalised(rows: Rows, shares: Array) -> Array:

@@ -17,7 +17,6 @@ FEATURE_CELLS = 12_000_000  # of rows x candidates x signals
 _TOP = 10
 _DISCOUNTS = 1 / np.log2(np.arange(_TOP) + 2)
 _CANDIDATES, _POPULAR = 32, 16  # for a row. More would fit the lists' tails, not their heads.
-_RIDGE = 1.0  # towards the usual weights; a row's loss weighs 1 on average
 _NEVER_NEGATIVE = "neighbours", "follows", "precedes", "attributes"
 
 
@@ -34,22 +33,9 @@ def fitted_weights(signals: Signals, questions: Questions) -> Weights:
     sparse = {name: weight for name, weight in usual.items() if not name.startswith("rank")}
     popular = np.tile(_most_popular(signals, _POPULAR), (rows.height, 1))
     first = np.hstack([_candidates(Blend(signals, sparse), rows), popular])
-    weights = _fit(signals, questions, first, usual)
+    weights = _fit(signals, questions, first)
     second = np.hstack([first, _candidates(Blend(signals, weights), rows)])
-    return _fit(signals, questions, second, usual)
-
-
-def usual_newcomer(signals: Signals) -> Weights:
-    return {"popular/0": 0.01, "popular/2": 1.0} if signals.clock else {"popular/0": 1.0}
-
-
-def newcomer_weights(signals: Signals, questions: Questions) -> Weights:
-    """For a row with no history, only popularity is left: how recent should it be?"""
-    if not signals.clock:
-        return usual_newcomer(signals)
-    usual = {f"popular/{k}": 0.0 for k in range(len(signals.popularity))} | usual_newcomer(signals)
-    popular = np.tile(_most_popular(signals, _CANDIDATES), (questions.histories.height, 1))
-    return _fit(signals, questions, popular, usual)
+    return _fit(signals, questions, second)
 
 
 def ndcg(blend: Blend, questions: Questions) -> float:
@@ -66,7 +52,7 @@ def _ideal(answers: Rows) -> Array:
 
 
 def _most_popular(signals: Signals, n: int) -> Array:
-    return np.argsort(-Blend(signals, usual_newcomer(signals)).prior, kind="stable")[:n]
+    return np.argsort(-signals.prior(signals.newcomer_weights()), kind="stable")[:n]
 
 
 def _candidates(blend: Blend, rows: Rows) -> Array:
@@ -109,12 +95,10 @@ def _features(
 ) -> list[Array]:
     """Each named signal's score for the candidates."""
     found = {f"popular/{k}": logs[candidates] for k, logs in enumerate(signals.popularity)}
-    if set(names) <= set(found):
-        return [found[name] for name in names]
-    factors, inward = signals.v[candidates], signals.inward()[rows.items]
+    factors, scales = signals.v[candidates], signals.history_scales[rows.items]
     for view, weighed in signals.views(rows).items():
         own = np.zeros((rows.height, signals.v.shape[1]), np.float32)
-        kernels.project(rows.indptr, rows.items, weighed * inward, signals.v, own)
+        kernels.project(rows.indptr, rows.items, weighed * scales, signals.v, own)
         for name, band in signals.bands.items():
             found[f"{name}/{view}"] = np.matmul(factors[:, :, band], own[:, band, None])[..., 0]
     for name in [name for name in names if name not in found]:
@@ -123,9 +107,24 @@ def _features(
     return [found[name] for name in names]
 
 
-def _fit(signals: Signals, questions: Questions, candidates: Array, usual: Weights) -> Weights:
+def _ridge(signals: Signals, answers: Rows) -> tuple[float, Weights]:
+    """How hard the weights are pulled, in rows' worth of loss, and towards what.
+
+    In one period, a few items' sudden rise or fall decides many answers at once, and any signal may
+    fit that by chance. So the pull grows with the answers that name the same item, and it is
+    towards the simple rules: what is popular now, and what the row has had.
+    """
+    usual = signals.usual_weights()
+    if not signals.clock:
+        return 1.0, usual
+    simple = {name: weight for name, weight in usual.items() if name.startswith(("popular", "own"))}
+    return float(np.bincount(answers.items)[answers.items].mean()), simple
+
+
+def _fit(signals: Signals, questions: Questions, candidates: Array) -> Weights:
     from scipy.optimize import minimize
 
+    usual, (ridge, towards) = signals.usual_weights(), _ridge(signals, questions.answers)
     names = list(usual)
     features, is_absent, targets = _sample(signals, questions, candidates, names)
     if not len(features):
@@ -137,7 +136,7 @@ def _fit(signals: Signals, questions: Questions, candidates: Array, usual: Weigh
     units = np.sqrt(np.einsum("ck,ck->k", flat, flat, dtype=np.float64) / len(flat))
     units[units < 1e-20] = 1
     flat /= units.astype(np.float32)
-    centre = np.array([usual[name] for name in names]) * units
+    centre = np.array([towards.get(name, 0.0) for name in names]) * units
     targets /= targets.sum() / len(targets)
     totals, absent = targets.sum(axis=1, keepdims=True), np.where(is_absent, np.float32(-1e30), 0)
 
@@ -149,7 +148,7 @@ def _fit(signals: Signals, questions: Questions, candidates: Array, usual: Weigh
         value = np.sum(totals * np.log(sums), dtype=float) - np.sum(targets * scores, dtype=float)
         gradient = (odds * (totals / sums) - targets).ravel() @ flat
         excess = weights - centre
-        value, gradient = value + _RIDGE / 2 * excess @ excess, gradient + _RIDGE * excess
+        value, gradient = value + ridge / 2 * excess @ excess, gradient + ridge * excess
         return value / len(targets), gradient / len(targets)
 
     bounds = [(0 if name.startswith(_NEVER_NEGATIVE) else None, None) for name in names]

@@ -136,7 +136,7 @@ def test_resume_keeps_what_was_finished(tmp_path, monkeypatch):
         oi.fit(X, tmp_path / "run")
 
 
-def test_a_warm_start_lends_its_settings():
+def test_a_warm_start_keeps_its_settings():
     earlier = oi.fit_ranking(X, alpha=0.1, max_rank=6).best
     [model] = run = oi.fit_ranking(planted(seed=1), warm_start=earlier)
     assert (model.rank, run.summary()[0]["alpha"]) == (earlier.rank, 0.1)
@@ -181,5 +181,13 @@ def test_the_weights_of_few_rows_are_a_mean_over_splits(monkeypatch):
         return pd.Series(oi.fit_ranking(X, alpha=0.5, **keywords).best.__wrapped__.solution.weights)
 
     each = [weights(seed=seed) for seed in range(4)]
-    monkeypatch.setattr("oocimpute._ranking.search._WORTH_STEADYING", (0, 10**6))
+    monkeypatch.setattr("oocimpute._ranking.search._LEAST_TO_STEADY", 0)
     assert_allclose(weights(), sum(each) / 4, rtol=0.02, atol=0.02)
+
+
+@pytest.mark.parametrize(("sparse", "alpha"), [(0.01, 0.5), (0.5, 0.8)])
+def test_a_near_tie_goes_to_the_alpha_of_the_density(sparse, alpha, monkeypatch):
+    limits = {"_SPARSE": sparse, "_LEAST_TO_STEADY": 0, "_MOST_TO_RESPLIT": 0, "_NEAR_TIE": 2}
+    for name, limit in limits.items():
+        monkeypatch.setattr(f"oocimpute._ranking.search.{name}", limit)
+    assert [one["alpha"] for one in oi.fit_ranking(X).summary() if one["best"]] == [alpha]

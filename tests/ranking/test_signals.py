@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from scipy.sparse import csr_array
 
 import oocimpute as oi
 from oocimpute._ranking import neighbours
+from oocimpute._ranking.signals import Csr
 from oocimpute._store import layout
 from tests.handmade import everything
 from tests.ranking.planted import planted
@@ -71,6 +73,8 @@ def test_scores_are_the_weighted_sum_of_the_signals(model):
         "precedes": pairs.T / np.outer(counts**0.5, counts**0.25),
         "attributes": tags @ tags.T,
     }
+    near = matrices["neighbours"]
+    matrices["indirect"] = near @ near * (near > 0)
     for start, stop in (0, 1), (1, 4), (4, 6):
         band = v[:, start:stop] @ v[:, start:stop].T
         matrices[f"rank from {start + 1}"] = band * np.outer(counts**-0.09, counts**0.09)
@@ -86,8 +90,10 @@ def test_scores_are_the_weighted_sum_of_the_signals(model):
         signals[f"popular/{k}"] = np.log1p(
             ((x >= 1 if k else has) * 0.5 ** (ages / half_life / clock.horizon)).sum(0)
         )
-    for view, shares in views.items():
-        weighed = x * shares / shares.sum(axis=1, keepdims=True).clip(1) ** 0.4
+    signals["popular/4"] = np.log1p((x >= 1).sum(0))
+    views = {name: x * one / one.sum(1)[:, None].clip(1) ** 0.4 for name, one in views.items()}
+    views["rare"] = views["all"] * (counts / counts.mean()) ** -0.3
+    for view, weighed in views.items():
         signals |= {f"{name}/{view}": weighed @ matrix for name, matrix in matrices.items()}
     assert signals.keys() == solution.weights.keys()
     expected = sum(weight * signals[name] for name, weight in solution.weights.items())
@@ -169,3 +175,15 @@ def test_each_item_keeps_its_strongest_neighbours(limits, error, monkeypatch):
     assert ((found > 0).sum(axis=1) == 24).all()
     assert found.sum() == pytest.approx(expected.sum(), rel=error / 3)
     assert abs(found - expected).sum() <= 2 * error * expected.sum()
+
+
+@settings(max_examples=20)
+@given(st.integers(1, 12), st.integers(1, 5), st.integers(0, 1000))
+def test_indirect_links_go_through_the_strongest_neighbours(size, most, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.random((size, size), np.float32) * (rng.random((size, size)) < 0.6)
+    sparse = csr_array(x)
+    table = Csr(sparse.indptr.astype(np.int64), sparse.indices, sparse.data)
+    first = np.where(np.argsort(np.argsort(-x)) < most, x, 0)
+    with patch.object(neighbours, "_FIRST_STEPS", most):
+        assert_allclose(dense(neighbours.indirect(table), size), first @ x * (x > 0), atol=1e-5)
