@@ -34,7 +34,7 @@ from oocimpute._solution import Report
 from oocimpute._solve import Limits
 from oocimpute._store import StoredMatrix
 
-_ALPHAS = 0.5, 0.8  # Dense data does best near the first, and long tails near the second.
+_ALPHAS = 0.5, 0.8  # The first suits most data. Very long tails may do better with the second.
 _SPARSE = 0.002  # Data with a smaller share of its cells seen is taken to have a long tail.
 LARGE = 10_000_000  # entries, past which only one α is tried
 SCOUTING_TOL = 1e-2  # for the models that only serve to choose α and the weights
@@ -43,7 +43,7 @@ _ROWS, _ROWS_WITH_TIMES = 4000, 8000  # Validation asks so many. Times bring mor
 _MOST_SCORES = 5e8  # those rows times the items; a larger catalogue gets fewer rows
 _LEAST_TO_STEADY, _MOST_TO_RESPLIT = 10_000, 500_000  # entries
 _SPLITS = 4  # that the weights of a small log are a mean over
-_NEAR_TIE = 1.02  # a ratio of two NDCGs
+_NEAR_TIE = 1.0  # Over the root of the rows asked, it is the share of NDCG that chance may move.
 
 
 class Choice(NamedTuple):
@@ -82,7 +82,7 @@ class Search:
                 for one in alphas
             }
             if best := NDCG.best(tried.values()):
-                usual = tried.get(_by_density(self.job.store), best)
+                usual = tried[alphas[0]]
                 return checkpoints.kept(BEST, lambda: self._refitted(self._steadied(best, usual)))
         chosen = earlier or Choice(alphas[0])
         return checkpoints.kept(_key(chosen.alpha), partial(self._refitted, chosen))
@@ -108,16 +108,17 @@ class Search:
         report = replace(solution.report, validation_ndcg=ndcg, seconds=time.monotonic() - began)
         return replace(solution, weights=weights, report=report)
 
-    def _steadied(self, chosen: Choice, by_density: Choice) -> Choice:
-        """Chance sways a choice that is made on a random split. So a near tie goes to the α that
-        the density suggests; and where few rows were asked, the weights are a mean over splits."""
+    def _steadied(self, chosen: Choice, usual: Choice) -> Choice:
+        """Chance sways a choice that is made on a random split. So a near tie goes to the usual α;
+        and where few rows were asked, the weights are a mean over several splits."""
         store, questions = self.job.store, self._split[1]
         is_random = self.job.validation.holdout and not store.blocks.has_times
-        if not is_random or store.nnz < _LEAST_TO_STEADY:
+        if not (is_random and questions and store.nnz >= _LEAST_TO_STEADY):
             return chosen
-        if chosen.ndcg <= _NEAR_TIE * by_density.ndcg:
-            chosen = by_density
-        if store.nnz > _MOST_TO_RESPLIT or not questions or questions.answers.height >= _ROWS / 2:
+        asked = questions.answers.height
+        if chosen.ndcg <= usual.ndcg * (1 + _NEAR_TIE / asked**0.5):
+            chosen = usual
+        if store.nnz > _MOST_TO_RESPLIT or asked >= _ROWS / 2:
             return chosen
         found, limits = [chosen.weights or {}], replace(self.limits, tol=SCOUTING_TOL)
         for turn in range(1, _SPLITS):
@@ -229,11 +230,8 @@ class Search:
 
 def _worth_trying(store: StoredMatrix) -> list[float]:
     """Large data is spared a second fit: its density picks α."""
-    return list(_ALPHAS) if store.nnz <= LARGE else [_by_density(store)]
-
-
-def _by_density(store: StoredMatrix) -> float:
-    return _ALPHAS[store.nnz < _SPARSE * store.blocks.n_long * store.blocks.n_short]
+    is_sparse = store.nnz < _SPARSE * store.blocks.n_long * store.blocks.n_short
+    return list(_ALPHAS) if store.nnz <= LARGE else [_ALPHAS[is_sparse]]
 
 
 def _popularity(

@@ -16,7 +16,9 @@ Array = np.ndarray
 FEATURE_CELLS = 12_000_000  # of rows x candidates x signals
 _TOP = 10
 _DISCOUNTS = 1 / np.log2(np.arange(_TOP) + 2)
-_CANDIDATES, _POPULAR = 32, 16  # for a row. More would fit the lists' tails, not their heads.
+# For a row, in each round. More would fit the lists' tails, not their heads.
+_CANDIDATES, _CANDIDATES_WITH_TIMES = 64, 32
+_POPULAR_WITH_TIMES = 16  # Without times, these would only drag popularity's weight down.
 _NEVER_NEGATIVE = "neighbours", "follows", "precedes", "attributes"
 
 
@@ -31,7 +33,7 @@ def fitted_weights(signals: Signals, questions: Questions) -> Weights:
     result puts first in the whole catalogue, so that the fit sees its own mistakes."""
     usual, rows = signals.usual_weights(), questions.histories
     sparse = {name: weight for name, weight in usual.items() if not name.startswith("rank")}
-    popular = np.tile(_most_popular(signals, _POPULAR), (rows.height, 1))
+    popular = np.tile(_most_popular(signals), (rows.height, 1))
     first = np.hstack([_candidates(Blend(signals, sparse), rows), popular])
     weights = _fit(signals, questions, first)
     second = np.hstack([first, _candidates(Blend(signals, weights), rows)])
@@ -51,12 +53,14 @@ def _ideal(answers: Rows) -> Array:
     return _DISCOUNTS.cumsum()[answers.lengths.clip(max=_TOP) - 1]
 
 
-def _most_popular(signals: Signals, n: int) -> Array:
+def _most_popular(signals: Signals) -> Array:
+    n = _POPULAR_WITH_TIMES if signals.has_times else 0
     return np.argsort(-signals.prior(signals.newcomer_weights()), kind="stable")[:n]
 
 
 def _candidates(blend: Blend, rows: Rows) -> Array:
-    best, items = blend.best(rows, _CANDIDATES, None if blend.signals.repeats else rows)
+    n = _CANDIDATES_WITH_TIMES if blend.signals.has_times else _CANDIDATES
+    best, items = blend.best(rows, n, None if blend.signals.repeats else rows)
     return np.where(best > -np.inf, items, -1)
 
 

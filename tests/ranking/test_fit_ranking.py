@@ -185,9 +185,9 @@ def test_the_weights_of_few_rows_are_a_mean_over_splits(monkeypatch):
     assert_allclose(weights(), sum(each) / 4, rtol=0.02, atol=0.02)
 
 
-@pytest.mark.parametrize(("sparse", "alpha"), [(0.01, 0.5), (0.5, 0.8)])
-def test_a_near_tie_goes_to_the_alpha_of_the_density(sparse, alpha, monkeypatch):
-    limits = {"_SPARSE": sparse, "_LEAST_TO_STEADY": 0, "_MOST_TO_RESPLIT": 0, "_NEAR_TIE": 2}
+@pytest.mark.parametrize("alphas", [(0.5, 0.8), (0.8, 0.5)])
+def test_a_near_tie_goes_to_the_first_alpha(alphas, monkeypatch):
+    limits = {"_ALPHAS": alphas, "_LEAST_TO_STEADY": 0, "_MOST_TO_RESPLIT": 0, "_NEAR_TIE": 10}
     for name, limit in limits.items():
         monkeypatch.setattr(f"oocimpute._ranking.search.{name}", limit)
-    assert [one["alpha"] for one in oi.fit_ranking(X).summary() if one["best"]] == [alpha]
+    assert [one["alpha"] for one in oi.fit_ranking(X).summary() if one["best"]] == [alphas[0]]
