@@ -19,6 +19,7 @@ _DISCOUNTS = 1 / np.log2(np.arange(_TOP) + 2)
 # For a row, in each round. More would fit the lists' tails, not their heads.
 _CANDIDATES, _CANDIDATES_WITH_TIMES = 64, 32
 _POPULAR_WITH_TIMES = 16  # Without times, these would only drag popularity's weight down.
+_HEDGE, _SPREAD_ROWS = 0.15, 200
 _NEVER_NEGATIVE = "neighbours", "follows", "precedes", "attributes"
 
 
@@ -37,7 +38,23 @@ def fitted_weights(signals: Signals, questions: Questions) -> Weights:
     first = np.hstack([_candidates(Blend(signals, sparse), rows), popular])
     weights = _fit(signals, questions, first)
     second = np.hstack([first, _candidates(Blend(signals, weights), rows)])
-    return _fit(signals, questions, second)
+    weights = _fit(signals, questions, second)
+    return weights if signals.has_times else _hedged(signals, weights, rows)
+
+
+def _hedged(signals: Signals, weights: Weights, rows: Rows) -> Weights:
+    """Entries that were hidden at random lie closer to a row's others than its next picks will.
+    So the usual weights, which reach wider, get a share, scaled to spread the best scores alike."""
+    usual, some = signals.usual_weights(), rows.take(np.arange(min(rows.height, _SPREAD_ROWS)))
+    fitted_spread, usual_spread = (_spread(Blend(signals, one), some) for one in (weights, usual))
+    scale = _HEDGE * fitted_spread / usual_spread if usual_spread else 0.0
+    return {name: (1 - _HEDGE) * weights[name] + scale * usual[name] for name in weights}
+
+
+def _spread(blend: Blend, rows: Rows) -> float:
+    """The standard deviation of a typical row's best scores."""
+    best = np.ma.masked_invalid(blend.best(rows, 2 * _TOP, rows)[0])
+    return float(np.median(best.std(axis=1).filled(0)))
 
 
 def ndcg(blend: Blend, questions: Questions) -> float:

@@ -191,3 +191,16 @@ def test_a_near_tie_goes_to_the_first_alpha(alphas, monkeypatch):
     for name, limit in limits.items():
         monkeypatch.setattr(f"oocimpute._ranking.search.{name}", limit)
     assert [one["alpha"] for one in oi.fit_ranking(X).summary() if one["best"]] == [alphas[0]]
+
+
+def test_without_times_the_usual_weights_get_a_share(monkeypatch):
+    def solution():
+        return oi.fit_ranking(X, alpha=0.5, max_rank=8).best.__wrapped__.solution
+
+    hedged = solution()
+    monkeypatch.setattr("oocimpute._ranking.weighing._HEDGE", 0)
+    added = pd.Series(hedged.weights) - 0.85 * pd.Series(solution().weights)
+    scale = added["rank from 1/all"] / 10
+    usual = pd.Series(hedged.signals.usual_weights())
+    assert scale > 0
+    assert_allclose(added[usual.index[1:]], scale * usual[1:], atol=1e-6)
