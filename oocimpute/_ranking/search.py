@@ -44,6 +44,10 @@ _MOST_SCORES = 5e8  # those rows times the items; a larger catalogue gets fewer 
 _LEAST_TO_STEADY, _MOST_TO_RESPLIT = 10_000, 500_000  # entries
 _SPLITS = 4  # that the weights of a small log are a mean over
 _NEAR_TIE = 1.0  # Over the root of the rows asked, it is the share of NDCG that chance may move.
+UNTESTED = (
+    "no row has both a training entry and a relevant validation entry, so the model gets the "
+    "usual settings, untested"
+)
 
 
 class Choice(NamedTuple):
@@ -78,21 +82,18 @@ class Search:
         alphas = _worth_trying(self.job.store) if alpha is None else [alpha]
         if self.job.validation and (self.job.writer.model_keys() or self._can_judge()):
             tried = {
-                one: Choice.of(checkpoints.kept(_key(one), partial(self._candidate, one)))
+                one: Choice.of(checkpoints.kept(key_of(one), partial(self._candidate, one)))
                 for one in alphas
             }
             if best := NDCG.best(tried.values()):
                 usual = tried[alphas[0]]
                 return checkpoints.kept(BEST, lambda: self._refitted(self._steadied(best, usual)))
         chosen = earlier or Choice(alphas[0])
-        return checkpoints.kept(_key(chosen.alpha), partial(self._refitted, chosen))
+        return checkpoints.kept(key_of(chosen.alpha), partial(self._refitted, chosen))
 
     def _can_judge(self) -> bool:
         if self._split[1] is None:
-            warn(
-                "no row has both a training entry and a relevant validation entry, so the model "
-                "gets the usual settings, untested"
-            )
+            warn(UNTESTED)
         return self._split[1] is not None
 
     def _candidate(self, alpha: float) -> RankingSolution:
@@ -251,5 +252,6 @@ def _popularity(
     return sums[0].astype(np.int64), np.log1p(sums).astype(np.float32)
 
 
-def _key(alpha: float) -> str:
+def key_of(alpha: float) -> str:
+    """The name under which a run keeps this α's model."""
     return f"alpha-{alpha!r}".removesuffix(".0")

@@ -19,7 +19,8 @@ _DISCOUNTS = 1 / np.log2(np.arange(_TOP) + 2)
 # For a row, in each round. More would fit the lists' tails, not their heads.
 _CANDIDATES, _CANDIDATES_WITH_TIMES = 64, 32
 _POPULAR_WITH_TIMES = 16  # Without times, these would only drag popularity's weight down.
-_HEDGE, _SPREAD_ROWS = 0.15, 200
+_HEDGE = 0.15  # the usual weights' share, without times
+_SPREAD_ROWS = 200  # enough to tell the scale of the scores
 _NEVER_NEGATIVE = "neighbours", "follows", "precedes", "attributes"
 
 

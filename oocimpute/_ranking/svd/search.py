@@ -15,6 +15,7 @@ from oocimpute._job.validation import at_random, default_fraction
 from oocimpute._model.judging.relevance import Relevance
 from oocimpute._ranking.decomposition import Decomposition
 from oocimpute._ranking.interest import interest_in
+from oocimpute._ranking.search import UNTESTED, key_of
 from oocimpute._ranking.svd.judge import Judge
 from oocimpute._ranking.svd.kind import SvdRanking, SvdSolution
 from oocimpute._ranking.svd.matrix import Filled
@@ -79,7 +80,7 @@ class Search:
         job = self._job
         if job.validation and self._can_judge():
             alphas = _ALPHAS if alpha is None else [alpha]
-            best = job.best_of({_key(alpha): partial(self._scouted, alpha) for alpha in alphas})
+            best = job.best_of({key_of(alpha): partial(self._scouted, alpha) for alpha in alphas})
             chosen = settings_of(best, self._rows)
             del best
             return job.checkpoints.kept(BEST, partial(self._fitted, chosen))
@@ -87,7 +88,7 @@ class Search:
         settings = earlier or Settings(_ALPHAS[0], job.options.max_rank or rank, _PRIORS[0])
         if alpha is not None:
             settings = settings._replace(alpha=alpha)
-        return job.checkpoints.kept(_key(settings.alpha), partial(self._fitted, settings))
+        return job.checkpoints.kept(key_of(settings.alpha), partial(self._fitted, settings))
 
     def _can_judge(self) -> bool:
         if self._job.writer.finished(BEST):
@@ -95,10 +96,7 @@ class Search:
         matrix = self._matrix(0.0, self._job.validation.holdout)
         self._judge = Judge.of(self._job, matrix, self._least)
         if self._judge is None:
-            warn(
-                "no row has both a training entry and a relevant validation entry, so the model "
-                "gets the usual settings, untested"
-            )
+            warn(UNTESTED)
         return self._judge is not None
 
     def _scouted(self, alpha: float) -> SvdSolution:
@@ -146,7 +144,3 @@ class Search:
         numbers = count(1)
         matrix.passes.before_each = lambda: note(f"pass {next(numbers)}")
         return Decomposition(matrix, self._job.options.seed or 0)
-
-
-def _key(alpha: float) -> str:
-    return f"alpha-{alpha!r}".removesuffix(".0")
