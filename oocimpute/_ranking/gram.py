@@ -19,7 +19,6 @@ class _AsEntries:
     """A history, under the names by which a pass knows a store's entries."""
 
     history: History
-    is_small = True  # so nothing is read ahead
 
     @property
     def blocks(self) -> "_AsEntries":
@@ -39,6 +38,9 @@ class _AsEntries:
 
     def block(self, number: int) -> Rows:
         return self.history.block(number)
+
+    def prefetch(self, number: int) -> None:
+        """A history is not read ahead."""
 
 
 def passes_over(history: History, job: Job, tasks: int) -> Passes:

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import oocimpute as oi
+from oocimpute._engine import passes
 from oocimpute._ranking import history, turning
 from oocimpute._store import layout
 from tests.fit.test_resume import PassCounter
@@ -52,6 +54,7 @@ def test_blocks_threads_and_the_disk_change_nothing(x, monkeypatch):
     monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 11)
     monkeypatch.setattr(turning, "kept_bytes", lambda blocks: 0)
     monkeypatch.setattr(history, "_LOADED_BYTES", 0)
+    monkeypatch.setattr(passes, "blocks_read_from_disk", count().__next__)  # as with a cold cache
     model = oi.fit_ranking(x, threads=3, **settings).best
     assert_allclose(everything(model), expected, atol=1e-3)
     rows = [40, 3, 59, 3]
