@@ -113,15 +113,20 @@ def claim(
         raise _not_plain(location, kind)
     found = kind_of(location)
     if found is None:
-        if location.is_file() or not all(_is_leftover(c, child_kinds) for c in location.children()):
-            raise ConflictError(
-                f"{location} exists and is not an oocimpute {kind}, so it is left alone, "
-                "even with overwrite",
-                "choose another path",
-            )
-    elif found != kind:
+        if not location.is_file() and all(
+            _is_leftover(c, child_kinds) for c in location.children()
+        ):
+            return
+        found = kind_of(location)  # What we saw may be the root that another writer just committed.
+    if found is None:
+        raise ConflictError(
+            f"{location} exists and is not an oocimpute {kind}, so it is left alone, "
+            "even with overwrite",
+            "choose another path",
+        )
+    if found != kind:
         raise ConflictError(f"{location} holds a {found}, not a {kind}", "choose another path")
-    elif not overwrite:
+    if not overwrite:
         raise ConflictError(
             f"{location} already holds a {kind}",
             "choose another path, or replace it with $overwrite",

@@ -183,6 +183,22 @@ def test_of_two_saves_at_once_the_second_is_refused(s3):
     assert s3.objects() == saved
 
 
+def test_a_root_that_lands_while_the_folder_is_looked_at_is_not_a_strangers(s3):
+    oi.ingest(T, f"{s3.url}/s")
+    unlanded = [s3.objects()]
+    s3.clear()
+
+    def land_once_the_root_was_missed(request, carry_out):
+        reply = carry_out()
+        if unlanded and request.method == "GET" and request.path.endswith("s/zarr.json"):
+            s3.put(unlanded.pop())
+        return reply
+
+    s3.meddle = land_once_the_root_was_missed
+    assert oi.ingest(2 * T, f"{s3.url}/s", overwrite=True).nnz == np.isfinite(T).sum()
+    assert not unlanded
+
+
 @pytest.mark.parametrize("step", ["takeover", "renewal", "release"])
 def test_a_lease_that_another_took_a_moment_ago_stays_theirs(s3, monkeypatch, step):
     key, theirs, changes, beaten = f"s/{LOCK}", lease_of(), [], threading.Event()

@@ -4,6 +4,7 @@ import os
 import random
 import shutil
 import signal
+import threading
 import time
 import traceback
 from collections.abc import Callable
@@ -55,6 +56,7 @@ class Weather:
     def __init__(self, rng: random.Random) -> None:
         self._rng = rng
         self.late: list[Callable[[], Response]] = []
+        self._slow: list[threading.Event] = []
 
     def __call__(self, request: Request, carry_out: Callable[[], Response]) -> Response:
         rng = self._rng
@@ -67,13 +69,22 @@ class Weather:
             return carry_out()
         fate = rng.choice(["slow", "failed", "reply lost", "late", "late"])
         if fate == "slow":
-            time.sleep(rng.uniform(0, 1.5 * _LEASE_SECONDS))
-            return carry_out()
+            self._slow.append(is_over := threading.Event())
+            try:
+                time.sleep(rng.uniform(0, 1.5 * _LEASE_SECONDS))
+                return carry_out()
+            finally:
+                is_over.set()
         if fate == "reply lost":
             carry_out()
         elif fate == "late":
             self.late.append(carry_out)
         return rng.choice([refusal(500), refusal(400, "Dropped")])  # The client retries a 500.
+
+    def wait_for_the_slow(self) -> None:
+        """A killed writer's slow request is still a competitor, which may make another give way."""
+        for is_over in self._slow:
+            is_over.wait()
 
     def land(self, chance: float) -> None:
         for carry_out in [*self.late]:
@@ -115,6 +126,7 @@ class Race:
         done = self._compete(job, overwrite, rng)
         place.meddle = None
         require(overwrite or len(done) < 2, "both writers succeeded, with no overwrite")
+        weather.wait_for_the_slow()
         weather.land(chance=0.5)
         found = isolated(partial(self._version, job))
         allowed = {"first", "second", "unfinished"} if overwrite or not done else {*done}
@@ -123,7 +135,7 @@ class Race:
 
         # The other late requests land on top of an undisturbed write.
         answer = isolated(partial(self._attempt, job, "last", True))
-        require(answer == "done", "an undisturbed write was refused")
+        require(answer == "done", f"an undisturbed write was {answer}")
         left = len(place.objects().keys() - theirs.keys()) - len(self.old[job])
         require(left == 0, f"{left} files were left")
         weather.land(chance=1)
@@ -169,7 +181,7 @@ class Race:
                 require(not child.is_alive(), f"the {name} writer hung")
                 with suppress(EOFError):
                     answers[name] = pipe.recv()
-                    require(answers[name] in ("done", "refused"), answers[name])
+                    require(answers[name].startswith(("done", "refused")), answers[name])
                 is_cut_off = signals[name] in (signal.SIGINT, signal.SIGKILL)
                 require(is_cut_off or name in answers, f"the {name} writer crashed")
         finally:
@@ -188,7 +200,7 @@ class Race:
                 return "done"
             except oi.OocImputeError as error:
                 if "is locked" not in str(error) or time.monotonic() > deadline:
-                    return "refused"
+                    return f"refused: {error}"
             time.sleep(self.seconds.get(job, 0) / 10)
 
     def _write(self, job: str, version: str, path: Any, overwrite: bool) -> None:
