@@ -1,5 +1,6 @@
 """A writer deletes only what is its own, whatever becomes of its lock and of its requests."""
 
+import itertools
 import json
 import os
 import re
@@ -18,7 +19,7 @@ import pytest
 from werkzeug import Response
 
 import oocimpute as oi
-from oocimpute._disk import Location, lease
+from oocimpute._disk import Location, lease, reserve
 from tests.dense import T
 from tests.handmade import as_dense, write_run
 from tests.object_store import refusal
@@ -183,20 +184,20 @@ def test_of_two_saves_at_once_the_second_is_refused(s3):
     assert s3.objects() == saved
 
 
-def test_a_root_that_lands_while_the_folder_is_looked_at_is_not_a_strangers(s3):
+@pytest.mark.parametrize("requests_before", range(6))
+def test_a_root_that_lands_while_the_folder_is_looked_at_is_not_a_strangers(s3, requests_before):
     oi.ingest(T, f"{s3.url}/s")
-    unlanded = [s3.objects()]
+    committed, requests = s3.objects(), itertools.count()
     s3.clear()
 
-    def land_once_the_root_was_missed(request, carry_out):
-        reply = carry_out()
-        if unlanded and request.method == "GET" and request.path.endswith("s/zarr.json"):
-            s3.put(unlanded.pop())
-        return reply
+    def land(request, carry_out):
+        if next(requests) == requests_before:
+            s3.put(committed)
+        return carry_out()
 
-    s3.meddle = land_once_the_root_was_missed
-    assert oi.ingest(2 * T, f"{s3.url}/s", overwrite=True).nnz == np.isfinite(T).sum()
-    assert not unlanded
+    s3.meddle = land
+    with reserve(Location.of(f"{s3.url}/s"), "store", overwrite=True):
+        assert committed.items() <= s3.objects().items()
 
 
 @pytest.mark.parametrize("step", ["takeover", "renewal", "release"])
