@@ -17,7 +17,7 @@ from oocimpute._engine.simd import aligned_zeros
 Array = np.ndarray
 _Result = TypeVar("_Result")
 
-_LEAST_WORK = 100_000  # values that a part touches; less does not repay waking a thread
+_LEAST_WORK = 300_000  # values that a part touches; less does not repay waking a thread
 _PRODUCTS_A_VALUE = 40  # A GEMM does about so many multiplications in the time of touching a value.
 _TILE_VALUES = 1 << 17  # so that a tile stays in a core's own cache
 _threads: ContextVar[tuple[Executor, int] | None] = ContextVar("threads", default=None)
