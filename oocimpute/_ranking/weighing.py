@@ -20,6 +20,7 @@ _DISCOUNTS = 1 / np.log2(np.arange(_TOP) + 2)
 _CANDIDATES, _CANDIDATES_WITH_TIMES = 64, 32
 _POPULAR_WITH_TIMES = 16  # Without times, these would only drag popularity's weight down.
 _HEDGE = 0.15  # the usual weights' share, without times
+_RIVAL, _RIVAL_ROWS = 2 / 3, 1000  # They get it if they reach this much of the NDCG, on these rows.
 _SPREAD_ROWS = 200  # enough to tell the scale of the scores
 _NEVER_NEGATIVE = "neighbours", "follows", "precedes", "attributes"
 
@@ -40,7 +41,15 @@ def fitted_weights(signals: Signals, questions: Questions) -> Weights:
     weights = _fit(signals, questions, first)
     second = np.hstack([first, _candidates(Blend(signals, weights), rows)])
     weights = _fit(signals, questions, second)
-    return weights if signals.has_times else _hedged(signals, weights, rows)
+    if signals.has_times or not _is_a_rival(signals, usual, weights, questions):
+        return weights
+    return _hedged(signals, weights, rows)
+
+
+def _is_a_rival(signals: Signals, usual: Weights, fitted: Weights, questions: Questions) -> bool:
+    """Where a few tastes explain everything, the usual weights would only add noise."""
+    some = questions.take(np.arange(min(questions.histories.height, _RIVAL_ROWS)))
+    return ndcg(Blend(signals, usual), some) >= _RIVAL * ndcg(Blend(signals, fitted), some)
 
 
 def _hedged(signals: Signals, weights: Weights, rows: Rows) -> Weights:

@@ -200,6 +200,7 @@ def test_without_times_the_usual_weights_get_a_share(monkeypatch):
     def solution():
         return oi.fit_ranking(X, alpha=0.5, max_rank=8).best.__wrapped__.solution
 
+    monkeypatch.setattr("oocimpute._ranking.weighing._RIVAL", 0)
     hedged = solution()
     monkeypatch.setattr("oocimpute._ranking.weighing._HEDGE", 0)
     added = pd.Series(hedged.weights) - 0.85 * pd.Series(solution().weights)
@@ -207,3 +208,13 @@ def test_without_times_the_usual_weights_get_a_share(monkeypatch):
     usual = pd.Series(hedged.signals.usual_weights())
     assert scale > 0
     assert_allclose(added[usual.index[1:]], scale * usual[1:], atol=1e-6)
+
+
+def test_where_two_tastes_explain_all_the_usual_weights_get_no_share(monkeypatch):
+    rng = np.random.default_rng(3)
+    taste = rng.normal(size=(250, 2)) @ rng.normal(size=(2, 70))
+    picks = np.where(rng.random(taste.shape) < 0.4 / (1 + np.exp(-3 * taste)), 3 + taste, np.nan)
+    found = oi.fit_ranking(picks, alpha=0.5, values="ratings").best.__wrapped__.solution.weights
+    monkeypatch.setattr("oocimpute._ranking.weighing._HEDGE", 0)
+    plain = oi.fit_ranking(picks, alpha=0.5, values="ratings").best.__wrapped__.solution.weights
+    assert found == plain
