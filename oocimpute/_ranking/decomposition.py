@@ -79,7 +79,7 @@ class Decomposition:
         krylov = self._krylov
         del self._krylov
         parts = [krylov.escaping().T, krylov.vectors(mix)]
-        del krylov  # Popping the parts frees each as soon as the new basis has copied it.
+        del krylov  # Popping the parts frees them before the new basis has its first pass.
         self._krylov = Krylov(self.matrix.gram_product, parts.pop(), parts.pop()).begun()
 
     def _report(

@@ -34,9 +34,6 @@ class Csr(NamedTuple):
     values: Array
 
 
-Table = Csr  # as earlier pickles name it
-
-
 class Clock(NamedTuple):
     """For times that all rows share. The latest twentieth of the entries span one `horizon`."""
 

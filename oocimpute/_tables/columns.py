@@ -37,7 +37,7 @@ class Columns:
     first_empty_row: int = 0
     codes: tuple[tuple[int, float], ...] = ()  # Columns with a value that seems to mark holes.
     one_hots: tuple[Array, ...] = ()  # Sets of the user's own columns with one 1 in each row.
-    # The pickles of release 2 lack the rest, which so need defaults.
+    # The pickles of release 2 lack the fields below, so they need defaults.
     units: Any = None  # The indicators of one category have the same number.
     is_indicator: Any = None
     limits: Any = None  # The least x of a cell <x, and the greatest of a cell >x; or NaN.
