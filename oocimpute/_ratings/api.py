@@ -315,5 +315,6 @@ def _plain_paths(job: Job, limits: Limits, accelerate: bool, **settings: Any) ->
 
 
 def _finished(job: Job, reports: Reports, limits: Limits) -> Run:
+    job.writer.wait()  # The last model's line comes before any warning about it.
     warn_of_shortfalls(reports, limits, job.store.dtype)
     return job.finish()
