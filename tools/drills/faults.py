@@ -31,6 +31,9 @@ from tools.drills._harm import DAMAGES, DrillError, damage, isolated, kill_after
 from tools.drills._races import JOBS, Disk, Race
 
 TOL = 1e-4
+# Reweighting takes its penalty from the model that it starts at, which the run may have dropped
+# since. From another start, it poses a slightly different problem.
+REWEIGHTED_TOL = 1e-3
 _OF_OTHER_KINDS = ("dense ingest", "weighted ingest", "dense fit", "weighted fit", "fit_ranking")
 KILLED = ("ingest", "overwriting ingest", "soft_impute", "fit", *_OF_OTHER_KINDS)
 DAMAGED = ("ingest", "compressed ingest", "soft_impute", *_OF_OTHER_KINDS)
@@ -52,6 +55,8 @@ def same(found: list[Any], expected: list[Any]) -> bool:
 def check_close(model: "oi.Model", expected: "oi.Model") -> None:
     """Two solves of one λ agree only to their tolerance."""
     allowed = max(TOL, model.gap or 0, expected.gap or 0)
+    if expected.__wrapped__.source.group.attrs["key"].endswith("-reweighted"):
+        allowed = max(allowed, REWEIGHTED_TOL)
     difference = abs(model.objective / expected.objective - 1)
     require(difference <= 2 * allowed, f"at λ = {model.lam} the objective is off by {difference}")
     error = np.abs(numbers(model)[-1] - numbers(expected)[-1]).mean()
